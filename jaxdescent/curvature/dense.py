@@ -22,7 +22,7 @@ class Dense(NamedTuple):
     images: Array
     """H times each."""
     signs: Array
-    """Of those curvatures."""
+    """Of those curvatures, or 0 for a flat direction."""
     reaches: Array
     """The multiple of each up to which its curvature can be relied on."""
     weights: Array
@@ -37,15 +37,8 @@ class Dense(NamedTuple):
     def begin(cls, site: Site, scales: Array | None, is_scaled: Array) -> "Dense":
         size, dtype = site.x.size, site.x.dtype
         square, row = jnp.zeros((size, size), dtype), jnp.zeros(size, dtype)
-        return cls(
-            square,
-            square,
-            row,
-            row,
-            row,
-            row,
-            *whole((site.first_lengths(scales, is_scaled), site.free)),
-        )
+        lengths, waiting = whole((site.first_lengths(scales, is_scaled), site.free))
+        return cls(square, square, row, row, row, row, lengths, waiting)
 
     @property
     def is_done(self) -> Array:
@@ -66,19 +59,20 @@ class Dense(NamedTuple):
 
     def next_step(self, site: Site) -> Array:
         step = where(self._axis, self.lengths, 0)
-        step -= combine(self._shares(project(self.images, step)), self.directions)
-        return site.downhill(sharded_like(step, site.x))
+        shares = where(self.reaches < jnp.inf, 0, self.signs * project(self.images, step))
+        return site.downhill(sharded_like(step - combine(shares, self.directions), site.x))
 
     def conjugate(self, probe: Probe) -> tuple[Array, Array]:
         """The step and the change in gradient, without their parts along earlier directions."""
         s, y = whole((probe.s, probe.y))
-        shares = self._shares(project(self.directions, y))
+        # A flat direction is long, and would swamp the others. It is mixed in only for an overlap
+        # beyond what a convex function allows: that is a saddle, which the mixture shows.
+        overlaps, mirrored = project(self.directions, y), project(self.images, s)
+        is_saddle = (mirrored**2 > abs(probe.bend)) & (abs(overlaps - mirrored) < abs(mirrored) / 2)
+        signs = where(self.reaches < jnp.inf, where(is_saddle, jnp.sign(self.signs + .5), 0), self.signs)
+        shares = clip(signs * overlaps, -self.reaches, self.reaches)
         parts = s - combine(shares, self.directions), y - combine(shares, self.images)
         return sharded_like(parts[0], probe.s), sharded_like(parts[1], probe.s)
-
-    def _shares(self, overlaps: Array) -> Array:
-        # An overlap with a flat direction means a saddle, which a bounded mixture shows best.
-        return clip(self.signs * overlaps, -self.reaches, self.reaches)
 
     def diagonal(self, site: Site, image: Array, curvature: Array) -> Array:
         """What is known of |Hᵢᵢ|, with the direction being probed."""
@@ -90,8 +84,8 @@ class Dense(NamedTuple):
 
     def absorb(self, site: Site, found: Reading) -> "Dense":
         axis, unit = self._axis, 1 / jnp.sqrt(found.curvature)
-        signs = where(axis, jnp.sign(found.sign + 0.5), self.signs)
-        reach = where(found.is_sure & ~found.is_flat, jnp.inf, 2 / unit)
+        signs = where(axis, found.sign, self.signs)
+        reach = where(found.is_firm, jnp.inf, 2 / unit)
         # On a steep wall only the diagonal of an indefinite H is used: short probes show that best.
         is_spoilt = site.is_steep & jnp.any(signs < 0)
         return self._replace(
@@ -111,4 +105,7 @@ class Dense(NamedTuple):
         # For a variable that a bound holds, or that changed no gradient.
         guess = self.lengths * (self.lengths / (site.eps**-0.5 * site.rounding))
         scales = where(diagonal > site.tiny, 1 / jnp.maximum(diagonal, site.tiny), guess)
+        # Along a flat axis, H's entry is below what was measured, and no guide to a step.
+        spans = jnp.sum(self.directions**2, axis=0)
+        scales = where(spans > 0, jnp.minimum(scales, spans), scales)
         return sharded_like(clip(scales, site.tiny, 1 / site.tiny), site.x), inverse

@@ -20,9 +20,9 @@ SLIGHT = 1e-4
 class Reading:
     """Of the direction p that is left of a probe once it is conjugate to those before."""
 
-    def __init__(self, site: Site, plan: Any, sizing: Any, probe: Probe, noise: Array) -> None:
-        """`noise` is what earlier probes have found."""
-        self.probe = probe
+    def __init__(self, site: Site, plan: Any, sizing: Any, probe: Probe, found: Any) -> None:
+        """`found` is from the probes before."""
+        self.probe, noise = probe, found.noise
         self.step, self.image = plan.conjugate(probe)
         """p and Hp."""
         self.signed_curvature = dot(self.step, self.image)
@@ -30,6 +30,10 @@ class Reading:
         self._weigh_round_off(site, plan, noise)
         self._compare_with_slopes(site, sizing, noise)
         self._settle_curvature(site, jnp.maximum(noise, self.noise))
+        is_real = abs(self.slope) > 4 * jnp.maximum(self.doubt, abs(probe.mismatch))
+        matters = abs(self.slope) > jnp.sqrt(self.curvature) * jnp.sqrt(found.gain / 100)
+        self.is_telling = ~self.is_flat | (is_real & matters)
+        """A step along a flat direction is long, so its slope must be real and worth following."""
 
     def _weigh_round_off(self, site: Site, plan: Any, noise: Array) -> None:
         step, size = self.step, abs(self.signed_curvature)
@@ -59,7 +63,9 @@ class Reading:
         self.is_quadratic = self.is_finite & (self.misfit <= bend / 8)
         self.is_sure = mismatch - leeway <= bend / 6
         """Whether it is quadratic even without the benefit of the doubt."""
-        self.is_frozen = (probe.change == 0) & (self.misfit > 0)
+        self.has_levelled = abs(self.slope + self.signed_curvature) < abs(self.slope) / 1000
+        """Whether it ends on a plateau. Then a fall that the value lacks is no sign of noise."""
+        self.is_frozen = (probe.change == 0) & (self.misfit > 0) & ~self.has_levelled
         self.is_wild = (self.misfit > bend) | self.is_frozen
         # Where a smooth function rises faster than a quadratic the mismatch has the other sign.
         is_pointed = probe.mismatch * probe.bend > 0
@@ -89,12 +95,15 @@ class Reading:
         least = 16 * jnp.maximum(self.rounding, noise) + 256 * self.floor
         self.target = jnp.maximum(16 * least, site.eps ** (2 / 3) * abs(site.value))
         """The curvature of a well-chosen probe."""
+        least = jnp.maximum(least, 8 * self.far_doubt)
         # On a steep wall one term may dwarf the rest, whose curvature shows only in the slopes.
         size, lost = abs(self.signed_curvature), jnp.sqrt(self.energy) * jnp.sqrt(self.floor)
         is_shown = site.is_steep & (size > 256 * self._of_slope + 64 * lost)
         self.least = where(is_shown, jnp.minimum(least, size), least)
         """The smallest curvature that can be measured."""
         self.is_flat = abs(self.signed_curvature) < self.least
+        self.is_firm = self.is_sure & ((size > 3 * least) | is_shown)
+        """Whether its curvature holds for any multiple of it."""
         self.sign = where(self.is_flat, 0, jnp.sign(self.signed_curvature))
         # What conjugation leaves is known no better than the probe fits a quadratic.
         self.curvature = jnp.maximum(
@@ -102,8 +111,6 @@ class Reading:
         )
         self.cancellation = self.energy / self.curvature
         """Large along a valley."""
-        self.is_telling = ~self.is_flat | (abs(self.slope) > 4 * self.doubt)
-        """Along a flat direction, a slope within round-off says nothing."""
 
     def trust(self, site: Site) -> Array:
         """The share of Newton's step along p that promises no more than the size of the value."""

@@ -35,10 +35,11 @@ class Sizing(NamedTuple):
         """Whether the probe will do, and otherwise the next to try."""
         probe, growth = reading.probe, _growth(site, reading)
         is_long = _is_long(site, reading)
-        is_short = reading.is_flat & ~is_long & (growth > 2)
+        is_short = reading.is_flat & ~is_long & (growth > 2) & ~reading.has_levelled
         # If conjugation has removed most of the curvature, the rest needs a probe of its own.
         size = jnp.maximum(abs(reading.signed_curvature), reading.least)
         is_askew = abs(probe.bend - reading.signed_curvature) > 4 * size
+        is_askew |= (reading.sign < 0) & (probe.bend > -size / 4)
         tries = self.tries + 1
         is_last = tries >= where(probe.is_cut, jnp.int32(_MOST_TRIES_AT_A_BOUND), _MOST_TRIES)
 
@@ -48,6 +49,11 @@ class Sizing(NamedTuple):
         factor = where(is_long, _shrinking(reading), where(is_short, growth, 1))
         is_between = ((short < factor) & (factor < long)) | ~(is_long | is_short)
         factor = where(is_between, factor, jnp.sqrt(short * jnp.minimum(long, 1e6)))
+
+        # Between a flat probe and a long one there may be no other kind. Then the flat one stands.
+        is_closed = (short > 0) & ((long < 20 * short) | (tries == _MOST_TRIES - 1))
+        factor = where(is_closed & is_long, short, factor)
+        is_short &= ~is_closed
 
         is_followed = ~is_long & ~probe.is_cut & (largest(reading.step) > 0)
         step = where(is_followed, reading.step, self.step)
@@ -70,7 +76,8 @@ class Sizing(NamedTuple):
 
 def _is_long(site: Site, reading: Reading) -> Array:
     bend = abs(reading.probe.bend)
-    is_bent = ~reading.is_quadratic & (reading.is_wild | (bend > 16 * reading.least))
+    harmless = where(reading.has_levelled, reading.least, 16 * reading.least)
+    is_bent = ~reading.is_quadratic & (reading.is_wild | (bend > harmless))
     # Any step in a variable that enters linearly is quadratic, but it moves others' curvatures.
     most = abs(site.value) / 100 + 100 * reading.floor / site.eps ** (4 / 3)
     is_far = (most > 0) & (bend > jnp.maximum(most, 16 * reading.target))

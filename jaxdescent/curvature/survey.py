@@ -25,6 +25,8 @@ class Findings(NamedTuple):
     """|H|^½ times a mixture of directions. A step along a valley is orthogonal to it."""
     floor: Array
     """That cost, in the direction where it is greatest."""
+    valley_floor: Array
+    """The same, among the valleys that are flat or bent."""
     escape: Array
     fall: Array
     """The probe that went lowest, and by how much beyond round-off."""
@@ -47,21 +49,13 @@ class Findings(NamedTuple):
     def none(cls, site: Site, noise: Array) -> "Findings":
         zeros, zero, no = jnp.zeros_like(site.x), jnp.zeros_like(noise), jnp.array(False)
         return cls(
-            zeros,
-            zero,
-            zero,
-            zeros,
-            zeros,
-            zero,
-            zeros,
-            zero,
-            noise,
-            noise,
-            ~no,
-            no,
-            no,
-            no,
-            jnp.int32(0),
+            **dict.fromkeys(("step", "variances", "across", "escape"), zeros),
+            **dict.fromkeys(("gain", "sure_gain", "floor", "valley_floor", "fall"), zero),
+            **dict.fromkeys(("is_blurred", "is_coarse", "is_coupled"), no),
+            noise=noise,
+            roughness=noise,
+            is_smooth=~no,
+            nfev=jnp.int32(0),
         )
 
 
@@ -73,7 +67,7 @@ def survey(site: Site, plan: Any, noise: Array, budget: Array) -> tuple[Any, Fin
 
     def probe_once(carry: tuple[Any, Sizing, Findings]) -> tuple[Any, Sizing, Findings]:
         plan, sizing, found = carry
-        reading = Reading(site, plan, sizing, site.probe(sizing.step), found.noise)
+        reading = Reading(site, plan, sizing, site.probe(sizing.step), found)
         is_final, retry = sizing.after(site, reading)
         more = _with_probe(found, reading, sizing.shows_roughness(reading))
         more = select(is_final, _with_direction(site, plan, more, reading), more)
@@ -117,6 +111,12 @@ def _with_direction(site: Site, plan: Any, found: Findings, p: Reading) -> Findi
     floor = (dot(abs(p.image), site.spacing) / jnp.sqrt(p.curvature)) ** 2
     floor += 0 if plan.mixes_variables else p.floor
     is_short = jnp.all(abs(p.probe.s) <= 300 * site.spacing + site.tiny)
+    is_valley, has_slope = p.cancellation > 100, gain > 64 * floor + site.rounding / 1e3
+    # Rounding x hides more than a hundredth of x.
+    is_too_thin = (p.sign > 0) & (p.cancellation * site.eps**2 > 1e-4)
+    # The floor bends away from any straight probe, so its length is unknown.
+    is_bent = ~p.is_quadratic
+    valley_floor = where(is_valley & (is_bent | p.is_flat), p.floor, 0)
     return found._replace(
         step=found.step + where(counts, p.trust(site) * length * p.step, 0),
         gain=found.gain + _beyond(gain, 2 * floor),
@@ -125,19 +125,9 @@ def _with_direction(site: Site, plan: Any, found: Findings, p: Reading) -> Findi
         across=found.across
         + p.image * (1 + 1 / (2 + found.nfev.astype(gain.dtype))) / jnp.sqrt(p.curvature),
         floor=where(p.floor > found.floor, p.floor, found.floor),
+        valley_floor=jnp.maximum(found.valley_floor, valley_floor),
         is_smooth=found.is_smooth & p.is_smooth,
-        is_blurred=found.is_blurred | _is_blurred(site, p, gain > 64 * floor + site.rounding / 1e3),
+        is_blurred=found.is_blurred | (is_valley & (is_too_thin | (is_bent & has_slope))),
         is_coarse=found.is_coarse | (is_short & ~p.is_quadratic),
         is_coupled=found.is_coupled | (p.cancellation > 1.5),
     )
-
-
-def _is_blurred(site: Site, p: Reading, has_slope: Array) -> Array:
-    # Rounding x hides more than a hundredth of x.
-    is_too_thin = (p.sign > 0) & (p.cancellation * site.eps**2 > 1e-4)
-    # The floor bends away from any straight probe, so its length is unknown.
-    is_bent = ~p.is_quadratic
-    # The terms are so large, beside a value that is not 0, that their round-off could hide a slope.
-    is_loud = (100 * p.floor < abs(site.value)) & (abs(site.value) < 1e5 * p.floor)
-    is_hidden = (is_bent & has_slope) | ((is_bent | p.is_flat) & is_loud)
-    return (p.cancellation > 100) & (is_too_thin | is_hidden)

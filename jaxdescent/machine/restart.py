@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import dot, ratio, select, where
+from jaxdescent.common.vectors import dot, norm, ratio, select, where
 from jaxdescent.compiler.sharding import typed_like, whole
 from jaxdescent.curvature.dense import Dense
 from jaxdescent.curvature.krylov import Krylov
@@ -50,10 +50,7 @@ def send_on(
     ray, _, unit = machine.normalise(state, step)
     # On a saddle the slope is 0, so the fall over the probe stands in for it.
     ray = ray._replace(slope=jnp.minimum(ray.slope, where(escapes, -found.fall / unit, 0)))
-    # A probe is about eps^(1/3) of the distance over which the objective changes.
-    guess = where(escapes, 0.1 / machine.eps ** (1 / 3) * unit, unit)
-    guess = where(advice.restarts | (state.nit > 0), guess, state.ray.step)
-    return machine.launch(state, ray, guess, unit)
+    return machine.launch(state, ray, unit, unit)
 
 
 def _restart_method(machine: Machine, state: State, advice: _Advice) -> tuple[Array, State]:
@@ -82,10 +79,12 @@ def _from_dense(site: Site, plan: Dense, newton: Array, is_routine: Array) -> _A
 
 def _from_krylov(site: Site, plan: Krylov, newton: Array, state: State) -> _Advice:
     is_scaled = ~state.is_routine | _needs_scales(site, plan, state)
-    scales = where(is_scaled, plan.scales, jnp.exp(jnp.mean(jnp.log(plan.scales))))
+    # One scale for all is that of the curvature along the gradient.
+    shares = ratio(site.grad, norm(site.grad)) ** 2
+    scales = where(is_scaled, plan.scales, ratio(1.0, dot(shares, 1 / plan.scales), 1))
     cautious = _FIRST_STEP * site.within_value(-scales * site.grad)
     step = where(state.only_needs_scales, cautious, newton)
-    restarts = ~state.only_needs_scales | (is_scaled != state.record.is_scaled)
+    restarts = ~state.only_needs_scales | (is_scaled != state.record.is_scaled) | (state.nit == 0)
     return _Advice(step, scales, None, is_scaled, restarts)
 
 

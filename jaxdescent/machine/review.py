@@ -18,7 +18,7 @@ from jaxdescent.curvature.site import Site
 from jaxdescent.curvature.survey import Findings, survey
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.restart import send_on
-from jaxdescent.machine.state import IN_REVIEW, Record, State
+from jaxdescent.machine.state import IN_REVIEW, Progress, Record, State
 from jaxdescent.machine.stopping import first_true, has_vanished
 from jaxdescent.methods.choice import LARGEST_DENSE
 from jaxdescent.status import Status
@@ -123,8 +123,7 @@ def _verdict(machine: Machine, state: State, site: Site, found: Findings) -> Arr
     # A kink may hide a way down, unless the gradient itself says that there is none.
     is_minimum = is_low & (found.is_smooth | (largest(site.grad) == 0))
 
-    is_coarse = found.is_coarse & found.is_coupled & (found.floor > 1e-6 * first)
-    is_blurred = (found.is_blurred | is_coarse) & (abs(site.value) > site.eps**2 * first)
+    is_blurred = _is_blurred(state.progress, site, found)
     is_near = found.is_smooth & (found.sure_gain <= 1e3 * noise) & ~found.has_escape
     # So far out that rounding x swamps the value, which had kept on falling.
     is_far = (largest(site.x) * site.eps**0.75 > 1) & (
@@ -139,3 +138,13 @@ def _verdict(machine: Machine, state: State, site: Site, found: Findings) -> Arr
         (is_stuck & (is_blurred | is_near), Status.PRECISION_LIMIT),
         (is_stuck, concern),
     )
+
+
+def _is_blurred(progress: Progress, site: Site, found: Findings) -> Array:
+    """Whether this precision may hide a way down."""
+    value, first, floor = abs(site.value), abs(progress.first_value), found.valley_floor
+    is_coarse = found.is_coarse & found.is_coupled & (found.floor > 1e-6 * first)
+    # A value within round-off stands for 0, unless the run has itself made the round-off so large.
+    has_drifted = (floor > 1e-8 * first) & (largest(site.x) < 16 * progress.longest_step)
+    is_loud = (value < 1e5 * floor) & ((100 * floor < value) | has_drifted)
+    return (found.is_blurred | is_coarse | is_loud) & (value > site.eps**2 * first)
