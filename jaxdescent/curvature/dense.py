@@ -22,7 +22,7 @@ class Dense(NamedTuple):
     images: Array
     """H times each."""
     signs: Array
-    """Of those curvatures, or 0 for a flat direction."""
+    """Of those curvatures."""
     reaches: Array
     """The multiple of each up to which its curvature can be relied on."""
     weights: Array
@@ -65,12 +65,12 @@ class Dense(NamedTuple):
     def conjugate(self, probe: Probe) -> tuple[Array, Array]:
         """The step and the change in gradient, without their parts along earlier directions."""
         s, y = whole((probe.s, probe.y))
-        # A flat direction is long, and would swamp the others. It is mixed in only for an overlap
-        # beyond what a convex function allows: that is a saddle, which the mixture shows.
         overlaps, mirrored = project(self.directions, y), project(self.images, s)
+        # A direction that is not firm is long, and its errors would swamp the others. It is mixed
+        # in only for an overlap that both probes show, and no convex function allows: a saddle.
         is_saddle = (mirrored**2 > abs(probe.bend)) & (abs(overlaps - mirrored) < abs(mirrored) / 2)
-        signs = where(self.reaches < jnp.inf, where(is_saddle, jnp.sign(self.signs + .5), 0), self.signs)
-        shares = clip(signs * overlaps, -self.reaches, self.reaches)
+        shares = clip(self.signs * overlaps, -self.reaches, self.reaches)
+        shares = where((self.reaches == jnp.inf) | is_saddle, shares, 0)
         parts = s - combine(shares, self.directions), y - combine(shares, self.images)
         return sharded_like(parts[0], probe.s), sharded_like(parts[1], probe.s)
 
@@ -84,7 +84,7 @@ class Dense(NamedTuple):
 
     def absorb(self, site: Site, found: Reading) -> "Dense":
         axis, unit = self._axis, 1 / jnp.sqrt(found.curvature)
-        signs = where(axis, found.sign, self.signs)
+        signs = where(axis, jnp.sign(found.sign + 0.5), self.signs)
         reach = where(found.is_firm, jnp.inf, 2 / unit)
         # On a steep wall only the diagonal of an indefinite H is used: short probes show that best.
         is_spoilt = site.is_steep & jnp.any(signs < 0)
@@ -94,7 +94,7 @@ class Dense(NamedTuple):
             signs=signs,
             reaches=where(is_spoilt, 0, where(axis, reach, self.reaches)),
             weights=where(axis, where(found.sign > 0, 1, found.trust(site)), self.weights),
-            known=self.known + (unit * whole(found.image)) ** 2,
+            known=self.known + where(found.is_flat & ~axis, 0, unit * whole(found.image)) ** 2,
             waiting=self.waiting & ~axis,
         )
 

@@ -27,6 +27,7 @@ class Reading:
         """p and Hp."""
         self.signed_curvature = dot(self.step, self.image)
         self.slope = plan.slope(site, self.step)
+        self.is_quiet = noise == 0
         self._weigh_round_off(site, plan, noise)
         self._compare_with_slopes(site, sizing, noise)
         self._settle_curvature(site, jnp.maximum(noise, self.noise))
@@ -61,7 +62,7 @@ class Reading:
         leeway = abs(probe.slope) / 100
         self.misfit = mismatch - leeway - 4 * self.doubt
         self.is_quadratic = self.is_finite & (self.misfit <= bend / 8)
-        self.is_sure = mismatch - leeway <= bend / 6
+        self._is_sure = mismatch - leeway <= bend / 6
         """Whether it is quadratic even without the benefit of the doubt."""
         self.has_levelled = abs(self.slope + self.signed_curvature) < abs(self.slope) / 1000
         """Whether it ends on a plateau. Then a fall that the value lacks is no sign of noise."""
@@ -95,6 +96,7 @@ class Reading:
         least = 16 * jnp.maximum(self.rounding, noise) + 256 * self.floor
         self.target = jnp.maximum(16 * least, site.eps ** (2 / 3) * abs(site.value))
         """The curvature of a well-chosen probe."""
+        # Over a long probe, round-off in the gradient passes for curvature.
         least = jnp.maximum(least, 8 * self.far_doubt)
         # On a steep wall one term may dwarf the rest, whose curvature shows only in the slopes.
         size, lost = abs(self.signed_curvature), jnp.sqrt(self.energy) * jnp.sqrt(self.floor)
@@ -102,7 +104,8 @@ class Reading:
         self.least = where(is_shown, jnp.minimum(least, size), least)
         """The smallest curvature that can be measured."""
         self.is_flat = abs(self.signed_curvature) < self.least
-        self.is_firm = self.is_sure & ((size > 3 * least) | is_shown)
+        is_clear = (size > 3 * least) | is_shown | (abs(self.probe.mismatch) < size / 16)
+        self.is_firm = self._is_sure & ~self.is_flat & is_clear
         """Whether its curvature holds for any multiple of it."""
         self.sign = where(self.is_flat, 0, jnp.sign(self.signed_curvature))
         # What conjugation leaves is known no better than the probe fits a quadratic.

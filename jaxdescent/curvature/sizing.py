@@ -39,7 +39,7 @@ class Sizing(NamedTuple):
         # If conjugation has removed most of the curvature, the rest needs a probe of its own.
         size = jnp.maximum(abs(reading.signed_curvature), reading.least)
         is_askew = abs(probe.bend - reading.signed_curvature) > 4 * size
-        is_askew |= (reading.sign < 0) & (probe.bend > -size / 4)
+        is_askew |= (reading.sign < 0) & (probe.bend > -size / 4)  # So does a saddle it has found.
         tries = self.tries + 1
         is_last = tries >= where(probe.is_cut, jnp.int32(_MOST_TRIES_AT_A_BOUND), _MOST_TRIES)
 
@@ -51,7 +51,8 @@ class Sizing(NamedTuple):
         factor = where(is_between, factor, jnp.sqrt(short * jnp.minimum(long, 1e6)))
 
         # Between a flat probe and a long one there may be no other kind. Then the flat one stands.
-        is_closed = (short > 0) & ((long < 20 * short) | (tries == _MOST_TRIES - 1))
+        is_closed = (long < 20 * short) | (tries == _MOST_TRIES - 1)
+        is_closed &= (short > 0) & reading.is_quiet
         factor = where(is_closed & is_long, short, factor)
         is_short &= ~is_closed
 

@@ -248,13 +248,14 @@ class Machine:
         ray, size, unit = self.normalise(state, direction)
         guess = guesses.step_after(move, ray.slope, unit if self.method.is_scaled else None)
         # Only a preconditioner gives the first direction a length.
-        first = unit if self.preconditioner is not None else ratio(state.ray.step * unit, size)
-        if self.preconditioner is None and self.has_default_test:
-            first = guesses.cautious(first, lax.stop_gradient(state.point.value), ray.slope)
+        first, value = unit, lax.stop_gradient(state.point.value)
+        if self.preconditioner is None:
+            first = ratio(state.ray.step * unit, size)
+            first = guesses.cautious(first, value, ray.slope) if self.has_default_test else first
         guess = unit if self.has_region else where(move.restart, first, guess)
         state = self.launch(state, ray, guess, unit)
 
-        value, is_settled = lax.stop_gradient(state.point.value), jnp.array(False)
+        is_settled = jnp.array(False)
         if self.has_default_test:
             is_settled = stopping.has_vanished(value, state.ray.step, state.progress)
             if self.search.monotone:
@@ -282,9 +283,8 @@ class Machine:
         scale = reach / jnp.maximum(
             lax.stop_gradient(largest(grad)), reach * jnp.finfo(x.dtype).tiny
         )
-        scales, is_measured = jnp.full_like(x, scale), jnp.array(False)
+        scales, is_measured = jnp.full_like(x, scale), state.record.is_scaled
         if state.scales is not None:
-            is_measured = state.record.is_scaled
             scales = where(is_measured, state.scales, scales)
         shown_grad = grad if shown_grad is None else shown_grad
         known = move.s, move.y, move.restart, scale, scales, free, factor, move.attempt

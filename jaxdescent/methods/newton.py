@@ -52,7 +52,7 @@ class Newton(TrustRegion, Preconditioned):
         # A curvature that has all but vanished must not drop below the eigenvalues' round-off.
         scales = where(now > 0, clip(before, now, _MOST_MEMORY * now), before)
         if self.preconditioner is None:
-            shape = jnp.eye(x.size, dtype=x.dtype) * ratio(1.0, scales, 1.0)[None, :] ** 2
+            shape = jnp.diag(ratio(1.0, scales, 1.0) ** 2)
         else:
             shape = as_matrix(objective.precondition, x)
         return _Eigen(whole(iterate.grad), hessian, shape), scales

@@ -186,14 +186,14 @@ class Crew:
     def _store(
         self, worker: _Worker, starts: range, tables: list[np.ndarray], tally: Tally
     ) -> None:
-        (passes, _, taken, ended, _, slots), lanes = tally, worker.busy
+        taken, slots, lanes = tally.taken, tally.slots, worker.busy
         # Unlike a run, a walker can go on from its record.
         is_done = np.ones(self._block + len(slots), bool)
         is_done[slots[slots >= 0]] = self._is_walk
         self._tables.write(
             self._where(starts[:taken]), [t[:taken] for t in tables], is_done[:taken]
         )
-        if len(lanes) and (passes or ended):  # An idle call has written nothing.
+        if len(lanes) and (tally.passes or tally.ended):  # An idle call has written nothing.
             rows = self._block + lanes
             self._tables.write(
                 self._where(worker.carried[lanes]), [t[rows] for t in tables], is_done[rows]
@@ -205,7 +205,7 @@ class Crew:
         if taken < len(starts):
             worker.queue.appendleft(starts[taken:])
         if self._bar is not None:
-            self._bar.add(ended)
+            self._bar.add(tally.ended)
 
     def _where(self, starts: Any) -> Any:
         index = slice(starts.start, starts.stop, starts.step) if type(starts) is range else starts

@@ -85,7 +85,14 @@ def test_atoms_that_start_too_close_do_not_blow_their_cluster_apart(atoms, dtype
     places = np.reshape(results.x, (64, atoms, 3))
     is_whole = np.ptp(places, axis=1).max(axis=1) < 5
     assert np.mean(is_whole) > 0.9
-    assert np.all(np.asarray(results.success)[is_whole])
+    assert np.all(results.success)
+
+
+def test_a_large_cluster_in_metres_holds_together():
+    cluster = problems.lennard_jones(13)
+    starts = 3.4e-10 * np.random.default_rng(0).uniform(cluster.lower, cluster.upper, (32, 39))
+    results = jd.multistart(lambda x: cluster.fun(x / 3.4e-10), starts, lanes=1).results
+    assert np.median(results.fun) < -37  # A cluster that has lost an atom is above -38.
 
 
 @pytest.mark.parametrize(("unit", "gtol"), [(1, 1e-6), (3.4e-10, None)])
@@ -286,7 +293,7 @@ def test_a_float32_cholesky_factorisation_ends_at_its_noise():
     assert surprise(np.float64(rough.x)) - fine.fun < 0.1
 
 
-@pytest.mark.parametrize("span", [3e3, 1e4])
+@pytest.mark.parametrize("span", [1e3, 3e3, 1e4])
 def test_a_fit_that_float32_cannot_resolve_says_to_use_float64(span):
     fun = line_misfit(1.7e9 + span * U)
     result = solve_on_host(fun, [0, 0], np.float32)

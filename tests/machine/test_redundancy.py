@@ -1,0 +1,60 @@
+"""Models with more parameters than the data can tell apart have a flat valley of minima."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxdescent as jd
+
+
+def softmax_regression(random, features, classes):
+    inputs = np.c_[np.ones(400), random.normal(size=(400, features - 1))]
+    scores = inputs @ random.normal(0, 0.6, (features, classes))
+    labels = np.eye(classes)[np.argmax(scores + random.gumbel(size=scores.shape), axis=1)]
+
+    def misfit(p):
+        return -jnp.sum(labels * jax.nn.log_softmax(inputs @ p.reshape(features, classes)))
+
+    return misfit, features * classes
+
+
+def all_dummies_and_an_intercept(random):
+    design = np.c_[np.ones(100), np.eye(4)[random.integers(0, 4, 100)], random.normal(50, 10, 100)]
+    readings = design @ random.normal(size=6) + random.normal(size=100)
+    return lambda p: jnp.sum((design @ p - readings) ** 2), 6
+
+
+def ratings_from_games(random):
+    (home, away), skill = random.integers(0, 10, (2, 300)), random.normal(size=10)
+    signs = np.sign(skill[home] - skill[away] + random.logistic(size=300))
+    return lambda p: jnp.sum(jax.nn.softplus(signs * (p[away] - p[home]))), 10
+
+
+def rayleigh_quotient(random):
+    matrix = random.normal(size=(8, 8))
+    return lambda x: x @ (matrix + matrix.T) @ x / (x @ x), 8
+
+
+MODELS = {
+    "softmax": lambda random: softmax_regression(random, 3, 4),
+    "large-softmax": lambda random: softmax_regression(random, 10, 5),
+    "dummies": all_dummies_and_an_intercept,
+    "ratings": ratings_from_games,
+    "rayleigh": rayleigh_quotient,
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_float32_succeeds_without_drifting_along_the_valley(name):
+    random = np.random.default_rng(0)
+    fun, size = MODELS[name](random)
+    starts = random.uniform(-1, 1, (32, size))
+    least = scipy.optimize.minimize(jax.jit(jax.value_and_grad(fun)), starts[0], jac=True).fun
+    with jax.enable_x64(False):
+        results = jd.multistart(fun, np.float32(starts), lanes=1).results
+    assert np.all(results.success)
+    assert_allclose(results.fun, least, rtol=1e-4)
+    assert np.median(np.max(np.abs(results.x), axis=1)) < 30
