@@ -19,7 +19,7 @@ from jaxdescent.compiler.graph import ELEMENTWISE, RESHAPING, Graph, Step
 LARGEST_KEPT = 2**17
 _MOST_REPEATED = 2
 """A chain of up to this many cheap operations costs less to repeat than a kernel does."""
-_COSTLY = frozenset(
+COSTLY = frozenset(
     """acos acosh asin asinh atan atan2 atanh cbrt cos cosh digamma div erf erf_inv erfc exp exp2
     expm1 lgamma log log1p logistic pow rsqrt sin sinh sqrt tan tanh""".split()
 )
@@ -61,7 +61,7 @@ def find_barriers(graph: Graph) -> set[int]:
         is_asked = step.name == "name" and step.eqn.params["name"] == _MARK
         if not (is_asked or _is_fused(step)):
             continue
-        own = 0 if step.name in RESHAPING else _MOST_REPEATED + 1 if step.name in _COSTLY else 1
+        own = 0 if step.name in RESHAPING else _MOST_REPEATED + 1 if step.name in COSTLY else 1
         cost = own + sum(costs[value] for value in set(step.inputs))
         for value, var in zip(step.outputs, step.eqn.outvars, strict=True):
             is_dear = own > 0 and cost > _MOST_REPEATED and uses[value] > 1

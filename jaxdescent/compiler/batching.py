@@ -21,8 +21,9 @@ from jax.extend.core import JaxprEqn
 from jaxdescent.compiler.barriers import once
 from jaxdescent.compiler.graph import ELEMENTWISE, Graph, Step
 from jaxdescent.compiler.jaxprs import bind, bodies, equations, is_counted_loop, repeat_like
+from jaxdescent.compiler.reductions import COMBINERS, fold
 from jaxdescent.compiler.tracing import trace
-from jaxdescent.compiler.tuning import COMBINERS, fold, split_while_inputs
+from jaxdescent.compiler.tuning import split_while_inputs
 
 # Their parameters count axes from the front, so a trailing axis passes through.
 _AXIS_BLIND = frozenset(

@@ -39,7 +39,7 @@ class Step(NamedTuple):
 
     eqn: Any
     inputs: list[int]
-    outputs: range
+    outputs: Sequence[int]
 
     @property
     def name(self) -> str:

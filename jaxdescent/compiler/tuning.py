@@ -1,33 +1,29 @@
 """Turning plainly written loops into ones that XLA's CPU back end runs well."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.core import eval_jaxpr
 
-from jaxdescent.compiler.barriers import LARGEST_KEPT, barrier, find_barriers
+from jaxdescent.compiler.barriers import barrier, find_barriers
 from jaxdescent.compiler.graph import Graph, Step
 from jaxdescent.compiler.jaxprs import bind, is_counted_loop, repeat_like
 from jaxdescent.compiler.packing import Stacks
+from jaxdescent.compiler.reductions import (
+    COMBINERS,
+    folded_reduction,
+    gather_long_reductions,
+    reduce_together,
+)
 from jaxdescent.compiler.settings import is_jit_disabled
-from jaxdescent.compiler.sharding import is_unsharded
 from jaxdescent.compiler.tracing import trace
 
-# XLA makes three scalar kernels of a longer reduction.
-_LONGEST_REDUCTION = 32
-_MOST_FOLDS = 32
 STRIDE = 4
 _STRIDE_MARK = "jaxdescent_stride"
-COMBINERS: dict[str, tuple[Callable[[Array, Array], Array], float]] = {
-    "reduce_sum": (lax.add, 0.0),
-    "reduce_max": (lax.max, -jnp.inf),
-    "reduce_min": (lax.min, jnp.inf),
-}
 
 
 def tuned(function: Callable[[], Any], batch: tuple[int, ...] = ()) -> Any:
@@ -59,8 +55,11 @@ def in_strides(body: Callable[[Any], Any]) -> Callable[[Any], Any]:
 def _evaluate(jaxpr: Any, inputs: Sequence[Any], batch: tuple[int, ...]) -> list[Any]:
     graph = Graph(jaxpr)
     barriers = find_barriers(graph)
+    gathered = gather_long_reductions(graph)
 
     def apply(step: Step, inputs: list[Any]) -> list[Any]:
+        if step.outputs and step.outputs[0] in gathered:
+            return reduce_together(gathered[step.outputs[0]], inputs)
         rule = None if step.eqn.effects else _RULES.get(step.name)
         outputs = (rule and rule(step.eqn, inputs, batch)) or bind(step.eqn, inputs)
         pairs = zip(step.outputs, outputs, strict=True)
@@ -107,26 +106,10 @@ def _scan(eqn: Any, inputs: list[Any], batch: tuple[int, ...]) -> list[Any]:
     )
 
 
-def _reduction(eqn: Any, inputs: list[Any], batch: tuple[int, ...]) -> list[Any]:
-    """Combine slices of a vector of middling length, so that reducing it is one vector kernel."""
-    vector, name = inputs[0], eqn.primitive.name
-    if eqn.invars[0].aval.ndim != 1 or vector.dtype.kind != "f" or not is_unsharded(vector):
-        return []
-    if name == "reduce_max" and vector.size > LARGEST_KEPT:
-        # Fused with `abs`, a long maximum is three times slower.
-        return bind(eqn, [lax.optimization_barrier(vector)])
-    folds = -(-vector.size // _LONGEST_REDUCTION)
-    return bind(eqn, [fold(vector, 0, folds, name)]) if 1 < folds <= _MOST_FOLDS else []
-
-
-def fold(array: Array, axis: int, parts: int, reduction: str) -> Array:
-    """Cut `array` along `axis` into `parts`, and combine them."""
-    combine, identity = COMBINERS[reduction]
-    if missing := -array.shape[axis] % parts:
-        widths = [(0, missing * (i == axis), 0) for i in range(array.ndim)]
-        array = lax.pad(array, lax.full_like(array, identity, shape=()), widths)
-    return reduce(combine, lax.split(array, [array.shape[axis] // parts] * parts, axis))
-
-
 # A rule returns the outputs, or none to leave the equation as it is.
-_RULES = {"while": _while, "cond": _cond, "scan": _scan, **dict.fromkeys(COMBINERS, _reduction)}
+_RULES = {
+    "while": _while,
+    "cond": _cond,
+    "scan": _scan,
+    **dict.fromkeys(COMBINERS, folded_reduction),
+}

@@ -82,19 +82,20 @@ class Dense(NamedTuple):
     def slope(self, site: Site, direction: Array) -> Array:
         return jnp.sum(site.grad * direction)
 
-    def absorb(self, site: Site, found: Reading) -> "Dense":
-        axis, unit = self._axis, 1 / jnp.sqrt(found.curvature)
+    def absorb(self, site: Site, found: Reading, is_final: Array) -> "Dense":
+        axis, unit = self._axis & is_final, 1 / jnp.sqrt(found.curvature)
         signs = where(axis, jnp.sign(found.sign + 0.5), self.signs)
         reach = where(found.is_firm, jnp.inf, 2 / unit)
         # On a steep wall only the diagonal of an indefinite H is used: short probes show that best.
         is_spoilt = site.is_steep & jnp.any(signs < 0)
+        is_known = axis | (is_final & ~found.is_flat)
         return self._replace(
             directions=where(axis[:, None], unit * whole(found.step)[None, :], self.directions),
             images=where(axis[:, None], unit * whole(found.image)[None, :], self.images),
             signs=signs,
             reaches=where(is_spoilt, 0, where(axis, reach, self.reaches)),
             weights=where(axis, where(found.sign > 0, 1, found.trust(site)), self.weights),
-            known=self.known + where(found.is_flat & ~axis, 0, unit * whole(found.image)) ** 2,
+            known=self.known + where(is_known, unit * whole(found.image), 0) ** 2,
             waiting=self.waiting & ~axis,
         )
 

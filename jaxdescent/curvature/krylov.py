@@ -11,7 +11,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import clip, combine, dot, norm, project, ratio, scattered, where
+from jaxdescent.common.vectors import (
+    clip,
+    combine,
+    dot,
+    norm,
+    project,
+    ratio,
+    scattered,
+    select,
+    where,
+)
 from jaxdescent.compiler.rings import write_row
 from jaxdescent.curvature.reading import Reading
 from jaxdescent.curvature.site import Probe, Site
@@ -87,13 +97,13 @@ class Krylov(NamedTuple):
     def slope(self, site: Site, direction: Array) -> Array:
         return dot(self.grad, direction)
 
-    def absorb(self, site: Site, found: Reading) -> "Krylov":
+    def absorb(self, site: Site, found: Reading, is_final: Array) -> "Krylov":
         after = lax.cond(
             self.takes_any_probe,
             lambda: self._rescale(site, found.probe),
-            lambda: self._descend(found),
+            lambda: select(is_final, self._descend(found), self),
         )
-        return after._replace(probes=self.probes + 1)
+        return after._replace(probes=self.probes + is_final.astype("int32"))
 
     def _rescale(self, site: Site, probe: Probe) -> "Krylov":
         """Even out the energies |sᵢyᵢ|. One probe does that exactly if H is diagonal."""

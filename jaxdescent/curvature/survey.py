@@ -72,7 +72,7 @@ def survey(site: Site, plan: Any, noise: Array, budget: Array) -> tuple[Any, Fin
         more = _with_probe(found, reading, sizing.shows_roughness(reading))
         more = select(is_final, _with_direction(site, plan, more, reading), more)
         found, is_final = select(plan.takes_any_probe, found, more), is_final | plan.takes_any_probe
-        plan = select(is_final, plan.absorb(site, reading), plan)
+        plan = plan.absorb(site, reading, is_final)
         sizing = select(is_final, Sizing.begin(plan.next_step(site), noise > 0), retry)
         return typed_like((plan, sizing, found._replace(nfev=found.nfev + 1)), carry)
 
@@ -110,7 +110,7 @@ def _with_direction(site: Site, plan: Any, found: Findings, p: Reading) -> Findi
     gain = -length * p.slope / 2
     floor = (dot(abs(p.image), site.spacing) / jnp.sqrt(p.curvature)) ** 2
     floor += 0 if plan.mixes_variables else p.floor
-    is_short = jnp.all(abs(p.probe.s) <= 300 * site.spacing + site.tiny)
+    is_short = jnp.max(abs(p.probe.s) - 300 * site.spacing) <= site.tiny
     is_valley, has_slope = p.cancellation > 100, gain > 64 * floor + site.rounding / 1e3
     # Rounding x hides more than a hundredth of x.
     is_too_thin = (p.sign > 0) & (p.cancellation * site.eps**2 > 1e-4)

@@ -25,6 +25,7 @@ from jaxdescent.machine.state import IN_REVIEW, ROUTINE, Move, Progress, Ray, Re
 from jaxdescent.machine.stopping import first_true
 from jaxdescent.methods.base import Attempt, Iterate, Preconditioned
 from jaxdescent.methods.choice import LARGEST_DENSE, default_method
+from jaxdescent.methods.lbfgs import LBFGS
 from jaxdescent.methods.levenberg_marquardt import LARGEST_FACTORED, LevenbergMarquardt
 from jaxdescent.methods.preconditioner import adapt_scales, as_function
 from jaxdescent.methods.trust_region import TrustRegion
@@ -34,6 +35,8 @@ from jaxdescent.problem.objective import Objective, Point
 from jaxdescent.result import History
 from jaxdescent.searches.base import Line, Trial
 from jaxdescent.status import Status
+
+_LARGEST_APART = 2**16
 
 
 class Machine:
@@ -55,6 +58,10 @@ class Machine:
         self.eps = max(layout.eps, options.function.eps)
         self.has_default_test = self.limits.gtol is None
         self.is_small = layout.size <= LARGEST_DENSE
+        self.lends_memory = (
+            type(self.method) is LBFGS and self.search.monotone and layout.size > _LARGEST_APART
+        )
+        """Whether each review starts the method afresh, so that the two can share their space."""
 
     @classmethod
     def for_start(cls, options: Options, x0: Any, args: Any) -> tuple["Machine", Array]:
@@ -301,10 +308,12 @@ class Machine:
             direction = where(free & ~self.box.blocks(x, direction), direction, 0)
         size = lax.stop_gradient(largest(direction))
         unit = power_of_two(size)
-        direction = where(size < jnp.inf, direction, 0) * (1 / unit)
+        scaled = where(size < jnp.inf, direction, 0) * (1 / unit)
+        # A whole step's slope is in the value's units, so it can share a pass with `size`.
+        slope = dot(grad, direction) * (1 / unit) if self.method.is_scaled else dot(grad, scaled)
         ray = state.ray._replace(
-            direction=direction,
-            slope=lax.stop_gradient(dot(grad, direction)),
+            direction=scaled,
+            slope=lax.stop_gradient(slope),
             unit=None if state.ray.unit is None else unit,
         )
         return ray, size, unit

@@ -39,6 +39,8 @@ def send_on(
         advice = _from_dense(site, plan, found.step, asking.is_routine)
     else:
         advice = _from_krylov(site, plan, found.step, asking)
+    if machine.lends_memory:
+        advice = advice._replace(restarts=jnp.array(True))
     own_direction, state = _restart_method(machine, state, advice)
 
     # Only what survives rounding counts, or the slope would promise what no step can give.

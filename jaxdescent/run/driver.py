@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdescent.compiler.mapping import with_batched_loop
+from jaxdescent.compiler.sharding import fit_to_carry
 from jaxdescent.compiler.tuning import in_strides, tuned
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.review import review, usual_length
@@ -97,6 +98,26 @@ def drive(gears: Gears, state: State, proceed: Callable[[State], Any] = _always)
     return tuned(loop, state.status.shape)
 
 
+def _drive_in_legs(gears: Gears, state: State, start_method: Callable[[Array], Any]) -> State:
+    """`drive` a new run whose method has no memory during a review, which then takes its space."""
+
+    def with_memory(bare: State) -> State:
+        return bare._replace(memory=fit_to_carry(start_method(bare.point.x), bare.point.x))
+
+    def reviewed(bare: State) -> State:
+        return gears.review(with_memory(bare))._replace(memory=None)  # type: ignore[misc]
+
+    def leg(bare: State) -> State:
+        waited = jnp.zeros_like(bare.nit)
+        state = take_turn(gears._replace(review=None), with_memory(bare), waited, None)[0]
+        return lax.cond(
+            state.is_in_review, reviewed, lambda same: same, state._replace(memory=None)
+        )
+
+    start = state._replace(memory=None)
+    return with_memory(tuned(lambda: lax.while_loop(lambda bare: bare.is_running, leg, start)))
+
+
 def run(machine: Machine, state: State, proceed: Callable[[State], Any] = _always) -> State:
     """Drive one run, with a progress bar if the options ask for one."""
     gears = Gears.of(machine)
@@ -120,12 +141,15 @@ def run(machine: Machine, state: State, proceed: Callable[[State], Any] = _alway
 
 
 def run_to_the_end(machine: Machine, state: State) -> State:
-    """`run`. Under `vmap`, the runs share one loop, and one that has ended just stays so."""
+    """`run` from the start. Under `vmap` the runs share one loop, and one that ends stays so."""
     if machine.options.progress:
         return run(machine, state)
 
-    def loop(gears: list[Transition], state: State) -> State:
-        return drive(Gears(gears[0], gears[1], usual_length(size), may_overrun), state)
+    def loop(transitions: list[Transition], state: State) -> State:
+        gears = Gears(transitions[0], transitions[1], usual_length(size), may_overrun)
+        if machine.lends_memory and state.status.ndim == 0:
+            return _drive_in_legs(gears, state, partial(machine.method.init, objective=None))
+        return drive(gears, state)
 
     size, may_overrun = machine.layout.size, not machine.options.calls_back
     return with_batched_loop(loop, [machine.advance, partial(review, machine)], state, size)
