@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import clip, combine, project, where
+from jaxdescent.common.vectors import clip, combine, largest, project, ratio, where
 from jaxdescent.compiler.sharding import sharded_like, whole
 from jaxdescent.curvature.reading import Reading
 from jaxdescent.curvature.site import Probe, Site
@@ -24,7 +24,7 @@ class Dense(NamedTuple):
     signs: Array
     """Of those curvatures."""
     reaches: Array
-    """The multiple of each up to which its curvature can be relied on."""
+    """Infinite for each that is firm. For another, the multiple that is as long as `lengths`."""
     weights: Array
     """Of each in the metric."""
     known: Array
@@ -69,8 +69,9 @@ class Dense(NamedTuple):
         # A direction that is not firm is long, and its errors would swamp the others. It is mixed
         # in only for an overlap that both probes show, and no convex function allows: a saddle.
         is_saddle = (mirrored**2 > abs(probe.bend)) & (abs(overlaps - mirrored) < abs(mirrored) / 2)
-        shares = clip(self.signs * overlaps, -self.reaches, self.reaches)
-        shares = where((self.reaches == jnp.inf) | is_saddle, shares, 0)
+        is_firm = self.reaches == jnp.inf
+        most = where(is_saddle & ~is_firm, self.reaches, 0) * largest(s / self.lengths)
+        shares = where(is_firm, self.signs * overlaps, clip(self.signs * overlaps, -most, most))
         parts = s - combine(shares, self.directions), y - combine(shares, self.images)
         return sharded_like(parts[0], probe.s), sharded_like(parts[1], probe.s)
 
@@ -85,7 +86,9 @@ class Dense(NamedTuple):
     def absorb(self, site: Site, found: Reading, is_final: Array) -> "Dense":
         axis, unit = self._axis & is_final, 1 / jnp.sqrt(found.curvature)
         signs = where(axis, jnp.sign(found.sign + 0.5), self.signs)
-        reach = where(found.is_firm, jnp.inf, 2 / unit)
+        reach = where(
+            found.is_firm, jnp.inf, ratio(1 / unit, largest(whole(found.step) / self.lengths))
+        )
         # On a steep wall only the diagonal of an indefinite H is used: short probes show that best.
         is_spoilt = site.is_steep & jnp.any(signs < 0)
         is_known = axis | (is_final & ~found.is_flat)

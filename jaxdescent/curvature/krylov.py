@@ -157,16 +157,23 @@ class Krylov(NamedTuple):
         direction *= stretch * ratio(norm(step / roots), norm(direction / roots))
         # Conjugation only removes curvature. If it adds some, the directions have drifted.
         has_drifted = found.signed_curvature > 2 * abs(found.probe.bend) + found.least
-        is_over = (is_solved & ~is_owed) | (found.sign <= 0) | has_drifted
+        # A flat direction that changes the gradient much lies between a way up and a way down.
+        is_idle = found.is_flat & (dot(self.scales * found.image, found.image) < 2 * found.least)
+        is_over = (is_solved & ~is_owed) | (found.sign < 0) | is_idle | has_drifted
         return self._replace(
             directions=directions,
             images=images,
             direction=direction,
-            residual=residual,
+            residual=where(is_idle, 0, residual),
             grad=grad,
             softness=softness,
             left=where(is_over, 0, self.left - 1),
         )
+
+    @property
+    def has_got_nowhere(self) -> Array:
+        """Whether the equations are hardly nearer to solved, so that softer directions remain."""
+        return dot(self.scales * self.residual, self.residual) > 0.1
 
     def spread(self, softest: Array) -> tuple[Array, Array]:
         """The standard deviation and the range of the scales up to `softest`, in powers of ten."""

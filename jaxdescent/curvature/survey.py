@@ -30,6 +30,8 @@ class Findings(NamedTuple):
     escape: Array
     fall: Array
     """The probe that went lowest, and by how much beyond round-off."""
+    curves_down: Array
+    """Whether value and slopes have agreed on a downward curve, which noise would not do."""
     noise: Array
     roughness: Array
     """The most noise that has stayed as a probe shrank."""
@@ -43,7 +45,7 @@ class Findings(NamedTuple):
 
     @property
     def has_escape(self) -> Array:
-        return self.fall > 4 * self.noise
+        return (self.fall > 4 * self.noise) | self.curves_down
 
     @classmethod
     def none(cls, site: Site, noise: Array) -> "Findings":
@@ -51,7 +53,7 @@ class Findings(NamedTuple):
         return cls(
             **dict.fromkeys(("step", "variances", "across", "escape"), zeros),
             **dict.fromkeys(("gain", "sure_gain", "floor", "valley_floor", "fall"), zero),
-            **dict.fromkeys(("is_blurred", "is_coarse", "is_coupled"), no),
+            **dict.fromkeys(("curves_down", "is_blurred", "is_coarse", "is_coupled"), no),
             noise=noise,
             roughness=noise,
             is_smooth=~no,
@@ -71,7 +73,10 @@ def survey(site: Site, plan: Any, noise: Array, budget: Array) -> tuple[Any, Fin
         is_final, retry = sizing.after(site, reading)
         more = _with_probe(found, reading, sizing.shows_roughness(reading))
         more = select(is_final, _with_direction(site, plan, more, reading), more)
-        found, is_final = select(plan.takes_any_probe, found, more), is_final | plan.takes_any_probe
+        # A probe of any length says little of curvature or noise, but a fall is a fall.
+        fallen = found._replace(escape=more.escape, fall=more.fall, curves_down=more.curves_down)
+        found = select(plan.takes_any_probe, fallen, more)
+        is_final |= plan.takes_any_probe
         plan = plan.absorb(site, reading, is_final)
         sizing = select(is_final, Sizing.begin(plan.next_step(site), noise > 0), retry)
         return typed_like((plan, sizing, found._replace(nfev=found.nfev + 1)), carry)
@@ -80,9 +85,13 @@ def survey(site: Site, plan: Any, noise: Array, budget: Array) -> tuple[Any, Fin
     start = fit_to_carry((plan, Sizing.begin(plan.next_step(site), noise > 0), found), site.x)
     plan, _, found = lax.while_loop(goes_on, probe_once, start)
     if plan.mixes_variables:  # Every direction rounds the same variables, so that is paid once.
+        # Rounding x disturbs the gradient, and could hide a slope along a direction not reached.
+        hidden, value = found.floor * plan.softness, abs(site.value)
+        may_hide = plan.has_got_nowhere & (100 * found.floor < value) & (value < 1e5 * hidden)
         found = found._replace(
-            gain=_beyond(found.gain, 2 * found.floor),
-            sure_gain=_beyond(found.sure_gain, 64 * found.floor),
+            is_blurred=found.is_blurred | may_hide,
+            gain=_beyond(found.gain, found.floor),
+            sure_gain=_beyond(found.sure_gain, 8 * found.floor),
         )
     return plan, found
 
@@ -93,12 +102,12 @@ def _beyond(gain: Array, cost: Array) -> Array:
 
 def _with_probe(found: Findings, reading: Reading, is_rough: Array) -> Findings:
     probe = reading.probe
-    # Round-off would not make the value and the slopes agree on a downward curve.
     curves_down = (probe.bend < probe.change) & (8 * abs(probe.mismatch) < -probe.change)
     fall = -probe.change - 4 * where(curves_down, reading.rounding, reading.doubt)
     return found._replace(
         escape=where(fall > found.fall, reading.probe.s, found.escape),
         fall=where(fall > found.fall, fall, found.fall),
+        curves_down=found.curves_down | (curves_down & (fall > 0)),
         noise=jnp.maximum(found.noise, reading.noise),
         roughness=jnp.maximum(found.roughness, where(is_rough, reading.noise, 0)),
     )
@@ -108,8 +117,8 @@ def _with_direction(site: Site, plan: Any, found: Findings, p: Reading) -> Findi
     counts = p.is_telling & p.is_finite
     length = where(counts, -p.slope / p.curvature, 0)
     gain = -length * p.slope / 2
-    floor = (dot(abs(p.image), site.spacing) / jnp.sqrt(p.curvature)) ** 2
-    floor += 0 if plan.mixes_variables else p.floor
+    floor = (dot(abs(p.image), site.spacing) / jnp.sqrt(p.curvature)) ** 2 + p.floor
+    cost = 0 * floor if plan.mixes_variables else floor
     is_short = jnp.max(abs(p.probe.s) - 300 * site.spacing) <= site.tiny
     is_valley, has_slope = p.cancellation > 100, gain > 64 * floor + site.rounding / 1e3
     # Rounding x hides more than a hundredth of x.
@@ -119,8 +128,8 @@ def _with_direction(site: Site, plan: Any, found: Findings, p: Reading) -> Findi
     valley_floor = where(is_valley & (is_bent | p.is_flat), p.floor, 0)
     return found._replace(
         step=found.step + where(counts, p.trust(site) * length * p.step, 0),
-        gain=found.gain + _beyond(gain, 2 * floor),
-        sure_gain=found.sure_gain + _beyond(gain, 64 * floor),
+        gain=found.gain + _beyond(gain, 2 * cost),
+        sure_gain=found.sure_gain + _beyond(gain, 64 * cost),
         variances=found.variances + p.step * (p.step / p.curvature),
         across=found.across
         + p.image * (1 + 1 / (2 + found.nfev.astype(gain.dtype))) / jnp.sqrt(p.curvature),

@@ -218,11 +218,11 @@ class Machine:
         return self.has_default_test and is_plausible
 
     def _is_routine(self, state: State, nit: Array) -> Any:
-        """With default options, units are measured at the start, and again in a long run."""
+        """With default options, units are measured at the start, past a saddle, and in a long run."""
         if self.options.method is not None or state.scales is None:
             return False
         if self.is_small:
-            return nit == 0
+            return ~state.record.is_scaled
         is_due = (nit & (nit - 1) == 0) & (nit & 0x2AAAAAA0 != 0)  # At 32, 128, 512 and so on.
         return (nit == 0) | is_due
 
@@ -267,7 +267,9 @@ class Machine:
             is_settled = stopping.has_vanished(value, state.ray.step, state.progress)
             if self.search.monotone:
                 gain = abs(ray.slope) * guess
-                is_small = stopping.is_negligible(gain, value, state.progress, self.eps)
+                is_small = stopping.is_negligible(
+                    gain, value, state.progress, self.eps, self.layout.size
+                )
                 is_settled |= is_small & (~move.restart | (ray.slope == 0))
             else:  # Its steps say little about what is left to gain.
                 is_settled |= largest(self.project(state.point.x, state.point.grad)[0]) == 0

@@ -35,9 +35,13 @@ def send_on(
     asking: State,
 ) -> State:
     """`asking` is the run as it was when it asked for the review."""
+    escapes = found.has_escape & (found.fall > found.gain)
     if isinstance(plan, Dense):
         advice = _from_dense(site, plan, found.step, asking.is_routine)
+        # The curvature on a saddle is no guide to the ground below it.
+        advice = advice._replace(is_scaled=~(escapes & found.curves_down))
     else:
+        escapes &= ~asking.only_needs_scales
         advice = _from_krylov(site, plan, found.step, asking)
     if machine.lends_memory:
         advice = advice._replace(restarts=jnp.array(True))
@@ -47,7 +51,6 @@ def send_on(
     newton = (site.x + advice.step) - site.x
     is_newton = (dot(site.grad, newton) < 0) & (state.record.setbacks == 0)
     step = where(is_newton, newton, site.within_value(-advice.scales * site.grad))
-    escapes = found.has_escape & (found.fall > found.gain)
     step = where(escapes, found.escape, where(advice.restarts, step, own_direction))
     ray, _, unit = machine.normalise(state, step)
     # On a saddle the slope is 0, so the fall over the probe stands in for it.

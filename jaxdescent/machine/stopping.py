@@ -111,10 +111,11 @@ def has_run_away(line: Line, trial: Trial) -> Array:
     return (is_far | (trial.value < -most / 1024)) & (fall > 0)
 
 
-def is_negligible(gain: Array, value: Array, progress: Progress, eps: float) -> Array:
+def is_negligible(gain: Array, value: Array, progress: Progress, eps: float, size: int) -> Array:
     """Whether a step's gain is far below the noise in the value, or is lost in rounding x."""
     noise = jnp.maximum(eps * abs(value), progress.noise)
-    return gain <= 1e-3 * noise + eps * progress.sensitivity + jnp.finfo(value.dtype).tiny
+    share = min(32 / size, 1)  # The roundings of many variables mostly cancel.
+    return gain <= 1e-3 * noise + share * eps * progress.sensitivity + jnp.finfo(value.dtype).tiny
 
 
 def has_vanished(value: Array, step: Array, progress: Progress) -> Array:

@@ -58,3 +58,19 @@ def test_float32_succeeds_without_drifting_along_the_valley(name):
     assert np.all(results.success)
     assert_allclose(results.fun, least, rtol=1e-4)
     assert np.median(np.max(np.abs(results.x), axis=1)) < 30
+
+
+@pytest.mark.parametrize("shape", [(8, 6), (10, 8)])
+def test_a_factorisation_leaves_the_saddle_at_zero(shape):
+    rows, columns = shape
+    matrices = np.random.default_rng(0).normal(size=(16, *shape)) * np.logspace(0, 3, columns)
+
+    def misfit(p, matrix):
+        left, right = p[: 2 * rows].reshape(rows, 2), p[2 * rows :].reshape(2, columns)
+        return jnp.sum((left @ right - matrix) ** 2)
+
+    with jax.enable_x64(False):
+        starts, args = np.zeros((16, 2 * (rows + columns)), np.float32), (np.float32(matrices),)
+        results = jd.multistart(misfit, starts, args, args_axes=0, lanes=1).results
+    assert np.all(results.success)
+    assert_allclose(results.fun, np.sum(np.linalg.svd(matrices)[1][:, 2:] ** 2, axis=1), rtol=1e-3)

@@ -302,6 +302,16 @@ def test_a_fit_that_float32_cannot_resolve_says_to_use_float64(span):
     assert_allclose(solve_on_host(fun, [0, 0]).x[1], 2 / span)
 
 
+def test_a_long_smoother_far_from_the_origin_claims_no_more_than_it_has_seen():
+    readings = 101_325 + np.random.default_rng(0).normal(0, 50, 1000)
+
+    def roughness(x):
+        return jnp.sum((x - readings) ** 2) + 1e4 * jnp.sum(jnp.diff(x, 2) ** 2)
+
+    with jax.enable_x64(False):
+        assert status(jd.minimize(roughness, np.float32(readings))) == jd.Status.PRECISION_LIMIT
+
+
 def test_advice_to_use_float64_is_not_given_in_float64():
     result = solve_on_host(line_misfit(1e16 + 100 * U), [0, 0])
     assert status(result) == jd.Status.PRECISION_LIMIT
