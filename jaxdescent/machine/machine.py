@@ -218,7 +218,7 @@ class Machine:
         return self.has_default_test and is_plausible
 
     def _is_routine(self, state: State, nit: Array) -> Any:
-        """With default options, units are measured at the start, past a saddle, and in a long run."""
+        """By default, units are measured at the start, past a saddle, and in a long run."""
         if self.options.method is not None or state.scales is None:
             return False
         if self.is_small:

@@ -148,7 +148,8 @@ def run_to_the_end(machine: Machine, state: State) -> State:
     def loop(transitions: list[Transition], state: State) -> State:
         gears = Gears(transitions[0], transitions[1], usual_length(size), may_overrun)
         if machine.lends_memory and state.status.ndim == 0:
-            return _drive_in_legs(gears, state, partial(machine.method.init, objective=None))
+            start_method = partial(machine.method.init, objective=machine.objective)
+            return _drive_in_legs(gears, state, start_method)
         return drive(gears, state)
 
     size, may_overrun = machine.layout.size, not machine.options.calls_back
