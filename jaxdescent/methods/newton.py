@@ -105,6 +105,11 @@ def _minimiser(values: Array, slopes: Array, radius: Array) -> Array:
         radius,
         jnp.minimum(by_sizes, 1e3 * norm(slopes) / (top + floor)),
     )
+    # If all the slope lies along flat directions, only the radius can limit the step.
+    is_ramp = largest(where(abs(values) > floor, slopes, 0)) < eps**0.5 * largest(slopes)
+    floor = where(
+        is_ramp & (radius < jnp.inf), jnp.minimum(floor, ratio(norm(slopes), radius, floor)), floor
+    )
     # A slight slope must not get the whole radius, which others' larger gains have earned.
     gaps = values - where(is_ridge, lowest, 2 * lowest) + floor
 

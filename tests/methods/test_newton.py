@@ -102,3 +102,10 @@ def test_a_trust_region_as_an_optax_transformation(method, fun):
 
     x, _ = jax.lax.fori_loop(0, 40, step, (ROSENBROCK_START, optimizer.init(ROSENBROCK_START)))
     assert_allclose(x, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_a_trough_that_falls_for_ever_is_unbounded(matrix_free):
+    method = jd.Newton(matrix_free=matrix_free)
+    result = jd.minimize(lambda x: x[1] ** 2 - x[0], np.array([0.0, 1.0]), method=method)
+    assert result.status == jd.Status.UNBOUNDED
