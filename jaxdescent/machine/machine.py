@@ -222,7 +222,8 @@ class Machine:
         if self.options.method is not None or state.scales is None:
             return False
         if self.is_small:
-            return ~state.record.is_scaled
+            has_been_reviewed = state.record.value < jnp.inf
+            return (nit == 0) | (has_been_reviewed & ~state.record.is_scaled)
         is_due = (nit & (nit - 1) == 0) & (nit & 0x2AAAAAA0 != 0)  # At 32, 128, 512 and so on.
         return (nit == 0) | is_due
 

@@ -30,6 +30,12 @@ class _Memory(NamedTuple):
     """How many have been stored since the last restart."""
 
 
+def blank_memory(x: Array, pairs: int) -> _Memory:
+    rows = lax.broadcast(jnp.zeros_like(x), (pairs,))
+    row, square = jnp.zeros(pairs, x.dtype), jnp.zeros((pairs, pairs), x.dtype)
+    return _Memory(rows, rows, square, row, row, jnp.ones((), x.dtype), jnp.int32(0))
+
+
 class LBFGS(QuasiNewton):
     """The BFGS direction of the last `memory` steps, in O(memory·n) time and space.
 
@@ -50,10 +56,7 @@ class LBFGS(QuasiNewton):
         self.memory = static_count("memory", self.memory)
 
     def init(self, x: Array, objective: Objective) -> _Memory:
-        rows = lax.broadcast(jnp.zeros_like(x), (self.memory,))
-        row = jnp.zeros(self.memory, x.dtype)
-        square = jnp.zeros((self.memory, self.memory), x.dtype)
-        return _Memory(rows, rows, square, row, row, jnp.ones((), x.dtype), jnp.int32(0))
+        return blank_memory(x, self.memory)
 
     def learn(
         self, memory: _Memory, secant: Secant, iterate: Iterate, objective: Objective

@@ -14,6 +14,7 @@ from jaxdescent.compiler.tuning import in_strides, tuned
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.review import review, usual_length
 from jaxdescent.machine.state import State
+from jaxdescent.methods.lbfgs import blank_memory
 from jaxdescent.run.progress import Bar
 
 Transition = Callable[[State], State]
@@ -98,11 +99,11 @@ def drive(gears: Gears, state: State, proceed: Callable[[State], Any] = _always)
     return tuned(loop, state.status.shape)
 
 
-def _drive_in_legs(gears: Gears, state: State, start_method: Callable[[Array], Any]) -> State:
-    """`drive` a new run whose method has no memory during a review, which then takes its space."""
+def _drive_in_legs(gears: Gears, state: State, pairs: int) -> State:
+    """`drive` a new run of L-BFGS, which has no memory during a review: that takes its space."""
 
     def with_memory(bare: State) -> State:
-        return bare._replace(memory=fit_to_carry(start_method(bare.point.x), bare.point.x))
+        return bare._replace(memory=fit_to_carry(blank_memory(bare.point.x, pairs), bare.point.x))
 
     def reviewed(bare: State) -> State:
         return gears.review(with_memory(bare))._replace(memory=None)  # type: ignore[misc]
@@ -147,10 +148,11 @@ def run_to_the_end(machine: Machine, state: State) -> State:
 
     def loop(transitions: list[Transition], state: State) -> State:
         gears = Gears(transitions[0], transitions[1], usual_length(size), may_overrun)
-        if machine.lends_memory and state.status.ndim == 0:
-            start_method = partial(machine.method.init, objective=machine.objective)
-            return _drive_in_legs(gears, state, start_method)
+        if pairs and state.status.ndim == 0:
+            return _drive_in_legs(gears, state, pairs)
         return drive(gears, state)
 
     size, may_overrun = machine.layout.size, not machine.options.calls_back
+    # The loop outlives this trace, so it must not close over the machine.
+    pairs = len(state.memory.steps) if machine.lends_memory else 0
     return with_batched_loop(loop, [machine.advance, partial(review, machine)], state, size)

@@ -129,7 +129,8 @@ def test_the_program_does_not_grow_with_the_data():
         data = jax.ShapeDtypeStruct((length,), float)
         return lowered(lambda data: jd.minimize(mean_square, 0.0, data), data)
 
-    assert len(text(10**7)) < 1.01 * len(text(10**4))
+    # Both are long enough to have their sums merged, which adds a few lines.
+    assert len(text(10**8)) < 1.01 * len(text(10**6))
 
 
 def test_ten_million_points_in_args_are_data_and_not_constants():
