@@ -15,6 +15,7 @@ from jaxdescent.common.vectors import (
     clip,
     combine,
     dot,
+    largest,
     norm,
     project,
     ratio,
@@ -87,9 +88,11 @@ class Krylov(NamedTuple):
     def next_step(self, site: Site) -> Array:
         return where(self.takes_any_probe, self.direction, site.downhill(self.direction))
 
-    def conjugate(self, probe: Probe) -> tuple[Array, Array]:
+    def conjugate(self, probe: Probe) -> tuple[Array, Array, float]:
+        """Disputed curvature ends the search here, so it need not be weighed."""
         shares = project(self.directions, probe.y)
-        return probe.s - combine(shares, self.directions), probe.y - combine(shares, self.images)
+        step = probe.s - combine(shares, self.directions)
+        return step, probe.y - combine(shares, self.images), 0.0
 
     def diagonal(self, site: Site, image: Array, curvature: Array) -> Array:
         return where(self.responds, 1 / self.scales, 0)
@@ -164,16 +167,17 @@ class Krylov(NamedTuple):
             directions=directions,
             images=images,
             direction=direction,
-            residual=where(is_idle, 0, residual),
+            residual=where(is_over, 0, residual),
             grad=grad,
             softness=softness,
             left=where(is_over, 0, self.left - 1),
         )
 
     @property
-    def has_got_nowhere(self) -> Array:
-        """Whether the equations are hardly nearer to solved, so that softer directions remain."""
-        return dot(self.scales * self.residual, self.residual) > 0.1
+    def unreached_gain(self) -> Array:
+        """If it ran out of directions, what the rest of the gradient gains if it is as soft."""
+        pull = norm(jnp.sqrt(self.scales) * self.grad)
+        return where(largest(self.residual) > 0, pull * self.softness * pull / 2, 0)
 
     def spread(self, softest: Array) -> tuple[Array, Array]:
         """The standard deviation and the range of the scales up to `softest`, in powers of ten."""

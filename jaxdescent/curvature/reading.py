@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import dot, ratio, where
+from jaxdescent.common.vectors import dot, largest, ratio, where
 from jaxdescent.curvature.site import Probe, Site
 
 SLIGHT = 1e-4
@@ -23,11 +23,10 @@ class Reading:
     def __init__(self, site: Site, plan: Any, sizing: Any, probe: Probe, found: Any) -> None:
         """`found` is from the probes before."""
         self.probe, noise = probe, found.noise
-        self.step, self.image = plan.conjugate(probe)
-        """p and Hp."""
+        self.step, self.image, self.asymmetry = plan.conjugate(probe)
+        """p, Hp, and the part of pᵀHp that earlier probes dispute."""
         self.signed_curvature = dot(self.step, self.image)
         self.slope = plan.slope(site, self.step)
-        self.is_quiet = noise == 0
         self._weigh_round_off(site, plan, noise)
         self._compare_with_slopes(site, sizing, noise)
         self._settle_curvature(site, jnp.maximum(noise, self.noise))
@@ -47,6 +46,8 @@ class Reading:
         shares = where(step == 0, 0, jnp.minimum(ratio(step.size * energies, size, 1), 1))
         self.floor = dot(shares * diagonal * site.spacing, site.spacing)
         """What it costs to round the variables that p involves."""
+        self._of_residuals = jnp.sqrt(abs(site.value)) * jnp.sqrt(self.floor)
+        """Where large terms cancel in residuals that are not 0, their round-off is multiplied."""
         # A long step along a valley cancels large terms, and their round-off shows in the value.
         lost = site.eps * jnp.sqrt(self.energy)
         self.near_doubt = jnp.maximum(site.rounding + self.floor, noise)
@@ -62,9 +63,12 @@ class Reading:
         leeway = abs(probe.slope) / 100
         self.misfit = mismatch - leeway - 4 * self.doubt
         self.is_quadratic = self.is_finite & (self.misfit <= bend / 8)
-        self._is_sure = mismatch - leeway <= bend / 6
+        self._is_sure = mismatch - leeway - self._of_residuals <= bend / 6
         """Whether it is quadratic even without the benefit of the doubt."""
-        self.has_levelled = abs(self.slope + self.signed_curvature) < abs(self.slope) / 1000
+        is_spent = abs(probe.slope + probe.bend) < abs(probe.slope) / 30
+        is_spent &= mismatch > jnp.maximum(abs(probe.slope) / 4, self.doubt)
+        is_level = abs(self.slope + self.signed_curvature) < abs(self.slope) / 1000
+        self.has_levelled = is_level | is_spent
         """Whether it ends on a plateau. Then a fall that the value lacks is no sign of noise."""
         self.is_frozen = (probe.change == 0) & (self.misfit > 0) & ~self.has_levelled
         self.is_wild = (self.misfit > bend) | self.is_frozen
@@ -76,23 +80,33 @@ class Reading:
         # Near means within a sixteenth of x, each variable weighed by its curvature.
         is_near = (self.energy * (8 * site.eps) ** 2 <= self.floor) | (site.spacing == 0).all()
         is_local = (is_slight | ((sizing.factor < 1) & is_near)) & (sizing.short == 0)
-        # Where large terms cancel in residuals that are not 0, their round-off is multiplied.
-        is_local |= mismatch <= jnp.sqrt(abs(site.value)) * jnp.sqrt(self.floor)
+        is_local |= mismatch <= self._of_residuals
         is_familiar = sizing.is_noisy & (mismatch <= 100 * noise)
         is_noise = self.is_wild & (is_familiar | self.is_frozen | is_local)
         is_noise |= (noise > 0) & is_slight & (self.is_wild | (is_pointed & ~self.is_quadratic))
         # A gradient that changes in proportion to the step has no kink to explain the mismatch.
-        expected = sizing.factor**2 * sizing.bend
-        is_proportional = (sizing.factor < 0.3) & (abs(probe.bend - expected) < abs(expected) / 4)
+        expected, has_shrunk = sizing.factor**2 * sizing.bend, sizing.factor < 0.3
+        is_proportional = has_shrunk & (abs(probe.bend - expected) < abs(expected) / 4)
         is_noise |= is_proportional & ~self.is_quadratic
+        # A probe that has grown along a valley has left its floor, and says nothing of x itself.
+        is_remote = (sizing.short > 0) & (self.energy > 100 * jnp.maximum(bend, self.doubt))
+        is_remote &= mismatch > self._of_residuals
+        is_noise &= ~is_remote
         self.noise = where(is_noise, mismatch, 0)
-        self.is_noisy = (sizing.is_noisy & ~self.is_wild) | is_noise
+        self.is_noisy = (is_familiar & ~self.is_wild) | is_noise
 
-        is_kink = is_pointed & (self.misfit > 0.35 * bend)
+        # Across a kink the gradient changes by as much on a shorter probe.
+        is_jump = has_shrunk & (abs(probe.bend - sizing.factor * sizing.bend) < bend / 8)
+        is_kink = (self.misfit > 0) & (is_jump | (is_pointed & (mismatch - leeway > 0.35 * bend)))
         is_unexplained = self.is_wild & (self.is_noisy | (sizing.short == 0))
-        self.is_smooth = (self.doubt < jnp.inf) & ~is_kink & ~is_unexplained
+        # It has shrunk to nothing, because the least move that the dtype allows was too long.
+        is_lost = (largest(probe.s) == 0) & (largest(sizing.step) > 0) & ~probe.is_cut
+        is_explained = is_remote | ~(is_kink | is_unexplained)
+        self.is_smooth = (self.doubt < jnp.inf) & is_explained & ~is_lost
 
     def _settle_curvature(self, site: Site, noise: Array) -> None:
+        # Round-off in residuals blurs the value far more than it does the gradient.
+        noise = where(noise < 2 * self._of_residuals, 0, noise)
         least = 16 * jnp.maximum(self.rounding, noise) + 256 * self.floor
         self.target = jnp.maximum(16 * least, site.eps ** (2 / 3) * abs(site.value))
         """The curvature of a well-chosen probe."""
@@ -100,12 +114,14 @@ class Reading:
         least = jnp.maximum(least, 8 * self.far_doubt)
         # On a steep wall one term may dwarf the rest, whose curvature shows only in the slopes.
         size, lost = abs(self.signed_curvature), jnp.sqrt(self.energy) * jnp.sqrt(self.floor)
-        is_shown = site.is_steep & (size > 256 * self._of_slope + 64 * lost)
+        is_shown = site.only_needs_scales & (size > 256 * self._of_slope + 64 * lost)
         self.least = where(is_shown, jnp.minimum(least, size), least)
         """The smallest curvature that can be measured."""
-        self.is_flat = abs(self.signed_curvature) < self.least
+        self.is_flat = (size < self.least) | (self.has_levelled & (size < 16 * self.least))
         is_clear = (size > 3 * least) | is_shown | (abs(self.probe.mismatch) < size / 16)
-        self.is_firm = self._is_sure & ~self.is_flat & is_clear
+        self.is_faint = self.is_flat | (self.is_quadratic & ~is_clear)
+        """Whether a longer probe might show more."""
+        self.is_firm = self._is_sure & ~self.is_flat & is_clear & (size > 1.5 * self.asymmetry)
         """Whether its curvature holds for any multiple of it."""
         self.sign = where(self.is_flat, 0, jnp.sign(self.signed_curvature))
         # What conjugation leaves is known no better than the probe fits a quadratic.

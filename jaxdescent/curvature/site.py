@@ -33,9 +33,10 @@ class Probe(NamedTuple):
 class Site:
     """Only variables that could gain from moving take part: a bound holds the others."""
 
-    def __init__(self, objective: Objective, point: Point, eps: float, is_steep: Array) -> None:
-        """With `is_steep` only the scales are wanted, since the run is plainly far from its end."""
-        self._objective, self.eps, self.is_steep = objective, eps, is_steep
+    def __init__(
+        self, objective: Objective, point: Point, eps: float, only_needs_scales: Array
+    ) -> None:
+        self._objective, self.eps, self.only_needs_scales = objective, eps, only_needs_scales
         self.x, self.value = point.x, point.value
         self.tiny = float(jnp.finfo(self.x.dtype).tiny)
         self.rounding = 2 * eps * abs(self.value) + self.tiny

@@ -31,11 +31,11 @@ class Sizing(NamedTuple):
         zero = jnp.zeros((), step.dtype)
         return cls(step, zero, zero + jnp.inf, zero + 1, zero, zero, jnp.int32(0), is_noisy)
 
-    def after(self, site: Site, reading: Reading) -> tuple[Array, "Sizing"]:
+    def after(self, site: Site, reading: Reading, noise: Array) -> tuple[Array, "Sizing"]:
         """Whether the probe will do, and otherwise the next to try."""
         probe, growth = reading.probe, _growth(site, reading)
         is_long = _is_long(site, reading)
-        is_short = reading.is_flat & ~is_long & (growth > 2) & ~reading.has_levelled
+        is_short = reading.is_faint & ~is_long & (growth > 2) & ~reading.has_levelled
         # If conjugation has removed most of the curvature, the rest needs a probe of its own.
         size = jnp.maximum(abs(reading.signed_curvature), reading.least)
         is_askew = abs(probe.bend - reading.signed_curvature) > 4 * size
@@ -52,7 +52,7 @@ class Sizing(NamedTuple):
 
         # Between a flat probe and a long one there may be no other kind. Then the flat one stands.
         is_closed = (long < 20 * short) | (tries == _MOST_TRIES - 1)
-        is_closed &= (short > 0) & reading.is_quiet
+        is_closed &= (short > 0) & (noise == 0)
         factor = where(is_closed & is_long, short, factor)
         is_short &= ~is_closed
 
@@ -79,6 +79,8 @@ def _is_long(site: Site, reading: Reading) -> Array:
     bend = abs(reading.probe.bend)
     harmless = where(reading.has_levelled, reading.least, 16 * reading.least)
     is_bent = ~reading.is_quadratic & (reading.is_wild | (bend > harmless))
+    # A product of two variables can bend the gradient across a probe, and not along it.
+    is_bent |= (reading.asymmetry > bend / 8) & (bend > harmless)
     # Any step in a variable that enters linearly is quadratic, but it moves others' curvatures.
     most = abs(site.value) / 100 + 100 * reading.floor / site.eps ** (4 / 3)
     is_far = (most > 0) & (bend > jnp.maximum(most, 16 * reading.target))

@@ -70,7 +70,7 @@ def survey(site: Site, plan: Any, noise: Array, budget: Array) -> tuple[Any, Fin
     def probe_once(carry: tuple[Any, Sizing, Findings]) -> tuple[Any, Sizing, Findings]:
         plan, sizing, found = carry
         reading = Reading(site, plan, sizing, site.probe(sizing.step), found)
-        is_final, retry = sizing.after(site, reading)
+        is_final, retry = sizing.after(site, reading, found.noise)
         more = _with_probe(found, reading, sizing.shows_roughness(reading))
         more = select(is_final, _with_direction(site, plan, more, reading), more)
         # A probe of any length says little of curvature or noise, but a fall is a fall.
@@ -86,8 +86,8 @@ def survey(site: Site, plan: Any, noise: Array, budget: Array) -> tuple[Any, Fin
     plan, _, found = lax.while_loop(goes_on, probe_once, start)
     if plan.mixes_variables:  # Every direction rounds the same variables, so that is paid once.
         # Rounding x disturbs the gradient, and could hide a slope along a direction not reached.
-        hidden, value = found.floor * plan.softness, abs(site.value)
-        may_hide = plan.has_got_nowhere & (100 * found.floor < value) & (value < 1e5 * hidden)
+        value = abs(site.value)
+        may_hide = (100 * found.floor < value) & (value < 1e5 * plan.unreached_gain)
         found = found._replace(
             is_blurred=found.is_blurred | may_hide,
             gain=_beyond(found.gain, found.floor),
@@ -118,9 +118,9 @@ def _with_direction(site: Site, plan: Any, found: Findings, p: Reading) -> Findi
     length = where(counts, -p.slope / p.curvature, 0)
     gain = -length * p.slope / 2
     floor = (dot(abs(p.image), site.spacing) / jnp.sqrt(p.curvature)) ** 2 + p.floor
-    cost = 0 * floor if plan.mixes_variables else floor
+    cost = 0 if plan.mixes_variables else floor
     is_short = jnp.max(abs(p.probe.s) - 300 * site.spacing) <= site.tiny
-    is_valley, has_slope = p.cancellation > 100, gain > 64 * floor + site.rounding / 1e3
+    is_valley, has_slope = p.cancellation > 100, gain > 64 * floor + site.rounding / 100
     # Rounding x hides more than a hundredth of x.
     is_too_thin = (p.sign > 0) & (p.cancellation * site.eps**2 > 1e-4)
     # The floor bends away from any straight probe, so its length is unknown.

@@ -74,8 +74,9 @@ def _restart_method(machine: Machine, state: State, advice: _Advice) -> tuple[Ar
 def _from_dense(site: Site, plan: Dense, newton: Array, is_routine: Array) -> _Advice:
     scales, inverse = plan.metric(site)
     step = where(is_routine, _FIRST_STEP * newton, newton)
-    # At the start, only the diagonal of an indefinite H means much. H is at most n times that.
+    # At the start, only the scales of an indefinite H mean much. It is at most n times those.
     is_far = is_routine & jnp.any(plan.signs < 0)
+    scales = where(is_far, plan.balanced(scales), scales)
     safe = where(site.free, scales * _say(site, scales), 0) / scales.size
     step = where(is_far, site.within_value(-safe * site.grad), step)
     inverse = where(is_far, jnp.diag(whole(safe)), inverse)

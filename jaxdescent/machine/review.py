@@ -35,12 +35,12 @@ def usual_length(size: int) -> int:
 
 def review(machine: Machine, state: State) -> State:
     """End a run that is waiting for a review, or send it on. Any other stays as it is."""
-    site = Site(machine.objective, state.point, machine.eps, _is_steep_start(state, machine.eps))
+    site = Site(machine.objective, state.point, machine.eps, state.only_needs_scales)
     left = machine.limits.most_evaluations - state.nfev
     plan, found = _measure(machine, state, site, where(state.is_in_review, left, 0))
     record, concern = _record(state.record, site, found), state.status - IN_REVIEW
 
-    has_verdict = plan.is_done & (machine.is_small | ~state.only_needs_scales) & ~site.is_steep
+    has_verdict = plan.is_done & ~state.only_needs_scales
     verdict = _verdict(machine, state._replace(record=record), site, found)
     status = first_true(
         (has_verdict & (verdict != int(Status.RUNNING)), verdict),
@@ -50,7 +50,7 @@ def review(machine: Machine, state: State) -> State:
     after = state._replace(
         ray=state.ray._replace(trials=jnp.int32(0)),
         progress=state.progress._replace(noise=found.noise, value=site.value, nit=state.nit),
-        record=select(has_verdict, record, state.record),
+        record=select(has_verdict, record, state.record._replace(value=record.value)),
         reach=None
         if state.reach is None
         else jnp.sqrt(2 * record.blur) * jnp.sqrt(found.variances),
@@ -61,12 +61,6 @@ def review(machine: Machine, state: State) -> State:
     if machine.search.monotone:  # Any other search takes none but its method's steps.
         after = send_on(machine, after, site, plan, found, state)
     return select(state.is_in_review, typed_like(after, state), state)
-
-
-def _is_steep_start(state: State, eps: float) -> Array:
-    """Whether the slope would use up the value within the size of x, but not within round-off."""
-    value, fall = abs(state.point.value), state.progress.sensitivity
-    return state.is_routine & (state.nit == 0) & (fall > value) & (fall * eps**0.75 < value)
 
 
 def _measure(machine: Machine, state: State, site: Site, budget: Array) -> tuple[Any, Findings]:

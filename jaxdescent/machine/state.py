@@ -110,7 +110,7 @@ class State(NamedTuple):
 
     @property
     def only_needs_scales(self) -> Array:
-        """Of many variables, only a long run is worth a routine Newton step."""
+        """A routine review gives no verdict, and spends few probes, unless the run is long."""
         return self.is_routine & (self.nit < 512)
 
     @property

@@ -53,8 +53,10 @@ def test_the_minimum_is_reached_and_recognised(name, dtype):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_kink_away_from_the_minimum_is_no_success(dtype):
-    result = solve("kink", UNSOLVABLE["kink"][1], dtype)
-    assert not result.success or result.fun < 1e-5
+    starts = np.random.default_rng(0).uniform(-2, 2, (64, 2)).astype(dtype)
+    for start in (UNSOLVABLE["kink"][1], *starts):
+        result = solve("kink", start, dtype)
+        assert not result.success or result.fun < 1e-5
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -74,3 +74,31 @@ def test_a_factorisation_leaves_the_saddle_at_zero(shape):
         results = jd.multistart(misfit, starts, args, args_axes=0, lanes=1).results
     assert np.all(results.success)
     assert_allclose(results.fun, np.sum(np.linalg.svd(matrices)[1][:, 2:] ** 2, axis=1), rtol=1e-3)
+
+
+def charges_on_a_sphere(x):
+    points = x.reshape(8, 3) / jnp.linalg.norm(x.reshape(8, 3), axis=1, keepdims=True)
+    first, second = np.triu_indices(8, 1)
+    return jnp.sum(1 / jnp.linalg.norm(points[first] - points[second], axis=1))
+
+
+def test_many_curved_symmetries_do_not_hide_a_minimum():
+    starts = np.random.default_rng(0).normal(size=(256, 24))
+    with jax.enable_x64(False):
+        results = jd.multistart(charges_on_a_sphere, np.float32(starts), lanes=1).results
+    assert np.all(results.success)
+    assert_allclose(results.fun, 19.675287861, rtol=1e-5)  # The square antiprism.
+
+
+def test_a_large_factorisation_succeeds_though_its_hessian_is_singular():
+    random = np.random.default_rng(0)
+    matrix = 10 * random.normal(size=(40, 4)) @ random.normal(size=(4, 30))
+    matrix += random.normal(0, 0.1, matrix.shape)
+
+    def misfit(p):
+        return jnp.sum((p[:160].reshape(40, 4) @ p[160:].reshape(4, 30) - matrix) ** 2)
+
+    with jax.enable_x64(False):
+        results = jd.multistart(misfit, np.float32(random.normal(size=(8, 280)))).results
+    assert np.all(results.success)
+    assert_allclose(results.fun, np.sum(np.linalg.svd(matrix)[1][4:] ** 2), rtol=1e-3)

@@ -397,3 +397,20 @@ def test_no_trial_moves_a_variable_further_than_max_step(method):
         axis=1
     )
     assert np.all(from_nearest <= 1 + 1e-9)
+
+
+def test_three_close_decays_in_float32_succeed_only_at_the_bottom_of_their_valley():
+    times, truth = np.linspace(0, 1.2, 25), np.array([0.2, 0.9, 1.4, 1.0, 2.8, 5.0])
+
+    def model(p, exp):
+        return exp(-times[:, None] * p[None, 3:]) @ p[:3]
+
+    readings = np.round(model(truth, np.exp), 4)
+    fit = scipy.optimize.least_squares(lambda p: model(p, np.exp) - readings, truth, gtol=1e-15)
+    starts = truth * np.random.default_rng(0).uniform(0.6, 1.6, (64, 6))
+    with jax.enable_x64(False):
+        results = jd.multistart(
+            lambda p: jnp.sum((model(p, jnp.exp) - readings) ** 2), np.float32(starts), lanes=1
+        ).results
+    assert np.mean(results.success) > 0.8
+    assert np.mean(results.fun[results.success] > 1.05 * 2 * fit.cost) < 0.05
