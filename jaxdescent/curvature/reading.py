@@ -99,10 +99,10 @@ class Reading:
         is_jump = has_shrunk & (abs(probe.bend - sizing.factor * sizing.bend) < bend / 8)
         is_kink = (self.misfit > 0) & (is_jump | (is_pointed & (mismatch - leeway > 0.35 * bend)))
         is_unexplained = self.is_wild & (self.is_noisy | (sizing.short == 0))
-        # It has shrunk to nothing, because the least move that the dtype allows was too long.
-        is_lost = (largest(probe.s) == 0) & (largest(sizing.step) > 0) & ~probe.is_cut
+        self.is_lost = (largest(probe.s) == 0) & (largest(sizing.step) > 0) & ~probe.is_cut
+        """Whether it shows nothing: it was rounded away, or the objective was not finite."""
         is_explained = is_remote | ~(is_kink | is_unexplained)
-        self.is_smooth = (self.doubt < jnp.inf) & is_explained & ~is_lost
+        self.is_smooth = (self.doubt < jnp.inf) & is_explained & ~self.is_lost
 
     def _settle_curvature(self, site: Site, noise: Array) -> None:
         # Round-off in residuals blurs the value far more than it does the gradient.

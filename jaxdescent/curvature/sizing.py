@@ -43,7 +43,7 @@ class Sizing(NamedTuple):
         tries = self.tries + 1
         is_last = tries >= where(probe.is_cut, jnp.int32(_MOST_TRIES_AT_A_BOUND), _MOST_TRIES)
 
-        short = where(is_short & ~reading.is_wild, 1, self.short)
+        short = where(is_short & ~reading.is_wild & ~reading.is_lost, 1, self.short)
         # Once noise has been found, what seemed too long was not.
         long = where(reading.is_noisy, jnp.inf, where(is_long, 1, self.long))
         factor = where(is_long, _shrinking(reading), where(is_short, growth, 1))
@@ -54,7 +54,7 @@ class Sizing(NamedTuple):
         is_closed = (long < 20 * short) | (tries == _MOST_TRIES - 1)
         is_closed &= (short > 0) & (noise == 0)
         factor = where(is_closed & is_long, short, factor)
-        is_short &= ~is_closed
+        is_short &= ~is_closed & ~(reading.is_lost & (long < jnp.inf))
 
         is_followed = ~is_long & ~probe.is_cut & (largest(reading.step) > 0)
         step = where(is_followed, reading.step, self.step)

@@ -96,7 +96,7 @@ def survey(site: Site, plan: Any, noise: Array, budget: Array) -> tuple[Any, Fin
     return plan, found
 
 
-def _beyond(gain: Array, cost: Array) -> Array:
+def _beyond(gain: Array, cost: Array | float) -> Array:
     return where(gain > cost, gain - cost, 0)
 
 

@@ -113,7 +113,10 @@ def test_a_mixture_that_has_collapsed_onto_one_reading_is_no_success():
         logs = -p[2:, None] - ((readings[None] - p[:2, None]) * jnp.exp(-p[2:, None])) ** 2 / 2
         return -jnp.sum(jax.nn.logsumexp(logs, axis=0))
 
-    assert not solve_on_host(misfit, [readings[0], 6e4, -20, 9.6], np.float32).success
+    # From the narrower starts it runs into the edge of the dtype's range.
+    for width in (-20, -60, -80):
+        for reading in readings[:4]:
+            assert not solve_on_host(misfit, [reading, 6e4, width, 9.6], np.float32).success
 
 
 def test_a_fall_that_levels_off_far_away_is_not_unbounded():
