@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxdescent.compiler.barriers import COSTLY, LARGEST_KEPT
 from jaxdescent.compiler.graph import ELEMENTWISE, Graph, Step
 from jaxdescent.compiler.jaxprs import bind
-from jaxdescent.compiler.sharding import is_unsharded
+from jaxdescent.compiler.sharding import is_unsharded, is_unsharded_type
 
 # XLA makes three scalar kernels of a longer reduction.
 _LONGEST_REDUCTION = 32
@@ -50,7 +50,8 @@ def gather_long_reductions(graph: Graph) -> dict[int, list[Any]]:
 
     Returns the equations of each such step, by its first output.
     """
-    wanted = _long_reductions(graph)
+    if not (wanted := _long_reductions(graph)):
+        return {}
     # A step's round is how many long reductions must come before it, one after another.
     rounds: Counter[int] = Counter()
     batches: dict[tuple[int, int], list[Step]] = defaultdict(list)
@@ -85,7 +86,7 @@ def _long_reductions(graph: Graph) -> set[int]:
             kind = step.eqn.invars[0].aval
             is_long = kind.ndim == 1 and kind.size > LARGEST_KEPT and step.eqn.params["axes"]
             if is_long and kind.dtype.kind == "f" and kind.dtype.itemsize >= 4:
-                found.update(step.outputs if kind.sharding.mesh.empty else ())
+                found.update(step.outputs if is_unsharded_type(kind) else ())
     return found
 
 
@@ -97,12 +98,15 @@ def reduce_together(eqns: list[Any], vectors: list[Array]) -> list[Array]:
     combiners, identities = zip(*(COMBINERS[eqn.primitive.name] for eqn in eqns), strict=True)
     starts = [v.dtype.type(identity) for v, identity in zip(vectors, identities, strict=True)]
 
-    def combine(left: Any, right: Any) -> list[Array]:
+    def combine_each(left: Any, right: Any) -> list[Array]:
         return [each(a, b) for each, a, b in zip(combiners, left, right, strict=True)]
 
-    def whole(parts: list[Array]) -> list[Array]:
+    def reduce_each(parts: list[Array]) -> list[Array]:
         return [bind(eqn, [part])[0] for eqn, part in zip(eqns, parts, strict=True)]
 
     end = vectors[0].size // _ROW * _ROW
-    totals = whole(lax.reduce([v[:end].reshape(-1, _ROW) for v in vectors], starts, combine, (1,)))
-    return totals if end == vectors[0].size else combine(totals, whole([v[end:] for v in vectors]))
+    rows = [vector[:end].reshape(-1, _ROW) for vector in vectors]
+    totals = reduce_each(lax.reduce(rows, starts, combine_each, (1,)))
+    if end == vectors[0].size:
+        return totals
+    return combine_each(totals, reduce_each([vector[end:] for vector in vectors]))

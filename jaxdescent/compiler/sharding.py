@@ -16,7 +16,11 @@ Tree = TypeVar("Tree")
 
 def is_unsharded(tree: Any) -> bool:
     """Whether no leaf belongs to a mesh, so that it can be sliced and stacked at no cost."""
-    return all(jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(tree))
+    return all(is_unsharded_type(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def is_unsharded_type(kind: Any) -> bool:
+    return kind.sharding.mesh.empty
 
 
 def is_split(array: Any) -> bool:

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxdescent.common.vectors import norm, where
 from jaxdescent.machine.state import Progress
+from jaxdescent.methods.choice import LARGEST_DENSE
 from jaxdescent.searches.base import Line, Trial
 from jaxdescent.status import Status
 
@@ -114,7 +115,7 @@ def has_run_away(line: Line, trial: Trial) -> Array:
 def is_negligible(gain: Array, value: Array, progress: Progress, eps: float, size: int) -> Array:
     """Whether a step's gain is far below the noise in the value, or is lost in rounding x."""
     noise = jnp.maximum(eps * abs(value), progress.noise)
-    share = min(32 / size, 1)  # The roundings of many variables mostly cancel.
+    share = min(LARGEST_DENSE / size, 1)  # The roundings of many variables mostly cancel.
     return gain <= 1e-3 * noise + share * eps * progress.sensitivity + jnp.finfo(value.dtype).tiny
 
 

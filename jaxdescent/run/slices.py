@@ -1,6 +1,6 @@
 """An eager solve, in slices. Between them Python has control: for Ctrl-C, bar and callback."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,20 @@ from jaxdescent.run.results import to_result
 from jaxdescent.status import Status
 
 
+class _Carried(NamedTuple):
+    """The state between slices."""
+
+    parcel: Parcel
+    memory: Any
+    """The method's, if it is kept apart so that it can be freed during a review."""
+
+    @classmethod
+    def of(cls, machine: Machine, state: State) -> "_Carried":
+        if not machine.lends_memory:
+            return cls(Parcel.of(state), None)
+        return cls(Parcel.of(state._replace(memory=None)), state.memory)
+
+
 def solve_in_slices(owner: Any, options: Options, x0: Any, args: tuple[Any, ...]) -> Result:
     callback, bar = options.callback, Bar("it") if options.progress else None
     if callback is not None or bar is not None:
@@ -36,7 +50,9 @@ def solve_in_slices(owner: Any, options: Options, x0: Any, args: tuple[Any, ...]
 
 
 def _solve(stage: Stage, always_reviews: bool, callback: Any, bar: Bar | None) -> Result:
-    carried, only = stage(_begin), None if always_reviews else "advance"
+    carried = stage(_begin)
+    lends_memory = carried.memory is not None
+    only = None if always_reviews and not lends_memory else "advance"
     pace, most_steps = Pace(stage.notes), 2**30 if callback is None else 1
     result, last_nit, last_nfev = None, 0, 0
     try:
@@ -54,8 +70,12 @@ def _solve(stage: Stage, always_reviews: bool, callback: Any, bar: Bar | None) -
             stops = callback is not None and nit > last_nit and wants_stop(callback, result)
             if stops or not is_running:
                 return stage(_halt, carried) if is_running else result
-            if not always_reviews:
+            if only is not None:
                 only = "review" if status >= IN_REVIEW else "advance"
+            if lends_memory and only == "review":
+                carried = carried._replace(memory=None)
+            elif lends_memory and carried.memory is None:
+                carried = carried._replace(memory=stage(_blank_memory))
             last_nit, last_nfev = nit, nfev
     except KeyboardInterrupt:
         if result is None:
@@ -63,32 +83,40 @@ def _solve(stage: Stage, always_reviews: bool, callback: Any, bar: Bar | None) -
         raise Interrupted(result) from None
 
 
-def _begin(settings: tuple[Options, Any], args: tuple[Any, ...]) -> Parcel:
+def _begin(settings: tuple[Options, Any], args: tuple[Any, ...]) -> _Carried:
     machine, x = Machine.for_start(*settings, args)
     check_capacity(machine)
-    return Parcel.of(machine.init(x))
+    return _Carried.of(machine, machine.init(x))
+
+
+def _blank_memory(settings: tuple[Options, Any], args: tuple[Any, ...]) -> Any:
+    return _begin(settings, args).memory
 
 
 def _resume(
     settings: tuple[Options, Any],
     args: Any,
-    carried: Parcel,
+    carried: _Carried,
     orders: Array,
     only: str | None,
     is_watched: bool,
-) -> tuple[Parcel, Result, Array]:
+) -> tuple[_Carried, Result, Array]:
     """`orders` holds the most evaluations and the most accepted steps."""
-    machine, first = Machine.for_start(*settings, args)[0], carried.open()
+    machine, first = Machine.for_start(*settings, args)[0], carried.parcel.open()
+    is_lent = machine.lends_memory and carried.memory is None
+    if machine.lends_memory:
+        first = first._replace(memory=_blank_memory(settings, args) if is_lent else carried.memory)
 
     def proceed(now: State) -> Array:
         return (now.nfev - first.nfev < orders[0]) & (now.nit - first.nit < orders[1])
 
     state = drive(Gears.of(machine, only, may_overrun=not is_watched), first, proceed)
     counts = jnp.stack([state.status, state.nit, state.nfev])
-    return Parcel.of(state), to_result(machine, Outcome.of(state)), counts
+    after = _Carried.of(machine, state._replace(memory=None) if is_lent else state)
+    return after, to_result(machine, Outcome.of(state)), counts
 
 
-def _halt(settings: tuple[Options, Any], args: tuple[Any, ...], carried: Parcel) -> Result:
+def _halt(settings: tuple[Options, Any], args: tuple[Any, ...], carried: _Carried) -> Result:
     machine, _ = Machine.for_start(*settings, args)
-    state = carried.open()._replace(status=jnp.int32(Status.CALLBACK))
+    state = carried.parcel.open()._replace(status=jnp.int32(Status.CALLBACK))
     return to_result(machine, Outcome.of(state))
