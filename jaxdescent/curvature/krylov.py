@@ -88,11 +88,12 @@ class Krylov(NamedTuple):
     def next_step(self, site: Site) -> Array:
         return where(self.takes_any_probe, self.direction, site.downhill(self.direction))
 
-    def conjugate(self, probe: Probe) -> tuple[Array, Array, float]:
-        """Disputed curvature ends the search here, so it need not be weighed."""
+    def conjugate(self, probe: Probe) -> tuple[Array, Array, Array]:
+        """As `Dense.conjugate`. Here only curvature that conjugation adds is in dispute."""
         shares = project(self.directions, probe.y)
         step = probe.s - combine(shares, self.directions)
-        return step, probe.y - combine(shares, self.images), 0.0
+        image = probe.y - combine(shares, self.images)
+        return step, image, jnp.maximum(dot(step, image) - abs(probe.bend), 0)
 
     def diagonal(self, site: Site, image: Array, curvature: Array) -> Array:
         return where(self.responds, 1 / self.scales, 0)
@@ -159,7 +160,7 @@ class Krylov(NamedTuple):
         stretch = jnp.sqrt(jnp.maximum(found.target / found.curvature, 1))
         direction *= stretch * ratio(norm(step / roots), norm(direction / roots))
         # Conjugation only removes curvature. If it adds some, the directions have drifted.
-        has_drifted = found.signed_curvature > 2 * abs(found.probe.bend) + found.least
+        has_drifted = found.asymmetry > abs(found.probe.bend) + found.least
         # A flat direction that changes the gradient much lies between a way up and a way down.
         is_idle = found.is_flat & (dot(self.scales * found.image, found.image) < 2 * found.least)
         is_over = (is_solved & ~is_owed) | (found.sign < 0) | is_idle | has_drifted

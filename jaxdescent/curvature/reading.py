@@ -129,7 +129,7 @@ class Reading:
             abs(self.signed_curvature), jnp.maximum(self.least, self.misfit)
         )
         self.cancellation = self.energy / self.curvature
-        """Large along a valley."""
+        self.is_valley = self.cancellation > 100
 
     def trust(self, site: Site) -> Array:
         """The share of Newton's step along p that promises no more than the size of the value."""

@@ -82,7 +82,7 @@ def _is_long(site: Site, reading: Reading) -> Array:
     # A product of two variables can bend the gradient across a probe, and not along it.
     is_bent |= (reading.asymmetry > bend / 8) & (bend > harmless)
     # Any step in a variable that enters linearly is quadratic, but it moves others' curvatures.
-    most = abs(site.value) / 100 + 100 * reading.floor / site.eps ** (4 / 3)
+    most = abs(site.value) / 100 + 100 * reading.floor / site.eps ** (2 / 3)
     is_far = (most > 0) & (bend > jnp.maximum(most, 16 * reading.target))
     return (is_bent & ~reading.is_noisy) | is_far | ~reading.is_finite
 

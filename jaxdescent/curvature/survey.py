@@ -27,6 +27,8 @@ class Findings(NamedTuple):
     """That cost, in the direction where it is greatest."""
     valley_floor: Array
     """The same, among the valleys that are flat or bent."""
+    curved_floor: Array
+    """The same, among the valleys that any probe has found to curve."""
     escape: Array
     fall: Array
     """The probe that went lowest, and by how much beyond round-off."""
@@ -52,7 +54,9 @@ class Findings(NamedTuple):
         zeros, zero, no = jnp.zeros_like(site.x), jnp.zeros_like(noise), jnp.array(False)
         return cls(
             **dict.fromkeys(("step", "variances", "across", "escape"), zeros),
-            **dict.fromkeys(("gain", "sure_gain", "floor", "valley_floor", "fall"), zero),
+            **dict.fromkeys(
+                ("gain", "sure_gain", "floor", "valley_floor", "curved_floor", "fall"), zero
+            ),
             **dict.fromkeys(("curves_down", "is_blurred", "is_coarse", "is_coupled"), no),
             noise=noise,
             roughness=noise,
@@ -104,10 +108,13 @@ def _with_probe(found: Findings, reading: Reading, is_rough: Array) -> Findings:
     probe = reading.probe
     curves_down = (probe.bend < probe.change) & (8 * abs(probe.mismatch) < -probe.change)
     fall = -probe.change - 4 * where(curves_down, reading.rounding, reading.doubt)
+    is_disputed = ~reading.is_flat & (2 * reading.asymmetry > abs(reading.signed_curvature))
+    is_curved = reading.is_valley & (is_disputed | ~reading.is_quadratic) & ~reading.is_wild
     return found._replace(
         escape=where(fall > found.fall, reading.probe.s, found.escape),
         fall=where(fall > found.fall, fall, found.fall),
         curves_down=found.curves_down | (curves_down & (fall > 0)),
+        curved_floor=jnp.maximum(found.curved_floor, where(is_curved, reading.floor, 0)),
         noise=jnp.maximum(found.noise, reading.noise),
         roughness=jnp.maximum(found.roughness, where(is_rough, reading.noise, 0)),
     )
@@ -120,12 +127,12 @@ def _with_direction(site: Site, plan: Any, found: Findings, p: Reading) -> Findi
     floor = (dot(abs(p.image), site.spacing) / jnp.sqrt(p.curvature)) ** 2 + p.floor
     cost = 0 if plan.mixes_variables else floor
     is_short = jnp.max(abs(p.probe.s) - 300 * site.spacing) <= site.tiny
-    is_valley, has_slope = p.cancellation > 100, gain > 64 * floor + site.rounding / 100
+    has_slope = gain > 64 * floor + site.rounding / 100
     # Rounding x hides more than a hundredth of x.
     is_too_thin = (p.sign > 0) & (p.cancellation * site.eps**2 > 1e-4)
     # The floor bends away from any straight probe, so its length is unknown.
     is_bent = ~p.is_quadratic
-    valley_floor = where(is_valley & (is_bent | p.is_flat), p.floor, 0)
+    valley_floor = where(p.is_valley & (is_bent | p.is_flat), p.floor, 0)
     return found._replace(
         step=found.step + where(counts, p.trust(site) * length * p.step, 0),
         gain=found.gain + _beyond(gain, 2 * cost),
@@ -136,7 +143,7 @@ def _with_direction(site: Site, plan: Any, found: Findings, p: Reading) -> Findi
         floor=where(p.floor > found.floor, p.floor, found.floor),
         valley_floor=jnp.maximum(found.valley_floor, valley_floor),
         is_smooth=found.is_smooth & p.is_smooth,
-        is_blurred=found.is_blurred | (is_valley & (is_too_thin | (is_bent & has_slope))),
+        is_blurred=found.is_blurred | (p.is_valley & (is_too_thin | (is_bent & has_slope))),
         is_coarse=found.is_coarse | (is_short & ~p.is_quadratic),
         is_coupled=found.is_coupled | (p.cancellation > 1.5),
     )

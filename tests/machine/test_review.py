@@ -305,6 +305,20 @@ def test_a_fit_that_float32_cannot_resolve_says_to_use_float64(span):
     assert_allclose(solve_on_host(fun, [0, 0]).x[1], 2 / span)
 
 
+def test_a_start_far_too_high_does_not_excuse_an_unresolved_fit():
+    times, random = 1.7e9 + 14_400 * U, np.random.default_rng(0)
+    readings = 20 + 3 * U + random.normal(0, 0.3, U.size)
+    with jax.enable_x64(False):
+        results = jd.multistart(
+            lambda p: jnp.sum((p[0] + p[1] * times - readings) ** 2),
+            np.float32(random.normal(size=(512, 2))),
+            lanes=1,
+        ).results
+    least = np.polyfit(U, readings, 1, full=True)[1][0]
+    assert np.all(np.asarray(results.fun)[np.asarray(results.success)] < 2 * least)
+    assert np.mean(np.asarray(results.status) == jd.Status.PRECISION_LIMIT) > 0.5
+
+
 def test_a_long_smoother_far_from_the_origin_claims_no_more_than_it_has_seen():
     readings = 101_325 + np.random.default_rng(0).normal(0, 50, 1000)
 
@@ -415,5 +429,6 @@ def test_three_close_decays_in_float32_succeed_only_at_the_bottom_of_their_valle
         results = jd.multistart(
             lambda p: jnp.sum((model(p, jnp.exp) - readings) ** 2), np.float32(starts), lanes=1
         ).results
-    assert np.mean(results.success) > 0.8
-    assert np.mean(results.fun[results.success] > 1.05 * 2 * fit.cost) < 0.05
+    is_least = results.fun < 1.05 * 2 * fit.cost
+    assert np.mean(is_least) > 0.8
+    assert np.mean(results.success & ~is_least) < 0.04
