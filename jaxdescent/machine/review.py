@@ -142,7 +142,7 @@ def _is_blurred(progress: Progress, site: Site, found: Findings) -> Array:
     has_drifted = (floor > 1e-8 * first) & (largest(site.x) < 16 * progress.longest_step)
     is_loud = (value < 1e5 * floor) & ((100 * floor < value) | has_drifted)
     # Straight probes of a curved valley drown any curvature below about ε times that of its walls.
-    is_loud |= (100 * found.curved_floor < value) & (value * site.eps < found.curved_floor)
+    is_loud |= (1e4 * found.curved_floor < value) & (value * site.eps < found.curved_floor)
     # A start that was far too high does not make a value of ordinary size stand for 0.
     is_zero = value <= site.eps**2 * jnp.minimum(first, 1)
     return (found.is_blurred | is_coarse | is_loud) & ~is_zero
