@@ -1,5 +1,7 @@
 """Models with more parameters than the data can tell apart have a flat valley of minima."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,18 +62,21 @@ def test_float32_succeeds_without_drifting_along_the_valley(name):
     assert np.median(np.max(np.abs(results.x), axis=1)) < 30
 
 
+def product_misfit(p, matrix):
+    rows, columns = matrix.shape
+    rank = p.size // (rows + columns)
+    left, right = p[: rank * rows].reshape(rows, rank), p[rank * rows :].reshape(rank, columns)
+    return jnp.sum((left @ right - matrix) ** 2)
+
+
 @pytest.mark.parametrize("shape", [(8, 6), (10, 8)])
 def test_a_factorisation_leaves_the_saddle_at_zero(shape):
     rows, columns = shape
     matrices = np.random.default_rng(0).normal(size=(16, *shape)) * np.logspace(0, 3, columns)
 
-    def misfit(p, matrix):
-        left, right = p[: 2 * rows].reshape(rows, 2), p[2 * rows :].reshape(2, columns)
-        return jnp.sum((left @ right - matrix) ** 2)
-
     with jax.enable_x64(False):
         starts, args = np.zeros((16, 2 * (rows + columns)), np.float32), (np.float32(matrices),)
-        results = jd.multistart(misfit, starts, args, args_axes=0, lanes=1).results
+        results = jd.multistart(product_misfit, starts, args, args_axes=0, lanes=1).results
     assert np.all(results.success)
     assert_allclose(results.fun, np.sum(np.linalg.svd(matrices)[1][:, 2:] ** 2, axis=1), rtol=1e-3)
 
@@ -94,9 +99,7 @@ def test_a_large_factorisation_succeeds_though_its_hessian_is_singular():
     random = np.random.default_rng(0)
     matrix = 10 * random.normal(size=(40, 4)) @ random.normal(size=(4, 30))
     matrix += random.normal(0, 0.1, matrix.shape)
-
-    def misfit(p):
-        return jnp.sum((p[:160].reshape(40, 4) @ p[160:].reshape(4, 30) - matrix) ** 2)
+    misfit = partial(product_misfit, matrix=matrix)
 
     with jax.enable_x64(False):
         results = jd.multistart(misfit, np.float32(random.normal(size=(8, 280)))).results
@@ -109,10 +112,7 @@ def test_factors_far_larger_than_their_product_claim_no_saddle_as_a_minimum(rows
     random = np.random.default_rng(1)
     matrix = random.random((rows, 2)) @ random.random((2, columns))
     matrix = scale * (matrix + random.normal(0, 0.02, matrix.shape))
-
-    def misfit(p):
-        left, right = p[: 2 * rows].reshape(rows, 2), p[2 * rows :].reshape(2, columns)
-        return jnp.sum((left @ right - matrix) ** 2)
+    misfit = partial(product_misfit, matrix=matrix)
 
     with jax.enable_x64(False):
         starts = np.float32(random.normal(size=(48, 2 * (rows + columns))))
