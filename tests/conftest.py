@@ -8,6 +8,8 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxdescent.compiler.room import share_of_mappings_in_use
+
 # Compiling is nearly all of the suite's time, and JAX 0.10 still has a quicker code generator.
 flags = ["--xla_backend_optimization_level=0"]
 if jax.__version_info__ < (0, 11):
@@ -32,6 +34,14 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("repeatable")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_to_compile():
+    """JAX keeps every program that the tests compile, which is more than a process can map."""
+    if share_of_mappings_in_use() > 0.3:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -15,17 +15,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.core import Tracer
 
 from jaxdescent.compiler.backend import compiler_options
 from jaxdescent.compiler.fingerprint import Key
+from jaxdescent.compiler.room import share_of_mappings_in_use
 from jaxdescent.compiler.settings import current_settings, is_eager, is_jit_disabled
 from jaxdescent.compiler.sharding import mesh_of, spread_over
 from jaxdescent.compiler.skeleton import NUMBERS, Skeleton, split
 from jaxdescent.compiler.tracing import Computation, trace
 
 MOST_ENTRIES = 128
+MOST_MAPPINGS = 0.6
+"""Of those that the system allows. The rest are left to the user's own programs."""
 _MOST_CONSTANT_BYTES = 2**16
 _PLAIN = frozenset((type(None), str, bool, *NUMBERS))
 
@@ -133,6 +136,7 @@ class Stage:
         return Skeleton(output.structure, tuple(rest)).fill(arrays)
 
     def _build(self, key: Any, operands: tuple[Any, ...], donate: bool) -> Any:
+        _make_room()
         function, relays, outputs = key[0], iter(self._entry.relays), []
         leaves = tuple(_with_callbacks(leaf, relays) for leaf in self._skeleton.leaves)
 
@@ -141,11 +145,11 @@ class Stage:
                 inputs = self._skeleton._replace(leaves=leaves).fill(arrays)
                 results, output = split(function(*inputs, *operands, **dict(key[1])))
             outputs.append(output)
-            return results
+            return _tied(results, arrays) if self._is_eager else results
 
         flat.__name__ = flat.__qualname__ = function.__name__.lstrip("_")
         if self._is_eager:
-            jitted = jax.jit(flat, donate_argnums=(1,) if donate else (), keep_unused=True)
+            jitted = jax.jit(flat, donate_argnums=(1,) if donate else ())
             program: Any = jitted.lower(self._arrays, *operands).compile(compiler_options())
         else:
             flat_inputs, inputs = jax.tree.flatten((self._arrays, *operands))
@@ -222,6 +226,17 @@ def _with_callbacks(leaf: Any, relays: Any) -> Any:
     if type(leaf) is Computation:
         return leaf.with_callbacks(relays).with_exact_products()
     return next(relays) if type(leaf) is HostFunction else leaf
+
+
+def _tied(results: list[Array], arrays: list[Any]) -> list[Array]:
+    """Even unused `arrays` must choose the devices. With `keep_unused` JAX 0.12 frees no code."""
+    return [lax.optimization_barrier((first, arrays))[0] for first in results[:1]] + results[1:]
+
+
+def _make_room() -> None:
+    with _lock:
+        while _entries and share_of_mappings_in_use() > MOST_MAPPINGS:
+            _entries.popitem(last=False)
 
 
 def _drop(key: Any, _: Any, entries: Any = _entries) -> None:

@@ -15,6 +15,7 @@ from support import distance, rosenbrock
 
 import jaxdescent as jd
 from jaxdescent.compiler import backend, programs
+from jaxdescent.compiler.room import share_of_mappings_in_use
 
 
 def test_new_args_tolerances_and_budgets_do_not_recompile(compilations):
@@ -100,6 +101,23 @@ def test_the_cache_drops_the_program_that_was_used_least_recently(monkeypatch, c
         False,
         True,
     ]
+
+
+@pytest.mark.skipif(not share_of_mappings_in_use(), reason="The system does not list mappings")
+def test_the_cache_gives_mappings_back_before_the_process_runs_out(monkeypatch):
+    monkeypatch.setattr(programs, "_entries", type(programs._entries)())
+
+    def growth(powers):
+        before = share_of_mappings_in_use()
+        for power in powers:
+            assert jd.check_gradient(lambda x, power=power: x**power, 1.5)
+        return share_of_mappings_in_use() - before
+
+    gc.collect()
+    growth([2])
+    unlimited = growth(range(3, 9))
+    monkeypatch.setattr(programs, "MOST_MAPPINGS", share_of_mappings_in_use())
+    assert growth(range(9, 15)) < unlimited / 2
 
 
 def lowered(solve, *inputs, platform="cpu"):
