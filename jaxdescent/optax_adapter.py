@@ -17,6 +17,7 @@ from jaxdescent.methods.choice import read_method
 from jaxdescent.problem.objective import Point
 from jaxdescent.problem.squares import SumOfSquares
 from jaxdescent.run.driver import Gears, drive
+from jaxdescent.run.queueing import Queues
 
 if TYPE_CHECKING:
     import optax
@@ -110,7 +111,7 @@ def _iterate(settings: tuple[Options, Any], given: tuple[Any, ...]) -> tuple[Any
     aimed = machine.aim(state, last.last_move._replace(s=s, y=y), incoming)
 
     # Stopping is up to the caller, so there is no review.
-    gears = Gears(lambda state: machine.probe(state)[0], None, 0)
+    gears = Gears(lambda state: machine.probe(state)[0], None, Queues(machine.layout.size))
     state = drive(gears, aimed, lambda state: state.nit == 0)
     ray, has_failed = state.ray, state.nit == 0
     slopes = ray.slope, dot(state.point.grad, ray.direction)

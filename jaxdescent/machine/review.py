@@ -30,7 +30,9 @@ _MOST_NOISE = 0.05
 
 def usual_length(size: int) -> int:
     """About how many evaluations a review takes."""
-    return size + 1 if size <= LARGEST_DENSE else SCALING_PROBES + _FEWEST_DIRECTIONS
+    if size <= LARGEST_DENSE:
+        return size + 1
+    return SCALING_PROBES + max(_FEWEST_DIRECTIONS, min(kept_directions(size), 2 * LARGEST_DENSE))
 
 
 def review(machine: Machine, state: State) -> State:

@@ -12,10 +12,12 @@ from jaxdescent.compiler.mapping import with_batched_loop
 from jaxdescent.compiler.sharding import fit_to_carry
 from jaxdescent.compiler.tuning import in_strides, tuned
 from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.review import review, usual_length
+from jaxdescent.machine.review import review
 from jaxdescent.machine.state import State
 from jaxdescent.methods.lbfgs import blank_memory
 from jaxdescent.run.progress import Bar
+from jaxdescent.run.queueing import Queues, Waits
+from jaxdescent.status import Status
 
 Transition = Callable[[State], State]
 PASSES_PER_TURN = 4
@@ -30,7 +32,7 @@ class Gears(NamedTuple):
 
     advance: Transition | None
     review: Transition | None
-    review_length: int
+    queues: Queues
     may_overrun: bool = False
     """Whether a few passes may follow the one after which the loop should end."""
 
@@ -39,17 +41,9 @@ class Gears(NamedTuple):
         return cls(
             None if only == "review" else machine.advance,
             None if only == "advance" else partial(review, machine),
-            usual_length(machine.layout.size),
+            Queues(machine.layout.size),
             may_overrun and not machine.options.calls_back,
         )
-
-    def is_review_due(self, state: State, waited: Array) -> Array:
-        """In a batch, a review holds up the runs that step, and passes hold up those that wait.
-
-        It is due once they have `waited`, between them, as long as it will cost the others.
-        """
-        stepping = jnp.sum(state.is_stepping, dtype="int32")
-        return jnp.any(state.is_in_review) & (waited >= self.review_length * stepping)
 
 
 def _always(state: State) -> Any:
@@ -59,10 +53,10 @@ def _always(state: State) -> Any:
 def take_turn(
     gears: Gears,
     state: State,
-    waited: Array,
+    waits: Waits,
     passes: Any,
     proceed: Callable[[State], Any] = _always,
-) -> tuple[State, Array]:
+) -> tuple[State, Waits]:
     """Make passes while any run steps, at most `passes` if given; then a review if due."""
     if (advance := gears.advance) is not None:
 
@@ -72,14 +66,19 @@ def take_turn(
         state, count = lax.while_loop(
             lambda c: jnp.any(c[0].is_stepping & proceed(c[0])) & (passes is None or c[1] < passes),
             in_strides(one_pass) if gears.may_overrun else one_pass,
-            (state, jnp.zeros_like(waited)),
+            (state, jnp.zeros_like(waits.full)),
         )
-        waited += count * jnp.sum(state.is_in_review, dtype="int32")
+        waits = gears.queues.after_passes(waits, state, count)
     if (review := gears.review) is None:
-        return state, waited
-    is_due = gears.is_review_due(state, waited) & jnp.any(proceed(state))
-    state = lax.cond(is_due, lambda: review(state), lambda: state)
-    return state, jnp.where(is_due, 0, waited)
+        return state, waits
+    is_due, waits = gears.queues.due(waits, state)
+
+    def review_those_due() -> State:
+        after = review(state._replace(status=jnp.where(is_due, state.status, int(Status.RUNNING))))
+        return after._replace(status=jnp.where(is_due, after.status, state.status))
+
+    is_wanted = jnp.any(is_due) & jnp.any(proceed(state))
+    return lax.cond(is_wanted, review_those_due, lambda: state), waits
 
 
 def drive(gears: Gears, state: State, proceed: Callable[[State], Any] = _always) -> State:
@@ -87,7 +86,7 @@ def drive(gears: Gears, state: State, proceed: Callable[[State], Any] = _always)
     passes = PASSES_PER_TURN if state.status.size > 1 else None
 
     def loop() -> State:
-        start = state, jnp.zeros_like(jnp.sum(state.nit, dtype="int32"))
+        start = state, Waits.none(state)
         if gears.advance is None or gears.review is None:
             return take_turn(gears, *start, None, proceed)[0]
         return lax.while_loop(
@@ -109,8 +108,7 @@ def _drive_in_legs(gears: Gears, state: State, pairs: int) -> State:
         return gears.review(with_memory(bare))._replace(memory=None)  # type: ignore[misc]
 
     def leg(bare: State) -> State:
-        waited = jnp.zeros_like(bare.nit)
-        state = take_turn(gears._replace(review=None), with_memory(bare), waited, None)[0]
+        state = take_turn(gears._replace(review=None), with_memory(bare), Waits.none(bare), None)[0]
         return lax.cond(
             state.is_in_review, reviewed, lambda same: same, state._replace(memory=None)
         )
@@ -147,7 +145,7 @@ def run_to_the_end(machine: Machine, state: State) -> State:
         return run(machine, state)
 
     def loop(transitions: list[Transition], state: State) -> State:
-        gears = Gears(transitions[0], transitions[1], usual_length(size), may_overrun)
+        gears = Gears(transitions[0], transitions[1], Queues(size), may_overrun)
         if pairs and state.status.ndim == 0:
             return _drive_in_legs(gears, state, pairs)
         return drive(gears, state)

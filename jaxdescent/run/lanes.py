@@ -17,10 +17,10 @@ from jax import Array, lax
 from jaxdescent.common.vectors import select
 from jaxdescent.compiler.batching import map_lanes
 from jaxdescent.compiler.tuning import tuned
-from jaxdescent.machine.review import usual_length
 from jaxdescent.machine.state import State
 from jaxdescent.run.driver import PASSES_PER_TURN, Gears, take_turn
 from jaxdescent.run.job import Job
+from jaxdescent.run.queueing import Queues, Waits
 from jaxdescent.status import Status
 
 _RETURN_IN_PASSES = 100
@@ -32,8 +32,7 @@ class Pool(NamedTuple):
 
     state: State
     inputs: list[Array]
-    waited: Array
-    """For how many passes, between them, lanes have waited for a review."""
+    waits: Waits
 
     @property
     def lanes(self) -> int:
@@ -70,9 +69,8 @@ class Lanes:
     def idle_pool(self, block: list[Array]) -> Pool:
         inputs = [jnp.zeros((*rows.shape[1:], self._count), rows.dtype) for rows in block]
         shapes = self._init.eval_shape(inputs)
-        return Pool(
-            jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes), inputs, jnp.int32(0)
-        )
+        state = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        return Pool(state, inputs, Waits.none(state))
 
     def feed(
         self,
@@ -113,12 +111,12 @@ class Lanes:
                 if budget is None
                 else budget - feeding.passes
             )
-            state, waited = take_turn(self._gears(pool), pool.state, pool.waited, most)
+            state, waits = take_turn(self._gears(pool), pool.state, pool.waits, most)
             passes = jnp.max(state.nfev - pool.state.nfev)
             has_ended = (slots < rows) & ~state.is_running
             if self._job.walk is not None:
                 has_ended &= self._job.walker_in(pool.inputs).goes_on
-            pool, ended = Pool(state, pool.inputs, waited), jnp.sum(has_ended, dtype="int32")
+            pool, ended = Pool(state, pool.inputs, waits), jnp.sum(has_ended, dtype="int32")
             if self._job.walk is not None:
                 pool = lax.cond(ended > 0, partial(self._hop, pool, has_ended), lambda: pool)
             if report is not None:
@@ -138,7 +136,7 @@ class Lanes:
         return tuned(lambda: lax.while_loop(goes_on, go_round, start), (self._count,))
 
     def is_review_due(self, pool: Pool) -> Array:
-        return self._gears(pool).is_review_due(pool.state, pool.waited)
+        return jnp.any(self._gears(pool).queues.due(pool.waits, pool.state)[0])
 
     def _refill(
         self, feeding: Feeding, block: list[Array], count: Any
@@ -165,7 +163,7 @@ class Lanes:
         )
         nowhere = len(block[0]) + self._count
         slots = jnp.where(is_idle, jnp.where(index < count, index, nowhere), feeding.slots)
-        return Pool(state, inputs, feeding.pool.waited), slots, jnp.minimum(index[-1] + 1, count)
+        return Pool(state, inputs, feeding.pool.waits), slots, jnp.minimum(index[-1] + 1, count)
 
     def _gears(self, pool: Pool) -> Gears:
         def each(name: str) -> Callable[[State], State] | None:
@@ -181,7 +179,7 @@ class Lanes:
         return Gears(
             each("advance"),
             each("review"),
-            usual_length(len(pool.state.point.x)) + _RETURN_IN_PASSES * (self._only is not None),
+            Queues(len(pool.state.point.x), _RETURN_IN_PASSES * (self._only is not None)),
             not self._job.options.calls_back,
         )
 
@@ -198,4 +196,4 @@ class Lanes:
             return select(has_ended & walker.goes_on, job.begin(self._args, row), state), row
 
         state, inputs = map_lanes(one, self._count)(pool.inputs, pool.state, has_ended)
-        return Pool(state, inputs, pool.waited)
+        return Pool(state, inputs, pool.waits)
