@@ -76,7 +76,8 @@ class Reading:
         is_pointed = probe.mismatch * probe.bend > 0
 
         # A wild probe may have jumped over a hill. Not so if it is slight, or the shorter of two.
-        is_slight = mismatch <= SLIGHT * abs(site.value)
+        # A fall is never slight: it may reach from a saddle to where the ground levels off.
+        is_slight = (mismatch <= SLIGHT * abs(site.value)) & (probe.change >= 0)
         # Near means within a sixteenth of x, each variable weighed by its curvature.
         is_near = (self.energy * (8 * site.eps) ** 2 <= self.floor) | (site.spacing == 0).all()
         is_local = (is_slight | ((sizing.factor < 1) & is_near)) & (sizing.short == 0)

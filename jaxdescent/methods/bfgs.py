@@ -14,7 +14,7 @@ from jaxdescent.searches.base import LineSearch
 from jaxdescent.searches.wolfe import Wolfe
 
 _MOST_BOOST = 1e6
-_MOST_MEASURED_BOOST = 4.0
+_MOST_MEASURED_BOOST = 2.0
 """Of an H that a review has measured. One flat step says little against that."""
 
 
