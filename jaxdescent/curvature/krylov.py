@@ -146,9 +146,8 @@ class Krylov(NamedTuple):
         softness = jnp.maximum(self.softness, norm(step / roots) ** 2 / found.curvature)
         is_solved = dot(self.scales * residual, residual) < min(1e-4, 1e-2 / step.size)
         # Stiff directions can drown the rest of the gradient, which then needs a turn of its own.
-        pull = norm(roots * grad)
-        is_owed = is_solved & (pull * softness * pull > found.least / 16)
-        residual = where(is_owed, ratio(-grad, pull), residual)
+        is_owed = is_solved & (self._gain_if_soft(grad, softness) > found.least / 32)
+        residual = where(is_owed, ratio(-grad, norm(roots * grad)), residual)
         direction = self.scales * residual
         slot = jnp.minimum(self.probes - SCALING_PROBES, len(self.images) - 1)
         directions, images = (
@@ -163,12 +162,13 @@ class Krylov(NamedTuple):
         has_drifted = found.asymmetry > abs(found.probe.bend) + found.least
         # A flat direction that changes the gradient much lies between a way up and a way down.
         is_idle = found.is_flat & (dot(self.scales * found.image, found.image) < 2 * found.least)
-        is_over = (is_solved & ~is_owed) | (found.sign < 0) | is_idle | has_drifted
+        is_solved &= ~is_owed
+        is_over = is_solved | (found.sign < 0) | is_idle | has_drifted
         return self._replace(
             directions=directions,
             images=images,
             direction=direction,
-            residual=where(is_over, 0, residual),
+            residual=where(is_solved, 0, residual),
             grad=grad,
             softness=softness,
             left=where(is_over, 0, self.left - 1),
@@ -176,9 +176,12 @@ class Krylov(NamedTuple):
 
     @property
     def unreached_gain(self) -> Array:
-        """If it ran out of directions, what the rest of the gradient gains if it is as soft."""
-        pull = norm(jnp.sqrt(self.scales) * self.grad)
-        return where(largest(self.residual) > 0, pull * self.softness * pull / 2, 0)
+        """0 unless it ran out of directions, or met a valley that it could not follow."""
+        return where(largest(self.residual) > 0, self._gain_if_soft(self.grad, self.softness), 0)
+
+    def _gain_if_soft(self, grad: Array, softness: Array) -> Array:
+        pull = norm(jnp.sqrt(self.scales) * grad)
+        return pull * softness * pull / 2
 
     def spread(self, softest: Array) -> tuple[Array, Array]:
         """The standard deviation and the range of the scales up to `softest`, in powers of ten."""

@@ -90,8 +90,9 @@ def survey(site: Site, plan: Any, noise: Array, budget: Array) -> tuple[Any, Fin
     plan, _, found = lax.while_loop(goes_on, probe_once, start)
     if plan.mixes_variables:  # Every direction rounds the same variables, so that is paid once.
         # Rounding x disturbs the gradient, and could hide a slope along a direction not reached.
-        value = abs(site.value)
-        may_hide = (100 * found.floor < value) & (value < 1e5 * plan.unreached_gain)
+        hidden = jnp.minimum(16 * found.floor, plan.unreached_gain)
+        may_hide = hidden > jnp.maximum(site.rounding, found.noise)
+        may_hide &= 100 * found.floor < abs(site.value)
         found = found._replace(
             is_blurred=found.is_blurred | may_hide,
             gain=_beyond(found.gain, found.floor),
