@@ -49,7 +49,7 @@ class Dense(NamedTuple):
         return ~jnp.any(self.waiting)
 
     @property
-    def takes_any_probe(self) -> bool:
+    def is_scaling(self) -> bool:
         return False
 
     @property

@@ -75,10 +75,10 @@ class Krylov(NamedTuple):
 
     @property
     def is_done(self) -> Array:
-        return ~self.takes_any_probe & (self.left <= 0)
+        return ~self.is_scaling & (self.left <= 0)
 
     @property
-    def takes_any_probe(self) -> Array:
+    def is_scaling(self) -> Array:
         return self.probes < SCALING_PROBES
 
     @property
@@ -86,7 +86,7 @@ class Krylov(NamedTuple):
         return True
 
     def next_step(self, site: Site) -> Array:
-        return where(self.takes_any_probe, self.direction, site.downhill(self.direction))
+        return where(self.is_scaling, self.direction, site.downhill(self.direction))
 
     def conjugate(self, probe: Probe) -> tuple[Array, Array, Array]:
         """As `Dense.conjugate`. Here only curvature that conjugation adds is in dispute."""
@@ -103,15 +103,15 @@ class Krylov(NamedTuple):
 
     def absorb(self, site: Site, found: Reading, is_final: Array) -> "Krylov":
         after = lax.cond(
-            self.takes_any_probe,
-            lambda: self._rescale(site, found.probe),
+            self.is_scaling,
+            lambda: select(is_final, self._rescale(site, found.probe, abs(found.asked)), self),
             lambda: select(is_final, self._descend(found), self),
         )
         return after._replace(probes=self.probes + is_final.astype("int32"))
 
-    def _rescale(self, site: Site, probe: Probe) -> "Krylov":
+    def _rescale(self, site: Site, probe: Probe, lengths: Array) -> "Krylov":
         """Even out the energies |sᵢyᵢ|. One probe does that exactly if H is diagonal."""
-        lengths, is_seen = abs(self.direction), (probe.y != 0) & (probe.s != 0)
+        is_seen = (probe.y != 0) & (probe.s != 0)
         responds = site.free & (self.responds | is_seen | (site.grad != 0))
         energies = jnp.maximum(abs(probe.s * probe.y), site.tiny)
         floor = site.eps ** (2 / 3) * abs(site.value) / lengths.size + site.tiny**0.75

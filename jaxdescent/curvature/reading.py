@@ -22,7 +22,7 @@ class Reading:
 
     def __init__(self, site: Site, plan: Any, sizing: Any, probe: Probe, found: Any) -> None:
         """`found` is from the probes before."""
-        self.probe, noise = probe, found.noise
+        self.probe, self.asked, noise = probe, sizing.step, found.noise
         self.step, self.image, self.asymmetry = plan.conjugate(probe)
         """p, Hp, and the part of pᵀHp that earlier probes dispute."""
         self.signed_curvature = dot(self.step, self.image)

@@ -77,10 +77,12 @@ def survey(site: Site, plan: Any, noise: Array, budget: Array) -> tuple[Any, Fin
         is_final, retry = sizing.after(site, reading, found.noise)
         more = _with_probe(found, reading, sizing.shows_roughness(reading))
         more = select(is_final, _with_direction(site, plan, more, reading), more)
-        # A probe of any length says little of curvature or noise, but a fall is a fall.
+        # A probe for scales says little of curvature or noise, but a fall is a fall.
         fallen = found._replace(escape=more.escape, fall=more.fall, curves_down=more.curves_down)
-        found = select(plan.takes_any_probe, fallen, more)
-        is_final |= plan.takes_any_probe
+        found = select(plan.is_scaling, fallen, more)
+        # Any length will do for that, but a verdict must not rest on scales from afar.
+        is_local = reading.is_quadratic | reading.is_noisy
+        is_final |= plan.is_scaling & (is_local | site.only_needs_scales)
         plan = plan.absorb(site, reading, is_final)
         sizing = select(is_final, Sizing.begin(plan.next_step(site), noise > 0), retry)
         return typed_like((plan, sizing, found._replace(nfev=found.nfev + 1)), carry)
@@ -89,7 +91,7 @@ def survey(site: Site, plan: Any, noise: Array, budget: Array) -> tuple[Any, Fin
     start = fit_to_carry((plan, Sizing.begin(plan.next_step(site), noise > 0), found), site.x)
     plan, _, found = lax.while_loop(goes_on, probe_once, start)
     if plan.mixes_variables:  # Every direction rounds the same variables, so that is paid once.
-        # Rounding x disturbs the gradient, and could hide a slope along a direction not reached.
+        # It also disturbs the gradient, and could hide a slope along a direction not reached.
         hidden = jnp.minimum(16 * found.floor, plan.unreached_gain)
         may_hide = hidden > jnp.maximum(site.rounding, found.noise)
         may_hide &= 100 * found.floor < abs(site.value)
