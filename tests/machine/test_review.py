@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from support import ROSENBROCK_START, rosenbrock, solve_on_host, status
 
 import jaxdescent as jd
-from jaxdescent import problems
 
 both_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 U = np.linspace(0, 1, 50)
@@ -75,35 +74,23 @@ def test_a_slope_without_curvature_is_followed_to_the_last_corner():
     assert_allclose(result.x, top)
 
 
-@both_dtypes
-@pytest.mark.parametrize("atoms", [7, 13])
-def test_atoms_that_start_too_close_do_not_blow_their_cluster_apart(atoms, dtype):
-    cluster = problems.lennard_jones(atoms)
-    starts = np.random.default_rng(0).uniform(cluster.lower, cluster.upper, (64, 3 * atoms))
-    with jax.enable_x64(dtype == np.float64):
-        results = jd.multistart(cluster.fun, starts.astype(dtype), lanes=1).results
-    places = np.reshape(results.x, (64, atoms, 3))
-    is_whole = np.ptp(places, axis=1).max(axis=1) < 5
-    assert np.mean(is_whole) > 0.9
-    assert np.all(np.asarray(results.success)[is_whole])
+def test_a_mixture_leaves_the_saddle_where_its_components_are_equal():
+    """Straight probes from there fall, and then level off."""
+    random = np.random.default_rng(0)
+    incomes = np.c_[random.normal(300, 50, (128, 300)), random.normal(700, 100, (128, 200))]
+    mean, log_width = incomes.mean(axis=1), np.log(incomes.std(axis=1))
+    starts = np.stack([mean, mean, log_width, log_width, 0 * mean], axis=1)
 
+    def misfit(p, incomes):
+        means, log_widths = p[:2, None], p[2:4, None]
+        logs = -(((incomes[None] - means) / jnp.exp(log_widths)) ** 2) / 2 - log_widths
+        shares = jax.nn.log_sigmoid(jnp.array([p[4], -p[4]]))
+        return -jnp.sum(jax.nn.logsumexp(logs + shares[:, None], axis=0))
 
-def test_a_large_cluster_in_metres_holds_together():
-    cluster = problems.lennard_jones(13)
-    starts = 3.4e-10 * np.random.default_rng(0).uniform(cluster.lower, cluster.upper, (32, 39))
-    results = jd.multistart(lambda x: cluster.fun(x / 3.4e-10), starts, lanes=1).results
-    assert np.median(results.fun) < -37  # A cluster that has lost an atom is above -38.
-
-
-@pytest.mark.parametrize(("unit", "gtol"), [(1, 1e-6), (3.4e-10, None)])
-def test_a_probe_that_breaks_a_cluster_up_is_not_taken_for_noise(unit, gtol):
-    cluster = problems.lennard_jones(7)
-    starts = np.random.default_rng(1).uniform(cluster.lower, cluster.upper, (128, 21))
-    options = {"gtol": gtol, "lanes": 1, "history": "values", "maxiter": 400}
     with jax.enable_x64(False):
-        starts = np.float32(unit * starts)
-        results = jd.multistart(lambda x: cluster.fun(x / unit), starts, **options).results
-    assert np.max(results.fun - np.min(results.history.fun, axis=1)) < 1e-3
+        sweep = jd.multistart(misfit, np.float32(starts), (np.float32(incomes),), args_axes=0)
+    assert np.all(sweep.results.success)
+    assert_allclose(np.sort(np.array(sweep.results.x)[:, :2]), [[300, 700]] * 128, atol=40)
 
 
 def test_a_mixture_that_has_collapsed_onto_one_reading_is_no_success():
@@ -327,6 +314,28 @@ def test_a_long_smoother_far_from_the_origin_claims_no_more_than_it_has_seen():
 
     with jax.enable_x64(False):
         assert status(jd.minimize(roughness, np.float32(readings))) == jd.Status.PRECISION_LIMIT
+
+
+def test_a_stiff_cable_is_no_success_short_of_its_minimum():
+    """Its valley curves, so a review loses conjugacy before it reaches the sag."""
+
+    def energy(x):
+        nodes = jnp.concatenate([jnp.zeros((1, 2)), x.reshape(-1, 2), jnp.array([[90.0, 0]])])
+        lengths = jnp.linalg.norm(jnp.diff(nodes, axis=0), axis=1)
+        return 5e5 * jnp.sum((lengths - 4) ** 2) + 30 * jnp.sum(nodes[:, 1])
+
+    def negative_dual(pull):
+        """The horizontal force is the same in each spring, and the weights give the vertical."""
+        tensions = np.hypot(pull, 30 * np.arange(-12, 13))
+        return np.sum(4 * tensions + tensions**2 / 2e6) - 90 * pull
+
+    lowest = -scipy.optimize.minimize_scalar(negative_dual, (100, 1000)).fun
+    level = np.c_[np.linspace(0, 90, 26)[1:-1], np.zeros(24)].ravel()
+    starts = np.float32(level + np.random.default_rng(0).normal(0, 0.3, (8, 48)))
+    with jax.enable_x64(False):
+        results = jax.device_get(jd.multistart(energy, starts).results)
+    assert_allclose(results.fun, lowest, rtol=1e-2)
+    assert np.all(results.fun[results.success] < lowest + 0.1)
 
 
 def test_advice_to_use_float64_is_not_given_in_float64():

@@ -152,3 +152,21 @@ def test_a_wide_vmap_gives_what_single_solves_give():
     singles = [solve(*row) for row in zip(starts, vectors, strict=True)]
     assert_allclose(batch.x, [bowl_minimizer(matrix, v, quartic) for v in vectors], atol=1e-5)
     assert_allclose(batch.nfev, [single.nfev for single in singles], atol=2)
+
+
+def test_runs_that_wait_for_brief_and_full_reviews_each_get_their_own():
+    """With many variables a long run pauses for its scales while short ones want a verdict."""
+
+    def misfit(x, stiffness):
+        return 1 + jnp.sum((x - 1) ** 2) + stiffness * jnp.sum(jnp.diff(x) ** 2)
+
+    random = np.random.default_rng(0)
+    starts, stiffness = random.normal(size=(48, 40)), 10 ** random.uniform(-2, 2, 48)
+    alone, together = (
+        jd.multistart(misfit, starts, (stiffness,), args_axes=0, lanes=lanes, workers=1).results
+        for lanes in (1, 16)
+    )
+    assert alone.nit.min() < 32 < alone.nit.max()
+    assert together.success.all()
+    chex.assert_trees_all_close(together.x, jnp.ones((48, 40)), atol=1e-6)
+    chex.assert_trees_all_close(together.nfev, alone.nfev, atol=4)
