@@ -104,13 +104,14 @@ class Krylov(NamedTuple):
     def absorb(self, site: Site, found: Reading, is_final: Array) -> "Krylov":
         after = lax.cond(
             self.is_scaling,
-            lambda: select(is_final, self._rescale(site, found.probe, abs(found.asked)), self),
+            lambda: select(is_final, self._rescale(site, found.probe, found.length), self),
             lambda: select(is_final, self._descend(found), self),
         )
         return after._replace(probes=self.probes + is_final.astype("int32"))
 
-    def _rescale(self, site: Site, probe: Probe, lengths: Array) -> "Krylov":
+    def _rescale(self, site: Site, probe: Probe, length: Array) -> "Krylov":
         """Even out the energies |sᵢyᵢ|. One probe does that exactly if H is diagonal."""
+        lengths = abs(self.direction) * ratio(length, largest(self.direction), 1)
         is_seen = (probe.y != 0) & (probe.s != 0)
         responds = site.free & (self.responds | is_seen | (site.grad != 0))
         energies = jnp.maximum(abs(probe.s * probe.y), site.tiny)

@@ -22,7 +22,9 @@ class Reading:
 
     def __init__(self, site: Site, plan: Any, sizing: Any, probe: Probe, found: Any) -> None:
         """`found` is from the probes before."""
-        self.probe, self.asked, noise = probe, sizing.step, found.noise
+        self.probe, noise = probe, found.noise
+        self.length = largest(sizing.step)
+        """As it was asked for, before rounding and bounds."""
         self.step, self.image, self.asymmetry = plan.conjugate(probe)
         """p, Hp, and the part of pᵀHp that earlier probes dispute."""
         self.signed_curvature = dot(self.step, self.image)
@@ -100,7 +102,7 @@ class Reading:
         is_jump = has_shrunk & (abs(probe.bend - sizing.factor * sizing.bend) < bend / 8)
         is_kink = (self.misfit > 0) & (is_jump | (is_pointed & (mismatch - leeway > 0.35 * bend)))
         is_unexplained = self.is_wild & (self.is_noisy | (sizing.short == 0))
-        self.is_lost = (largest(probe.s) == 0) & (largest(sizing.step) > 0) & ~probe.is_cut
+        self.is_lost = (largest(probe.s) == 0) & (self.length > 0) & ~probe.is_cut
         """Whether it shows nothing: it was rounded away, or the objective was not finite."""
         is_explained = is_remote | ~(is_kink | is_unexplained)
         self.is_smooth = (self.doubt < jnp.inf) & is_explained & ~self.is_lost
