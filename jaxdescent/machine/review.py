@@ -121,6 +121,8 @@ def _verdict(machine: Machine, state: State, site: Site, found: Findings) -> Arr
 
     is_blurred = _is_blurred(state.progress, site, found)
     is_near = found.is_smooth & (found.sure_gain <= 1e3 * noise) & ~found.has_escape
+    # Steps in a coarse variable are rounded away, which looks like a wrong gradient.
+    is_near |= found.floor > jnp.maximum(found.sure_gain, 1e3 * noise)
     # So far out that rounding x swamps the value, which had kept on falling.
     is_far = (largest(site.x) * site.eps**0.75 > 1) & (
         (found.floor > -site.value / 1000) | ((setbacks > 0) & (found.gain > -site.value))

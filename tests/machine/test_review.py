@@ -292,6 +292,23 @@ def test_a_fit_that_float32_cannot_resolve_says_to_use_float64(span):
     assert_allclose(solve_on_host(fun, [0, 0]).x[1], 2 / span)
 
 
+def test_a_narrow_line_at_gigahertz_blames_the_precision_for_any_failure():
+    """In float32 its centre moves in steps of 256 Hz, a fortieth of its width."""
+    random, offsets = np.random.default_rng(0), np.linspace(-1e5, 1e5, 201)
+    readings = 1 / (1 + (offsets / 1e4) ** 2) + random.normal(0.1, 0.02, 201)
+    starts = random.uniform([0.5, 2.87e9 - 1e4, 5e3, 0], [2, 2.87e9 + 1e4, 3e4, 0.2], (16, 4))
+
+    def misfit(p):
+        return jnp.sum(
+            (p[0] / (1 + ((2.87e9 + offsets - p[1]) / p[2]) ** 2) + p[3] - readings) ** 2
+        )
+
+    with jax.enable_x64(False):
+        results = jax.device_get(jd.multistart(misfit, np.float32(starts)).results)
+    assert set(results.status) <= {jd.Status.CONVERGED, jd.Status.PRECISION_LIMIT}
+    assert_allclose(results.x[:, 1], 2.87e9, rtol=0, atol=600)
+
+
 def test_a_start_far_too_high_does_not_excuse_an_unresolved_fit():
     times, random = 1.7e9 + 14_400 * U, np.random.default_rng(0)
     readings = 20 + 3 * U + random.normal(0, 0.3, U.size)
