@@ -115,7 +115,7 @@ def test_factors_far_larger_than_their_product_claim_no_saddle_as_a_minimum(rows
     misfit = partial(product_misfit, matrix=matrix)
 
     with jax.enable_x64(False):
-        starts = np.float32(random.normal(size=(48, 2 * (rows + columns))))
+        starts = np.float32(random.normal(size=(1024, 2 * (rows + columns))))
         results = jd.multistart(misfit, starts, lanes=1).results
     is_least = np.asarray(results.fun) < 1.05 * np.sum(np.linalg.svd(matrix)[1][2:] ** 2)
     assert is_least.any() and not is_least.all()
