@@ -29,6 +29,8 @@ from jaxdescent.compiler.tracing import Computation, trace
 MOST_ENTRIES = 128
 MOST_MAPPINGS = 0.6
 """Of those that the system allows. The rest are left to the user's own programs."""
+FEWEST_ENTRIES = 4
+"""These stay even if the user's programs fill the room, or each call would compile afresh."""
 _MOST_CONSTANT_BYTES = 2**16
 _PLAIN = frozenset((type(None), str, bool, *NUMBERS))
 
@@ -235,7 +237,7 @@ def _tied(results: list[Array], arrays: list[Any]) -> list[Array]:
 
 def _make_room() -> None:
     with _lock:
-        while _entries and share_of_mappings_in_use() > MOST_MAPPINGS:
+        while len(_entries) > FEWEST_ENTRIES and share_of_mappings_in_use() > MOST_MAPPINGS:
             _entries.popitem(last=False)
 
 

@@ -120,6 +120,16 @@ def test_the_cache_gives_mappings_back_before_the_process_runs_out(monkeypatch):
     assert growth(range(9, 15)) < unlimited / 2
 
 
+def test_the_newest_programs_stay_when_others_have_filled_the_room(monkeypatch, compilations):
+    monkeypatch.setattr(programs, "_entries", type(programs._entries)())
+    monkeypatch.setattr(programs, "MOST_MAPPINGS", -1)
+    for _ in range(2):
+        compilations.clear()
+        assert jd.check_gradient(jnp.sin, 1.5)
+        assert jd.check_gradient(jnp.cos, 1.5)
+    assert not compilations
+
+
 def lowered(solve, *inputs, platform="cpu"):
     flat = jax.jit(lambda *inputs: jax.tree.leaves(solve(*inputs)))
     return jax.export.export(flat, platforms=[platform])(*inputs).mlir_module()
