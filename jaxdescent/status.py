@@ -65,7 +65,8 @@ _MESSAGES = {
     ),
     Status.MAXITER: (
         "Used all maxiter iterations. Raise maxiter or start again from x. If you chose a method "
-        "or gtol, the defaults may need far fewer."
+        'or gtol, the defaults may need far fewer. So may method="newton", if the variables are '
+        "tightly coupled."
     ),
     Status.MAXFEV: "Used all maxfev evaluations. Raise maxfev, or start again from x.",
     Status.CALLBACK: "The callback stopped the run. Start again from x to go on.",

@@ -102,7 +102,7 @@ class Krylov(NamedTuple):
         return dot(self.grad, direction)
 
     def absorb(self, site: Site, found: Reading, is_final: Array) -> "Krylov":
-        after = lax.cond(
+        after = lax.cond(  # One choice after this would keep an old mask alive beside the new.
             self.is_scaling,
             lambda: select(is_final, self._rescale(site, found.probe, found.length), self),
             lambda: select(is_final, self._descend(found), self),
@@ -147,8 +147,9 @@ class Krylov(NamedTuple):
         softness = jnp.maximum(self.softness, norm(step / roots) ** 2 / found.curvature)
         is_solved = dot(self.scales * residual, residual) < min(1e-4, 1e-2 / step.size)
         # Stiff directions can drown the rest of the gradient, which then needs a turn of its own.
-        is_owed = is_solved & (self._gain_if_soft(grad, softness) > found.least / 32)
-        residual = where(is_owed, ratio(-grad, norm(roots * grad)), residual)
+        pull = norm(roots * grad)
+        is_owed = is_solved & (_gain_if_soft(pull, softness) > found.least / 32)
+        residual = where(is_owed, ratio(-grad, pull), residual)
         direction = self.scales * residual
         slot = jnp.minimum(self.probes - SCALING_PROBES, len(self.images) - 1)
         directions, images = (
@@ -178,17 +179,18 @@ class Krylov(NamedTuple):
     @property
     def unreached_gain(self) -> Array:
         """0 unless it ran out of directions, or met a valley that it could not follow."""
-        return where(largest(self.residual) > 0, self._gain_if_soft(self.grad, self.softness), 0)
-
-    def _gain_if_soft(self, grad: Array, softness: Array) -> Array:
-        pull = norm(jnp.sqrt(self.scales) * grad)
-        return pull * softness * pull / 2
+        gain = _gain_if_soft(norm(jnp.sqrt(self.scales) * self.grad), self.softness)
+        return where(largest(self.residual) > 0, gain, 0)
 
     def spread(self, softest: Array) -> tuple[Array, Array]:
         """The standard deviation and the range of the scales up to `softest`, in powers of ten."""
         logs = jnp.log10(jnp.minimum(self.scales, softest))
         logs = where(self.responds, logs - _mean(logs, self.responds, 0), 0)
         return jnp.sqrt(_mean(logs**2, self.responds, 0)), jnp.max(logs) - jnp.min(logs)
+
+
+def _gain_if_soft(pull: Array, softness: Array) -> Array:
+    return pull * softness * pull / 2
 
 
 def _mean(values: Array, mask: Array, otherwise: Any) -> Array:

@@ -10,7 +10,6 @@ from jaxdescent.curvature.reading import Reading
 from jaxdescent.curvature.site import Site
 
 _MOST_TRIES = 8
-_MOST_TRIES_AT_A_BOUND = 3
 
 
 class Sizing(NamedTuple):
@@ -40,8 +39,10 @@ class Sizing(NamedTuple):
         size = jnp.maximum(abs(reading.signed_curvature), reading.least)
         is_askew = abs(probe.bend - reading.signed_curvature) > 4 * size
         is_askew |= (reading.sign < 0) & (probe.bend > -size / 4)  # So does a saddle it has found.
+        is_askew &= ~probe.is_cut  # The bound would turn that one aside in the same way.
         tries = self.tries + 1
-        is_last = tries >= where(probe.is_cut, jnp.int32(_MOST_TRIES_AT_A_BOUND), _MOST_TRIES)
+        is_hemmed_in = probe.is_cut & (self.factor > 1) & (probe.bend == self.bend)
+        is_last = (tries >= _MOST_TRIES) | is_hemmed_in
 
         short = where(is_short & ~reading.is_wild & ~reading.is_lost, 1, self.short)
         # Once noise has been found, what seemed too long was not.

@@ -37,17 +37,20 @@ class Findings(NamedTuple):
     noise: Array
     roughness: Array
     """The most noise that has stayed as a probe shrank."""
+    mismatch: Array
+    """The most that any probe has shown, beyond the round-off of a high climb."""
     is_smooth: Array
     is_blurred: Array
     """Whether there is a valley that this precision cannot see along."""
     is_coarse: Array
     """Whether a direction is not quadratic even across a few hundred of the dtype's numbers."""
     is_coupled: Array
+    is_cut: Array
     nfev: Array
 
     @property
     def has_escape(self) -> Array:
-        return (self.fall > 4 * self.noise) | self.curves_down
+        return (self.fall > 4 * self.noise + self.floor) | self.curves_down
 
     @classmethod
     def none(cls, site: Site, noise: Array) -> "Findings":
@@ -57,9 +60,10 @@ class Findings(NamedTuple):
             **dict.fromkeys(
                 ("gain", "sure_gain", "floor", "valley_floor", "curved_floor", "fall"), zero
             ),
-            **dict.fromkeys(("curves_down", "is_blurred", "is_coarse", "is_coupled"), no),
+            **dict.fromkeys(("curves_down", "is_blurred", "is_coarse", "is_coupled", "is_cut"), no),
             noise=noise,
             roughness=noise,
+            mismatch=zero,
             is_smooth=~no,
             nfev=jnp.int32(0),
         )
@@ -75,7 +79,7 @@ def survey(site: Site, plan: Any, noise: Array, budget: Array) -> tuple[Any, Fin
         plan, sizing, found = carry
         reading = Reading(site, plan, sizing, site.probe(sizing.step), found)
         is_final, retry = sizing.after(site, reading, found.noise)
-        more = _with_probe(found, reading, sizing.shows_roughness(reading))
+        more = _with_probe(site, found, reading, sizing.shows_roughness(reading))
         more = select(is_final, _with_direction(site, plan, more, reading), more)
         # A probe for scales says little of curvature or noise, but a fall is a fall.
         fallen = found._replace(escape=more.escape, fall=more.fall, curves_down=more.curves_down)
@@ -92,7 +96,10 @@ def survey(site: Site, plan: Any, noise: Array, budget: Array) -> tuple[Any, Fin
     plan, _, found = lax.while_loop(goes_on, probe_once, start)
     if plan.mixes_variables:  # Every direction rounds the same variables, so that is paid once.
         # It also disturbs the gradient, and could hide a slope along a direction not reached.
-        hidden = jnp.minimum(16 * found.floor, plan.unreached_gain)
+        unreached = plan.unreached_gain
+        hidden = jnp.minimum(16 * found.floor, unreached)
+        # A bound that turns the probes aside could hide any slope.
+        hidden = jnp.maximum(hidden, where(found.is_cut, unreached / 4, 0))
         may_hide = hidden > jnp.maximum(site.rounding, found.noise)
         may_hide &= 100 * found.floor < abs(site.value)
         found = found._replace(
@@ -107,7 +114,7 @@ def _beyond(gain: Array, cost: Array | float) -> Array:
     return where(gain > cost, gain - cost, 0)
 
 
-def _with_probe(found: Findings, reading: Reading, is_rough: Array) -> Findings:
+def _with_probe(site: Site, found: Findings, reading: Reading, is_rough: Array) -> Findings:
     probe = reading.probe
     curves_down = (probe.bend < probe.change) & (8 * abs(probe.mismatch) < -probe.change)
     fall = -probe.change - 4 * where(curves_down, reading.rounding, reading.doubt)
@@ -119,6 +126,8 @@ def _with_probe(found: Findings, reading: Reading, is_rough: Array) -> Findings:
         curves_down=found.curves_down | (curves_down & (fall > 0)),
         curved_floor=jnp.maximum(found.curved_floor, where(is_curved, reading.floor, 0)),
         noise=jnp.maximum(found.noise, reading.noise),
+        mismatch=jnp.maximum(found.mismatch, abs(probe.mismatch) - site.eps**0.5 * abs(probe.bend)),
+        is_cut=found.is_cut | probe.is_cut,
         roughness=jnp.maximum(found.roughness, where(is_rough, reading.noise, 0)),
     )
 

@@ -37,6 +37,7 @@ from jaxdescent.searches.base import Line, Trial
 from jaxdescent.status import Status
 
 _LARGEST_APART = 2**16
+_MOST_PATIENCE = 20
 
 
 class Machine:
@@ -58,6 +59,9 @@ class Machine:
         self.eps = max(layout.eps, options.function.eps)
         self.has_default_test = self.limits.gtol is None
         self.is_small = layout.size <= LARGEST_DENSE
+        may_hurry = self.has_default_test and self.search.monotone
+        self.patience = min(layout.size, _MOST_PATIENCE) if may_hurry else _MOST_PATIENCE
+        """Steps without progress before a review. To wait longer than one takes would not pay."""
         self.lends_memory = (
             type(self.method) is LBFGS and self.search.monotone and layout.size > _LARGEST_APART
         )
@@ -191,7 +195,10 @@ class Machine:
             (failed & (value == -jnp.inf), IN_REVIEW + Status.UNBOUNDED),
             (failed & ~is_finite, IN_REVIEW + Status.NON_FINITE),
             (failed, IN_REVIEW + Status.LINE_SEARCH_FAILED),
-            (stepped & stopping.has_stalled(progress, nit), IN_REVIEW + Status.STALLED),
+            (
+                stepped & stopping.has_stalled(progress, nit, self.patience),
+                IN_REVIEW + Status.STALLED,
+            ),
             (moved & self._is_routine(state, nit), ROUTINE),
         )
         attempt = None
@@ -214,7 +221,7 @@ class Machine:
 
     def _has_last_look(self, progress: Progress, nit: Array) -> Any:
         """A slow method may use up `maxiter` at a minimum, without noticing that it is there."""
-        is_plausible = nit > 0 if self.search.monotone else nit - progress.nit > 20
+        is_plausible = nit > 0 if self.search.monotone else nit - progress.nit > self.patience
         return self.has_default_test and is_plausible
 
     def _is_routine(self, state: State, nit: Array) -> Any:

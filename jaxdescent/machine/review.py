@@ -74,8 +74,9 @@ def _measure(machine: Machine, state: State, site: Site, budget: Array) -> tuple
         most = jnp.maximum(_FEWEST_DIRECTIONS + (state.nit >> 4), kept_directions(site.x.size))
         most = where(state.only_needs_scales, 0, most)
         plan = Krylov.begin(site, state.scales, last.is_scaled, most)
-    # What the pass took for noise is believed once a step by fresh curvature has failed too.
-    suspected = where(last.value - site.value <= 8 * seen.noise, seen.noise, 0)
+    # What the pass took for noise is suspected once a step by fresh curvature has failed too.
+    has_failed = (last.gain < jnp.inf) & (last.value - site.value <= 8 * seen.noise)
+    suspected = where(has_failed, seen.noise, 0)
     plan, found = survey(site, plan, suspected, budget)
 
     # Values that differ too much from their slopes mean a wrong gradient, or a jump.
@@ -85,6 +86,8 @@ def _measure(machine: Machine, state: State, site: Site, budget: Array) -> tuple
     is_noise = (found.noise <= SLIGHT * size) | (
         is_rough & ((found.noise <= _MOST_NOISE * size) | (site.value == 0))
     )
+    # Probes that were made long enough to beat it must also have met it.
+    is_noise &= found.noise <= 100 * jnp.maximum(found.mismatch, site.rounding + found.floor)
     is_smooth = found.is_smooth & is_noise
     return plan, found._replace(noise=where(is_smooth, found.noise, 0), is_smooth=is_smooth)
 
@@ -94,6 +97,7 @@ def _record(last: Record, site: Site, found: Findings) -> Record:
     noise, least_gain = jnp.maximum(site.rounding, found.noise), jnp.minimum(last.gain, found.gain)
     # Along a flat slope Newton's promise is boundless, and no measure of a fall.
     promise = jnp.minimum(least_gain, abs(site.value))
+    promise = where(found.is_cut & found.is_smooth, 0, promise)  # Nor does it allow for bounds.
     has_fallen = last.value - site.value > noise + found.floor + promise / 1000
     return last._replace(
         value=jnp.minimum(site.value, last.value),
@@ -109,8 +113,7 @@ def _verdict(machine: Machine, state: State, site: Site, found: Findings) -> Arr
     noise, first = jnp.maximum(site.rounding, found.noise), abs(state.progress.first_value)
 
     # Slopes can lead well below the noise in the value, for as long as they make progress.
-    has_failed = (setbacks > 0) | ((concern == int(Status.LINE_SEARCH_FAILED)) & (found.noise > 0))
-    is_low = where(has_failed, found.sure_gain <= 4 * noise, found.gain <= noise / 4)
+    is_low = where(setbacks > 0, found.sure_gain <= 4 * noise, found.gain <= noise / 4)
     is_zero = has_vanished(site.value, largest(found.step), state.progress)
     is_low = (is_low & ~found.has_escape) | (is_zero & (found.fall <= abs(site.value)))
     if not machine.search.monotone:  # Its own short steps are lost in rounding some way off.

@@ -79,7 +79,9 @@ def surprise(line: Line, trial: Trial, eps: float) -> tuple[Array, Array]:
     noise = where(is_slight | (is_beyond & is_baffling), abs(change), 0)
     # A fall that the value does not show at all is noise too, as in 1 − cos x near 0.
     is_hidden = (change == 0) & (trial.slope < -line.slope / 2)
-    return where(is_hidden, -trial.step * line.slope, noise), is_baffling
+    noise = where(is_hidden, -trial.step * line.slope, noise)
+    # Once a bound has bent the line, the slopes at its ends say little of the way between.
+    return where(trial.bent, 0, noise), is_baffling & ~trial.bent
 
 
 def note_step(progress: Progress, trial: Trial, grad_norm: Array | None, nit: Array) -> Progress:
@@ -100,8 +102,8 @@ def note_step(progress: Progress, trial: Trial, grad_norm: Array | None, nit: Ar
     )
 
 
-def has_stalled(progress: Progress, nit: Array) -> Array:
-    return nit - progress.nit > 20 + (progress.nit >> 2)
+def has_stalled(progress: Progress, nit: Array, patience: int) -> Array:
+    return nit - progress.nit > patience + (progress.nit >> 2)
 
 
 def has_run_away(line: Line, trial: Trial) -> Array:

@@ -37,6 +37,11 @@ class Bracket(NamedTuple):
     def width(self) -> Array:
         return self.far.step - self.near.step
 
+    def has_end_at(self, trial: Trial) -> Array:
+        """Whether the trial has only found what one of the ends did."""
+        near, far = ((end.value == trial.value) & (end.slope == trial.slope) for end in self)
+        return near | far
+
     def take(self, trial: Trial, is_low: Array) -> tuple["Bracket", Array]:
         """Move one end to the trial, and choose the next step."""
         end = End(trial.step, trial.value, trial.slope)

@@ -7,6 +7,7 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxdescent.common.checks import check_fraction
+from jaxdescent.common.vectors import where
 from jaxdescent.searches.base import Line, LineSearch, Trial, Verdict
 from jaxdescent.searches.bracket import Bracket
 
@@ -40,7 +41,9 @@ class Wolfe(LineSearch):
         if self.strong:
             is_flat &= jnp.logical_or(trial.slope <= -self.c2 * line.slope, trial.bent)
         bracket, step = state.take(trial, is_low)
-        collapsed = bracket.is_closed & (bracket.width <= line.floor)
+        # Between neighbouring points every step is rounded to one of the two.
+        narrowest = where(state.has_end_at(trial), line.resolution, line.floor)
+        collapsed = bracket.is_closed & (bracket.width <= narrowest)
         return bracket.conclude(
             line, trial, is_low & is_flat, step, collapsed | (trial.number >= _MOST_TRIALS)
         )
