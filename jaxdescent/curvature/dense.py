@@ -12,10 +12,14 @@ from jax import Array, lax
 
 from jaxdescent.common.vectors import clip, combine, largest, project, ratio, where
 from jaxdescent.compiler.sharding import sharded_like, whole
+from jaxdescent.curvature.probe import Probe
 from jaxdescent.curvature.reading import Reading
-from jaxdescent.curvature.site import Probe, Site
+from jaxdescent.curvature.site import Site
 
 _BALANCING_ROUNDS = 8
+LONGEST_SHORT_CHAIN = 8
+"""Noise leaves each direction a little askew, and conjugation passes that on to the next, about
+doubled. Over more directions than this it takes a second round to stop that."""
 
 
 class Dense(NamedTuple):
@@ -57,6 +61,10 @@ class Dense(NamedTuple):
         return False
 
     @property
+    def keeps_all(self) -> bool:
+        return True
+
+    @property
     def _axis(self) -> Array:
         index = jnp.arange(self.waiting.size, dtype="int32")
         return index == jnp.min(where(self.waiting, index, index.size))
@@ -83,8 +91,11 @@ class Dense(NamedTuple):
         is_firm = self._are_firm
         most = where(is_saddle & ~is_firm, self.reaches, 0) * largest(s / self.lengths)
         shares = where(is_firm, self.signs * overlaps, clip(self.signs * overlaps, -most, most))
-        parts = s - combine(shares, self.directions), y - combine(shares, self.images)
         asymmetry = abs(jnp.sum(where(is_firm, shares * (overlaps - mirrored), 0)))
+        if s.size > LONGEST_SHORT_CHAIN:
+            left = project(self.directions, y - combine(shares, self.images))
+            shares += where(is_firm, self.signs * left, 0)
+        parts = s - combine(shares, self.directions), y - combine(shares, self.images)
         return sharded_like(parts[0], probe.s), sharded_like(parts[1], probe.s), asymmetry
 
     def diagonal(self, site: Site, image: Array, curvature: Array) -> Array:
@@ -93,7 +104,7 @@ class Dense(NamedTuple):
         return known + (image / jnp.sqrt(curvature)) ** 2
 
     def slope(self, site: Site, direction: Array) -> Array:
-        return jnp.sum(site.grad * direction)
+        return jnp.sum(site.pull * direction)
 
     def absorb(self, site: Site, found: Reading, is_final: Array) -> "Dense":
         axis, unit = self._axis & is_final, 1 / jnp.sqrt(found.curvature)
@@ -106,7 +117,7 @@ class Dense(NamedTuple):
         column = ratio(image - combine(step, self.columns), jnp.sum(where(axis, step, 0)))
         return self._replace(
             directions=where(axis[:, None], unit * step[None, :], self.directions),
-            images=where(axis[:, None], unit * image[None, :], self.images),
+            images=where(axis[:, None], unit * whole(found.whole_image)[None, :], self.images),
             signs=signs,
             reaches=where(is_spoilt, 0, where(axis, reach, self.reaches)),
             weights=where(axis, where(found.sign > 0, 1, found.trust(site)), self.weights),
@@ -114,6 +125,11 @@ class Dense(NamedTuple):
             known=self.known + where(is_known, unit * image, 0) ** 2,
             waiting=self.waiting & ~axis,
         )
+
+    def rows(self) -> tuple[Array, Array]:
+        """Directions in which Newton's step is minus the slopes, and H times each."""
+        roots = jnp.sqrt(self.weights)[:, None]
+        return roots * self.directions, roots * self.images
 
     def metric(self, site: Site) -> tuple[Array, Array]:
         """A positive 1/Hᵢᵢ for each variable, and a positive H⁻¹ for those that are free."""

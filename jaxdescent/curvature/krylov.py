@@ -24,8 +24,10 @@ from jaxdescent.common.vectors import (
     where,
 )
 from jaxdescent.compiler.rings import write_row
+from jaxdescent.curvature.dense import LONGEST_SHORT_CHAIN
+from jaxdescent.curvature.probe import Probe
 from jaxdescent.curvature.reading import Reading
-from jaxdescent.curvature.site import Probe, Site
+from jaxdescent.curvature.site import Site
 
 SCALING_PROBES = 3
 _KEPT_NUMBERS = 2**17
@@ -67,7 +69,7 @@ class Krylov(NamedTuple):
             rows,
             direction,
             zeros,
-            site.grad,
+            site.pull,
             0 * site.value,
             most,
             jnp.int32(0),
@@ -85,12 +87,19 @@ class Krylov(NamedTuple):
     def mixes_variables(self) -> bool:
         return True
 
+    @property
+    def keeps_all(self) -> Array:
+        """Whether every direction so far has its row."""
+        return self.probes - SCALING_PROBES <= len(self.images)
+
     def next_step(self, site: Site) -> Array:
         return where(self.is_scaling, self.direction, site.downhill(self.direction))
 
     def conjugate(self, probe: Probe) -> tuple[Array, Array, Array]:
         """As `Dense.conjugate`. Here only curvature that conjugation adds is in dispute."""
         shares = project(self.directions, probe.y)
+        if len(shares) > LONGEST_SHORT_CHAIN:
+            shares += project(self.directions, probe.y - combine(shares, self.images))
         step = probe.s - combine(shares, self.directions)
         image = probe.y - combine(shares, self.images)
         return step, image, jnp.maximum(dot(step, image) - abs(probe.bend), 0)
@@ -128,7 +137,7 @@ class Krylov(NamedTuple):
         scales = clip(where(probe.is_finite, scales, scales * 1e-6), site.tiny, 1 / site.tiny)
 
         roots, signs = jnp.sqrt(scales), _signs(site, self.probes + 1)
-        pull = ratio(roots * site.grad, norm(roots * site.grad))
+        pull = ratio(roots * site.pull, norm(roots * site.pull))
         mixture = where(responds, signs / lengths.size**0.5, 0) - pull
         onward = jnp.sqrt(energy * lengths.size) * roots * mixture
         again = site.inwards(signs * jnp.maximum(jnp.sqrt(energy) * roots, 128 * site.spacing))
@@ -154,7 +163,7 @@ class Krylov(NamedTuple):
         slot = jnp.minimum(self.probes - SCALING_PROBES, len(self.images) - 1)
         directions, images = (
             write_row(rows, slot, row / jnp.sqrt(found.curvature), jnp.array(True))[0]
-            for rows, row in ((self.directions, step), (self.images, found.image))
+            for rows, row in ((self.directions, step), (self.images, found.whole_image))
         )
         direction -= combine(project(images, direction), directions)
         # As long as the last step in these scales, and so likely to suit the noise as it did.
@@ -175,6 +184,9 @@ class Krylov(NamedTuple):
             softness=softness,
             left=where(is_over, 0, self.left - 1),
         )
+
+    def rows(self) -> tuple[Array, Array]:
+        return self.directions, self.images
 
     @property
     def unreached_gain(self) -> Array:

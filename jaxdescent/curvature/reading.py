@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.vectors import dot, largest, ratio, where
-from jaxdescent.curvature.site import Probe, Site
+from jaxdescent.curvature.probe import Probe
+from jaxdescent.curvature.site import Site
 
 SLIGHT = 1e-4
 """A share of the value so small that it can be taken for noise on little evidence."""
@@ -25,8 +26,9 @@ class Reading:
         self.probe, noise = probe, found.noise
         self.length = largest(sizing.step)
         """As it was asked for, before rounding and bounds."""
-        self.step, self.image, self.asymmetry = plan.conjugate(probe)
+        self.step, self.whole_image, self.asymmetry = plan.conjugate(probe)
         """p, Hp, and the part of pᵀHp that earlier probes dispute."""
+        self.image = where(site.free, self.whole_image, 0)
         self.signed_curvature = dot(self.step, self.image)
         self.slope = plan.slope(site, self.step)
         self._weigh_round_off(site, plan, noise)
@@ -68,7 +70,7 @@ class Reading:
         self._is_sure = mismatch - leeway - self._of_residuals <= bend / 6
         """Whether it is quadratic even without the benefit of the doubt."""
         is_spent = abs(probe.slope + probe.bend) < abs(probe.slope) / 30
-        is_spent &= mismatch > jnp.maximum(abs(probe.slope) / 4, self.doubt)
+        is_spent &= (4 * self.doubt < abs(probe.slope)) & (abs(probe.slope) < 4 * mismatch)
         is_level = abs(self.slope + self.signed_curvature) < abs(self.slope) / 1000
         self.has_levelled = is_level | is_spent
         """Whether it ends on a plateau. Then a fall that the value lacks is no sign of noise."""

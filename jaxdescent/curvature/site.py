@@ -1,6 +1,6 @@
-"""The point at which curvature is measured, and one probe from it."""
+"""The point at which curvature is measured."""
 
-from typing import NamedTuple
+import copy
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,34 +9,13 @@ from jaxdescent.common.vectors import clip, dot, ratio, where
 from jaxdescent.problem.objective import Objective, Point
 
 
-class Probe(NamedTuple):
-    """A step s, and what changed over it. All are 0 if the objective was not finite there."""
-
-    s: Array
-    y: Array
-    change: Array
-    """In the value."""
-    slope: Array
-    """gᵀs."""
-    bend: Array
-    """sᵀy, which is sᵀHs on a quadratic."""
-    is_finite: Array
-    is_cut: Array
-    """Whether a bound or `max_step` shortened the step."""
-
-    @property
-    def mismatch(self) -> Array:
-        """The change that the slopes do not explain: 0 on a quadratic, ½sᵀy beside a kink."""
-        return self.change - self.slope - self.bend / 2
-
-
 class Site:
     """Only variables that could gain from moving take part: a bound holds the others."""
 
     def __init__(
         self, objective: Objective, point: Point, eps: float, only_needs_scales: Array
     ) -> None:
-        self._objective, self.eps, self.only_needs_scales = objective, eps, only_needs_scales
+        self.objective, self.eps, self.only_needs_scales = objective, eps, only_needs_scales
         self.x, self.value = point.x, point.value
         self.tiny = float(jnp.finfo(self.x.dtype).tiny)
         self.rounding = 2 * eps * abs(self.value) + self.tiny
@@ -49,9 +28,18 @@ class Site:
             # A gradient that is small over the whole box holds nothing: curvature may matter more.
             is_near = room <= eps**0.5 * jnp.minimum(box.upper - box.lower, abs(self.x))
             self.free = ~((point.grad != 0) & is_spent & is_near) & (box.lower < box.upper)
-        self.grad = where(self.free, point.grad, 0)
+        self.whole_grad, self.grad = point.grad, where(self.free, point.grad, 0)
+        self.pull = self.grad
+        """The gradient that Newton's step is to remove."""
         self.spacing = objective.layout.eps / 2 * abs(self.x)
         """The most by which each variable is rounded."""
+
+    def on_face(self, free: Array, pull: Array) -> "Site":
+        """The same point, with other variables taking part."""
+        face = copy.copy(self)
+        face.free = free
+        face.grad, face.pull = where(free, self.whole_grad, 0), where(free, pull, 0)
+        return face
 
     def first_lengths(self, scales: Array | None, is_scaled: Array, parts: int = 1) -> Array:
         """A safely short step for each variable, if `parts` of them are to move at once."""
@@ -78,26 +66,10 @@ class Site:
 
     def inwards(self, step: Array) -> Array:
         """With each variable turned to the side that has room for it."""
-        return where(self._share(-step) > self._share(step), -step, step)
+        return where(self.share(-step) > self.share(step), -step, step)
 
-    def probe(self, step: Array) -> Probe:
-        """Evaluate at `step` from here, or at its opposite if the box has more room for that."""
-        step = where(self.free, step, 0)
-        is_cut = jnp.array(False)
-        if self._objective.is_bounded:
-            ahead, behind = jnp.sum(self._share(step) - 1), jnp.sum(self._share(-step) - 1)
-            step, is_cut = where(behind > ahead, -step, step), jnp.maximum(ahead, behind) < 0
-        if (longest := self._objective.longest_step(step)) is not None:
-            step, is_cut = step * jnp.minimum(longest, 1), is_cut | (longest < 1)
-        x, value, grad, *_ = self._objective.evaluate(self._objective.confine(self.x + step))
-        s, y = x - self.x, where(self.free, grad, 0) - self.grad
-        change = value.astype(x.dtype) - self.value
-        is_finite = abs(change) + dot(abs(s), abs(y)) < jnp.inf
-        s, y, change = (where(is_finite, part, 0) for part in (s, y, change))
-        return Probe(s, y, change, dot(self.grad, s), dot(s, y), is_finite, is_cut)
-
-    def _share(self, step: Array) -> Array:
+    def share(self, step: Array) -> Array:
         """How much of each variable's step fits in the box."""
         end = self.x + step
-        inside = self._objective.confine(end)
+        inside = self.objective.confine(end)
         return where(inside == end, 1, ratio(inside - self.x, step))

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxdescent.common.vectors import dot, select, where
 from jaxdescent.compiler.sharding import fit_to_carry, typed_like
+from jaxdescent.curvature.probe import Probe, take_probe
 from jaxdescent.curvature.reading import Reading
 from jaxdescent.curvature.site import Site
 from jaxdescent.curvature.sizing import Sizing
@@ -45,7 +46,8 @@ class Findings(NamedTuple):
     is_coarse: Array
     """Whether a direction is not quadratic even across a few hundred of the dtype's numbers."""
     is_coupled: Array
-    is_cut: Array
+    overshoots: Array
+    """Whether part of the gain may lie beyond a bound."""
     nfev: Array
 
     @property
@@ -60,7 +62,8 @@ class Findings(NamedTuple):
             **dict.fromkeys(
                 ("gain", "sure_gain", "floor", "valley_floor", "curved_floor", "fall"), zero
             ),
-            **dict.fromkeys(("curves_down", "is_blurred", "is_coarse", "is_coupled", "is_cut"), no),
+            **dict.fromkeys(("curves_down", "is_blurred", "is_coarse", "is_coupled"), no),
+            overshoots=no,
             noise=noise,
             roughness=noise,
             mismatch=zero,
@@ -77,57 +80,59 @@ def survey(site: Site, plan: Any, noise: Array, budget: Array) -> tuple[Any, Fin
 
     def probe_once(carry: tuple[Any, Sizing, Findings]) -> tuple[Any, Sizing, Findings]:
         plan, sizing, found = carry
-        reading = Reading(site, plan, sizing, site.probe(sizing.step), found)
+        probe, from_x, nfev = take_probe(site, sizing.step, budget - found.nfev)
+        reading = Reading(site, plan, sizing, probe, found)
         is_final, retry = sizing.after(site, reading, found.noise)
+        found = _with_fall(found, from_x, reading)
         more = _with_probe(site, found, reading, sizing.shows_roughness(reading))
         more = select(is_final, _with_direction(site, plan, more, reading), more)
-        # A probe for scales says little of curvature or noise, but a fall is a fall.
-        fallen = found._replace(escape=more.escape, fall=more.fall, curves_down=more.curves_down)
-        found = select(plan.is_scaling, fallen, more)
+        # A probe for scales says little of curvature or noise.
+        found = select(plan.is_scaling, found, more)
         # Any length will do for that, but a verdict must not rest on scales from afar.
         is_local = reading.is_quadratic | reading.is_noisy
         is_final |= plan.is_scaling & (is_local | site.only_needs_scales)
         plan = plan.absorb(site, reading, is_final)
         sizing = select(is_final, Sizing.begin(plan.next_step(site), noise > 0), retry)
-        return typed_like((plan, sizing, found._replace(nfev=found.nfev + 1)), carry)
+        return typed_like((plan, sizing, found._replace(nfev=found.nfev + nfev)), carry)
 
     found = Findings.none(site, noise)
     start = fit_to_carry((plan, Sizing.begin(plan.next_step(site), noise > 0), found), site.x)
     plan, _, found = lax.while_loop(goes_on, probe_once, start)
     if plan.mixes_variables:  # Every direction rounds the same variables, so that is paid once.
         # It also disturbs the gradient, and could hide a slope along a direction not reached.
-        unreached = plan.unreached_gain
-        hidden = jnp.minimum(16 * found.floor, unreached)
-        # A bound that turns the probes aside could hide any slope.
-        hidden = jnp.maximum(hidden, where(found.is_cut, unreached / 4, 0))
+        hidden = jnp.minimum(16 * found.floor, plan.unreached_gain)
         may_hide = hidden > jnp.maximum(site.rounding, found.noise)
         may_hide &= 100 * found.floor < abs(site.value)
         found = found._replace(
             is_blurred=found.is_blurred | may_hide,
-            gain=_beyond(found.gain, found.floor),
-            sure_gain=_beyond(found.sure_gain, 8 * found.floor),
+            gain=beyond(found.gain, found.floor),
+            sure_gain=beyond(found.sure_gain, 8 * found.floor),
         )
     return plan, found
 
 
-def _beyond(gain: Array, cost: Array | float) -> Array:
+def beyond(gain: Array, cost: Array | float) -> Array:
     return where(gain > cost, gain - cost, 0)
+
+
+def _with_fall(found: Findings, probe: Probe, reading: Reading) -> Findings:
+    curves_down = (probe.bend < probe.change) & (8 * abs(probe.mismatch) < -probe.change)
+    fall = -probe.change - 4 * where(curves_down, reading.rounding, reading.doubt)
+    return found._replace(
+        escape=where(fall > found.fall, probe.s, found.escape),
+        fall=where(fall > found.fall, fall, found.fall),
+        curves_down=found.curves_down | (curves_down & (fall > 0)),
+    )
 
 
 def _with_probe(site: Site, found: Findings, reading: Reading, is_rough: Array) -> Findings:
     probe = reading.probe
-    curves_down = (probe.bend < probe.change) & (8 * abs(probe.mismatch) < -probe.change)
-    fall = -probe.change - 4 * where(curves_down, reading.rounding, reading.doubt)
     is_disputed = ~reading.is_flat & (2 * reading.asymmetry > abs(reading.signed_curvature))
     is_curved = reading.is_valley & (is_disputed | ~reading.is_quadratic) & ~reading.is_wild
     return found._replace(
-        escape=where(fall > found.fall, reading.probe.s, found.escape),
-        fall=where(fall > found.fall, fall, found.fall),
-        curves_down=found.curves_down | (curves_down & (fall > 0)),
         curved_floor=jnp.maximum(found.curved_floor, where(is_curved, reading.floor, 0)),
         noise=jnp.maximum(found.noise, reading.noise),
         mismatch=jnp.maximum(found.mismatch, abs(probe.mismatch) - site.eps**0.5 * abs(probe.bend)),
-        is_cut=found.is_cut | probe.is_cut,
         roughness=jnp.maximum(found.roughness, where(is_rough, reading.noise, 0)),
     )
 
@@ -147,8 +152,8 @@ def _with_direction(site: Site, plan: Any, found: Findings, p: Reading) -> Findi
     valley_floor = where(p.is_valley & (is_bent | p.is_flat), p.floor, 0)
     return found._replace(
         step=found.step + where(counts, p.trust(site) * length * p.step, 0),
-        gain=found.gain + _beyond(gain, 2 * cost),
-        sure_gain=found.sure_gain + _beyond(gain, 64 * cost),
+        gain=found.gain + beyond(gain, 2 * cost),
+        sure_gain=found.sure_gain + beyond(gain, 64 * cost),
         variances=found.variances + p.step * (p.step / p.curvature),
         across=found.across
         + p.image * (1 + 1 / (2 + found.nfev.astype(gain.dtype))) / jnp.sqrt(p.curvature),

@@ -308,14 +308,15 @@ class Machine:
         iterate = Iterate(x, value, shown_grad, *known, is_measured)
         direction, memory = self.method.direction(state.memory, iterate, self.as_seen(state.scales))
         direction = sharded_like(direction.astype(x.dtype), x)
+        direction = direction if free is None else where(free, direction, 0)
         return direction, state._replace(memory=typed_like(memory, state.memory))
 
     def normalise(self, state: State, direction: Array) -> tuple[Ray, Array, Array]:
         """A ray along what the box allows of `direction`; also its size, and its unit."""
-        x = state.point.x
-        grad, free = self.project(x, state.point.grad)
+        x, grad = state.point.x, state.point.grad
         if self.box is not None:
-            direction = where(free & ~self.box.blocks(x, direction), direction, 0)
+            direction = where(self.box.blocks(x, direction), 0, direction)
+            grad = where(direction == 0, 0, grad)
         size = lax.stop_gradient(largest(direction))
         unit = power_of_two(size)
         scaled = where(size < jnp.inf, direction, 0) * (1 / unit)

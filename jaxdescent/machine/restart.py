@@ -49,7 +49,8 @@ def send_on(
 
     # Only what survives rounding counts, or the slope would promise what no step can give.
     newton = (site.x + advice.step) - site.x
-    is_newton = (dot(site.grad, newton) < 0) & (state.record.setbacks == 0)
+    slope = dot(where(newton == 0, 0, site.whole_grad), newton)
+    is_newton = (slope < 0) & (state.record.setbacks == 0)
     step = where(is_newton, newton, site.within_value(-advice.scales * site.grad))
     step = where(escapes, found.escape, where(advice.restarts, step, own_direction))
     ray, _, unit = machine.normalise(state, step)

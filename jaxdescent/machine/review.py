@@ -4,6 +4,7 @@ Its measure is what a Newton step would gain, which no unit and no origin affect
 docs/statuses.md says what its verdicts mean.
 """
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array
 from jaxdescent.common.vectors import largest, select, where
 from jaxdescent.compiler.sharding import typed_like
 from jaxdescent.curvature.dense import Dense
+from jaxdescent.curvature.faces import survey_faces
 from jaxdescent.curvature.krylov import SCALING_PROBES, Krylov, kept_directions
 from jaxdescent.curvature.reading import SLIGHT
 from jaxdescent.curvature.site import Site
@@ -49,10 +51,12 @@ def review(machine: Machine, state: State) -> State:
         (concern == int(Status.MAXITER), Status.MAXITER),
         (found.nfev >= left, Status.MAXFEV),
     )
+    # The next verdict must still see the whole fall since the last.
+    mark = where(state.record.value < jnp.inf, state.record.value, site.value)
     after = state._replace(
         ray=state.ray._replace(trials=jnp.int32(0)),
         progress=state.progress._replace(noise=found.noise, value=site.value, nit=state.nit),
-        record=select(has_verdict, record, state.record._replace(value=record.value)),
+        record=select(has_verdict, record, state.record._replace(value=mark)),
         reach=None
         if state.reach is None
         else jnp.sqrt(2 * record.blur) * jnp.sqrt(found.variances),
@@ -65,19 +69,25 @@ def review(machine: Machine, state: State) -> State:
     return select(state.is_in_review, typed_like(after, state), state)
 
 
-def _measure(machine: Machine, state: State, site: Site, budget: Array) -> tuple[Any, Findings]:
-    last, seen = state.record, state.progress
+def _plan(machine: Machine, state: State, site: Site) -> Dense | Krylov:
+    last = state.record
     if machine.is_small:
         # After a setback the old scales are suspect: they may be from far away.
-        plan: Any = Dense.begin(site, state.scales, last.is_scaled & (last.setbacks == 0))
-    else:
-        most = jnp.maximum(_FEWEST_DIRECTIONS + (state.nit >> 4), kept_directions(site.x.size))
-        most = where(state.only_needs_scales, 0, most)
-        plan = Krylov.begin(site, state.scales, last.is_scaled, most)
+        return Dense.begin(site, state.scales, last.is_scaled & (last.setbacks == 0))
+    most = jnp.maximum(_FEWEST_DIRECTIONS + (state.nit >> 4), kept_directions(site.x.size))
+    return Krylov.begin(site, state.scales, last.is_scaled, where(state.only_needs_scales, 0, most))
+
+
+def _measure(machine: Machine, state: State, site: Site, budget: Array) -> tuple[Any, Findings]:
+    last, seen, begin = state.record, state.progress, partial(_plan, machine, state)
     # What the pass took for noise is suspected once a step by fresh curvature has failed too.
     has_failed = (last.gain < jnp.inf) & (last.value - site.value <= 8 * seen.noise)
     suspected = where(has_failed, seen.noise, 0)
-    plan, found = survey(site, plan, suspected, budget)
+    keeps_enough = machine.is_small or kept_directions(site.x.size) >= _FEWEST_DIRECTIONS
+    if machine.box is not None and keeps_enough:
+        plan, found = survey_faces(site, machine.box, begin, suspected, budget, state.nfev // 2)
+    else:
+        plan, found = survey(site, begin(site), suspected, budget)
 
     # Values that differ too much from their slopes mean a wrong gradient, or a jump.
     is_rough = found.noise <= 16 * found.roughness
@@ -96,8 +106,7 @@ def _record(last: Record, site: Site, found: Findings) -> Record:
     """Progress is a lower value, or a much smaller gain than any since the value last fell."""
     noise, least_gain = jnp.maximum(site.rounding, found.noise), jnp.minimum(last.gain, found.gain)
     # Along a flat slope Newton's promise is boundless, and no measure of a fall.
-    promise = jnp.minimum(least_gain, abs(site.value))
-    promise = where(found.is_cut & found.is_smooth, 0, promise)  # Nor does it allow for bounds.
+    promise = where(found.overshoots, 0, jnp.minimum(least_gain, abs(site.value)))
     has_fallen = last.value - site.value > noise + found.floor + promise / 1000
     return last._replace(
         value=jnp.minimum(site.value, last.value),

@@ -86,8 +86,8 @@ def test_a_hill_on_a_line_that_bounds_have_bent_is_not_noise(dtype):
     lowest = -scipy.optimize.minimize_scalar(negative_dual, (10, 60), method="golden").fun
     starts = (rng.uniform(0.2, 1, (48, 80)) * most).astype(dtype)
     results = jax.device_get(jd.multistart(cost, starts, bounds=(most / 5, most)).results)
-    assert np.mean(results.success) >= (1 if dtype == np.float64 else 0.5)
-    assert_allclose(results.fun[results.success], lowest, rtol=3e-6)
+    assert np.all(results.success)
+    assert_allclose(results.fun, lowest, rtol=3e-6)
 
 
 def test_a_fall_below_the_cost_of_rounding_x_does_not_deny_an_exact_fit():
