@@ -70,8 +70,11 @@ class Reading:
         self._is_sure = mismatch - leeway - self._of_residuals <= bend / 6
         """Whether it is quadratic even without the benefit of the doubt."""
         is_spent = abs(probe.slope + probe.bend) < abs(probe.slope) / 30
-        is_spent &= (4 * self.doubt < abs(probe.slope)) & (abs(probe.slope) < 4 * mismatch)
+        is_visible = abs(probe.slope) > 4 * self.doubt
+        is_spent &= is_visible & (mismatch > abs(probe.slope) / 4)
         is_level = abs(self.slope + self.signed_curvature) < abs(self.slope) / 1000
+        # Rounding alone can level a slope that the value does not show, but not once it has grown.
+        is_level &= is_visible | (sizing.short > 0)
         self.has_levelled = is_level | is_spent
         """Whether it ends on a plateau. Then a fall that the value lacks is no sign of noise."""
         self.is_frozen = (probe.change == 0) & (self.misfit > 0) & ~self.has_levelled
@@ -88,7 +91,7 @@ class Reading:
         is_local |= mismatch <= self._of_residuals
         is_familiar = sizing.is_noisy & (mismatch <= 100 * noise)
         is_noise = self.is_wild & (is_familiar | self.is_frozen | is_local)
-        is_noise |= (noise > 0) & is_slight & (self.is_wild | (is_pointed & ~self.is_quadratic))
+        is_noise |= (noise > 0) & is_slight & self.is_wild
         # A gradient that changes in proportion to the step has no kink to explain the mismatch.
         expected, has_shrunk = sizing.factor**2 * sizing.bend, sizing.factor < 0.3
         is_proportional = has_shrunk & (abs(probe.bend - expected) < abs(expected) / 4)
@@ -98,7 +101,9 @@ class Reading:
         is_remote &= mismatch > self._of_residuals
         is_noise &= ~is_remote
         self.noise = where(is_noise, mismatch, 0)
-        self.is_noisy = (is_familiar & ~self.is_wild) | is_noise
+        # A kink would do as much, and more on the longer probes that more noise would call for.
+        may_be_noise = (noise > 0) & is_slight & is_pointed & ~self.is_quadratic & ~is_remote
+        self.is_noisy = (is_familiar & ~self.is_wild) | is_noise | may_be_noise
 
         # Across a kink the gradient changes by as much on a shorter probe.
         is_jump = has_shrunk & (abs(probe.bend - sizing.factor * sizing.bend) < bend / 8)

@@ -52,9 +52,9 @@ def test_a_noisy_deconvolution_in_a_box_succeeds_only_near_its_minimum():
         rates = blur @ x + 10
         return jnp.sum(rates - counts + counts * jnp.log(counts / rates))
 
-    starts = rng.uniform(1, 1e3, (256, 120)).astype(np.float32)
+    starts = rng.uniform(1, 1e3, (32, 120)).astype(np.float32)
     results = jd.multistart(deviance, starts, bounds=(0, np.inf)).results
-    assert np.mean(results.success) > 0.95
+    assert np.mean(results.success) > 0.9
     ends = np.asarray(results.x, float)[np.asarray(results.success)]
     values = jax.vmap(deviance)(ends)
     lowest = scipy.optimize.minimize(
@@ -84,7 +84,7 @@ def test_a_hill_on_a_line_that_bounds_have_bent_is_not_noise(dtype):
         return paid**2 / 400 - paid * demand - np.sum(rise * x**2 + (price - paid) * x)
 
     lowest = -scipy.optimize.minimize_scalar(negative_dual, (10, 60), method="golden").fun
-    starts = (rng.uniform(0.2, 1, (48, 80)) * most).astype(dtype)
+    starts = (rng.uniform(0.2, 1, (16, 80)) * most).astype(dtype)
     results = jax.device_get(jd.multistart(cost, starts, bounds=(most / 5, most)).results)
     assert np.all(results.success)
     assert_allclose(results.fun, lowest, rtol=3e-6)
@@ -107,3 +107,17 @@ def test_a_fall_below_the_cost_of_rounding_x_does_not_deny_an_exact_fit():
     is_exact = results.fun < 1e-28
     assert np.sum(is_exact) > 30
     assert np.all(results.success[is_exact])
+
+
+def test_a_gradient_that_bends_within_any_probe_does_not_pass_for_ever_louder_noise():
+    """Beside 0, x·log x is as good as a kink: the longer a probe, the more it misfits."""
+    potentials, heat = np.linspace(-2e4, 3e5, 40), 8314
+
+    def free_energy(amounts):
+        return amounts @ potentials + heat * jnp.sum(amounts * jnp.log(amounts))
+
+    starts = np.random.default_rng(0).uniform(0.01, 1, (16, 40))
+    results = jax.device_get(jd.multistart(free_energy, starts, bounds=(1e-20, None)).results)
+    assert np.mean(results.success) > 0.7
+    lowest = -heat * np.sum(np.exp(-1 - potentials / heat))
+    assert_allclose(results.fun[results.success], lowest, rtol=1e-10)

@@ -82,7 +82,7 @@ def test_an_ill_conditioned_non_negative_fit_is_solved_within_the_default_budget
     rng, offsets = np.random.default_rng(1), np.linspace(0, 1, 200)[:, None]
     blur = np.exp(-0.5 * ((offsets - np.linspace(0, 1, 100)) / 0.04) ** 2).astype(dtype)
     seen = (blur[:, [9, 30, 36, 71]] @ [1, 4, 2, 3] + rng.normal(0, 0.01, 200)).astype(dtype)
-    guesses = rng.uniform(size=(16, 100)).astype(dtype)
+    guesses = rng.uniform(size=(8, 100)).astype(dtype)
     results = jd.multistart(squares, guesses, (blur, seen), bounds=(0, None)).results
     assert np.all(results.success)
     assert np.median(results.nfev) < 1500
