@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import combine, dot, norm, outer, project, ratio, select, where
+from jaxdescent.common.vectors import combine, dot, norm, outer, project, ratio, where
 from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like
 from jaxdescent.curvature.site import Site
 from jaxdescent.curvature.survey import Findings, beyond, survey
@@ -88,18 +88,12 @@ def survey_faces(
 def _in_all(tour: _Tour, found: Findings, end: _Place, is_pinned: Array) -> Findings:
     """What a face has shown, with those before it. Its own gain ignores its edges."""
     before = tour.found
-    escape, fall = select(
-        before.has_escape & (before.fall > found.fall),
-        (before.escape, before.fall),
-        (found.escape, found.fall),
-    )
+    found = found.with_escape(before.escape, where(before.has_escape, before.fall, 0))
     return found._replace(
         step=where(is_pinned, end.step, tour.place.step + found.step),
         gain=tour.gain + found.gain,
         sure_gain=tour.sure_gain + found.sure_gain,
         overshoots=is_pinned,
-        escape=escape,
-        fall=fall,
         nfev=before.nfev + found.nfev,
     )
 

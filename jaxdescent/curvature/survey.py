@@ -54,6 +54,11 @@ class Findings(NamedTuple):
     def has_escape(self) -> Array:
         return (self.fall > 4 * self.noise + self.floor) | self.curves_down
 
+    def with_escape(self, step: Array, fall: Array) -> "Findings":
+        """Keep it if it is the best so far."""
+        escape, fall = select(fall > self.fall, (step, fall), (self.escape, self.fall))
+        return self._replace(escape=escape, fall=fall)
+
     @classmethod
     def none(cls, site: Site, noise: Array) -> "Findings":
         zeros, zero, no = jnp.zeros_like(site.x), jnp.zeros_like(noise), jnp.array(False)
@@ -118,11 +123,8 @@ def beyond(gain: Array, cost: Array | float) -> Array:
 def _with_fall(found: Findings, probe: Probe, reading: Reading) -> Findings:
     curves_down = (probe.bend < probe.change) & (8 * abs(probe.mismatch) < -probe.change)
     fall = -probe.change - 4 * where(curves_down, reading.rounding, reading.doubt)
-    return found._replace(
-        escape=where(fall > found.fall, probe.s, found.escape),
-        fall=where(fall > found.fall, fall, found.fall),
-        curves_down=found.curves_down | (curves_down & (fall > 0)),
-    )
+    found = found.with_escape(probe.s, fall)
+    return found._replace(curves_down=found.curves_down | (curves_down & (fall > 0)))
 
 
 def _with_probe(site: Site, found: Findings, reading: Reading, is_rough: Array) -> Findings:

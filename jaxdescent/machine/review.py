@@ -15,6 +15,7 @@ from jaxdescent.compiler.sharding import typed_like
 from jaxdescent.curvature.dense import Dense
 from jaxdescent.curvature.faces import survey_faces
 from jaxdescent.curvature.krylov import SCALING_PROBES, Krylov, kept_directions
+from jaxdescent.curvature.lift import lift
 from jaxdescent.curvature.reading import SLIGHT
 from jaxdescent.curvature.site import Site
 from jaxdescent.curvature.survey import Findings, survey
@@ -88,6 +89,8 @@ def _measure(machine: Machine, state: State, site: Site, budget: Array) -> tuple
         plan, found = survey_faces(site, machine.box, begin, suspected, budget, state.nfev // 2)
     else:
         plan, found = survey(site, begin(site), suspected, budget)
+    if machine.box is not None and not machine.is_small:
+        found = lift(site, plan.scales, found, budget)
 
     # Values that differ too much from their slopes mean a wrong gradient, or a jump.
     is_rough = found.noise <= 16 * found.roughness

@@ -121,3 +121,16 @@ def test_a_gradient_that_bends_within_any_probe_does_not_pass_for_ever_louder_no
     assert np.mean(results.success) > 0.7
     lowest = -heat * np.sum(np.exp(-1 - potentials / heat))
     assert_allclose(results.fun[results.success], lowest, rtol=1e-10)
+
+
+def test_boundless_curvature_beside_a_bound_does_not_hide_a_steep_way_down():
+    potentials, floor = np.linspace(-2, 6, 40), 1e-100
+    answer = np.exp(-1 - potentials)
+
+    def free_energy(amounts):
+        return amounts @ potentials + jnp.sum(amounts * jnp.log(amounts))
+
+    starts = np.where(np.eye(40, dtype=bool)[::4], floor, answer)
+    results = jd.multistart(free_energy, starts, bounds=(floor, None)).results
+    assert np.all(results.success)
+    assert_allclose(results.fun, -np.sum(answer), rtol=1e-12)
