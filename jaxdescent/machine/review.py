@@ -86,7 +86,7 @@ def _measure(machine: Machine, state: State, site: Site, budget: Array) -> tuple
     suspected = where(has_failed, seen.noise, 0)
     keeps_enough = machine.is_small or kept_directions(site.x.size) >= _FEWEST_DIRECTIONS
     if machine.box is not None and keeps_enough:
-        plan, found = survey_faces(site, machine.box, begin, suspected, budget, state.nfev // 2)
+        plan, found = survey_faces(site, machine.box, begin, suspected, budget, state.nit)
     else:
         plan, found = survey(site, begin(site), suspected, budget)
     if machine.box is not None and not machine.is_small:
