@@ -26,9 +26,10 @@ def test_a_review_that_borrows_the_methods_memory_takes_the_same_path_under_jit(
     weights = 10 ** np.random.default_rng(0).uniform(-1.5, 1.5, 70_000)
 
     def solve(x0):
-        return jd.minimize(lambda x: jnp.sum(weights * jnp.cosh(x - 1)), x0)
+        return jd.minimize(lambda x: jnp.sum(weights * jnp.cosh(x - 1)), x0, history="values")
 
     eager, jitted = solve(np.zeros(weights.size)), jax.jit(solve)(np.zeros(weights.size))
     assert jitted.success
     assert_allclose(jitted.x, 1, atol=1e-4)
-    assert abs(jitted.nit - eager.nit) <= 2
+    # Past the reviews at 32 and 128 steps. Rounding decides how many follow at the noise floor.
+    assert_allclose(jitted.history.fun[:200], eager.history.fun[:200], rtol=1e-10)
