@@ -21,8 +21,7 @@ _GROWTH = 100
 def lift(site: Site, scales: Array, found: Findings, budget: Array) -> Findings:
     """`found`, with any greater fall as its escape. `budget` includes its evaluations."""
     step = -jnp.sign(site.grad) * site.first_lengths(scales, jnp.array(True), site.x.size)
-    is_beside_bound = site.share(-step) < 1
-    step = where(is_beside_bound & ~site.only_needs_scales, step, 0)
+    step = where(site.is_beside_bound(step) & ~site.only_needs_scales, step, 0)
     most = jnp.minimum(found.nfev + _MOST_LIFTS, budget)
 
     def goes_on(carry: tuple[Array, Findings]) -> Array:

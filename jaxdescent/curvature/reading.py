@@ -92,6 +92,10 @@ class Reading:
         is_familiar = sizing.is_noisy & (mismatch <= 100 * noise)
         is_noise = self.is_wild & (is_familiar | self.is_frozen | is_local)
         is_noise |= (noise > 0) & is_slight & self.is_wild
+        # Beside a bound a smooth function can bend as a kink does, and would misfit ever more on
+        # the longer probes that more noise calls for.
+        may_be_noise = (noise > 0) & is_slight & is_pointed & ~self.is_quadratic
+        is_noise |= may_be_noise & ~jnp.any(site.is_beside_bound(probe.s))
         # A gradient that changes in proportion to the step has no kink to explain the mismatch.
         expected, has_shrunk = sizing.factor**2 * sizing.bend, sizing.factor < 0.3
         is_proportional = has_shrunk & (abs(probe.bend - expected) < abs(expected) / 4)
@@ -101,9 +105,7 @@ class Reading:
         is_remote &= mismatch > self._of_residuals
         is_noise &= ~is_remote
         self.noise = where(is_noise, mismatch, 0)
-        # A kink would do as much, and more on the longer probes that more noise would call for.
-        may_be_noise = (noise > 0) & is_slight & is_pointed & ~self.is_quadratic & ~is_remote
-        self.is_noisy = (is_familiar & ~self.is_wild) | is_noise | may_be_noise
+        self.is_noisy = (is_familiar & ~self.is_wild) | is_noise | (may_be_noise & ~is_remote)
 
         # Across a kink the gradient changes by as much on a shorter probe.
         is_jump = has_shrunk & (abs(probe.bend - sizing.factor * sizing.bend) < bend / 8)

@@ -68,6 +68,10 @@ class Site:
         """With each variable turned to the side that has room for it."""
         return where(self.share(-step) > self.share(step), -step, step)
 
+    def is_beside_bound(self, step: Array) -> Array:
+        """Which variables `step` moves further than they lie from the bound behind them."""
+        return self.share(-step) < 1
+
     def share(self, step: Array) -> Array:
         """How much of each variable's step fits in the box."""
         end = self.x + step
