@@ -95,15 +95,19 @@ class Reading:
         # Beside a bound or along a valley a smooth function can bend as a kink does, and would
         # misfit ever more on the longer probes that more noise calls for.
         may_be_noise = (noise > 0) & is_slight & is_pointed & ~self.is_quadratic
-        is_steep = self.energy < 10 * bend
-        is_noise |= may_be_noise & is_steep & ~jnp.any(site.is_beside_bound(probe.s))
+        is_in_valley = self.energy > 100 * jnp.maximum(bend, self.doubt)
+        is_noise |= (
+            may_be_noise
+            & (self.energy < 10 * bend)
+            & ~is_in_valley
+            & ~jnp.any(site.is_beside_bound(probe.s))
+        )
         # A gradient that changes in proportion to the step has no kink to explain the mismatch.
         expected, has_shrunk = sizing.factor**2 * sizing.bend, sizing.factor < 0.3
         is_proportional = has_shrunk & (abs(probe.bend - expected) < abs(expected) / 4)
         is_noise |= is_proportional & ~self.is_quadratic
         # A probe that has grown along a valley has left its floor, and says nothing of x itself.
-        is_remote = (sizing.short > 0) & (self.energy > 100 * jnp.maximum(bend, self.doubt))
-        is_remote &= mismatch > self._of_residuals
+        is_remote = (sizing.short > 0) & is_in_valley & (mismatch > self._of_residuals)
         is_noise &= ~is_remote
         self.noise = where(is_noise, mismatch, 0)
         self.is_noisy = (is_familiar & ~self.is_wild) | is_noise | (may_be_noise & ~is_remote)
