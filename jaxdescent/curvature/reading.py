@@ -99,7 +99,6 @@ class Reading:
         is_noise |= (
             may_be_noise
             & (self.energy < 10 * bend)
-            & ~is_in_valley
             & ~jnp.any(site.is_beside_bound(probe.s))
         )
         # A gradient that changes in proportion to the step has no kink to explain the mismatch.

@@ -228,10 +228,10 @@ class Machine:
         """By default, units are measured at the start, past a saddle, and in a long run."""
         if self.options.method is not None or state.scales is None:
             return False
-        if self.is_small:
-            has_been_reviewed = state.record.value < jnp.inf
-            return (nit == 0) | (has_been_reviewed & ~state.record.is_scaled)
         is_due = (nit & (nit - 1) == 0) & (nit & 0x2AAAAAA0 != 0)  # At 32, 128, 512 and so on.
+        if self.is_small:  # BFGS has hardly settled by step 32, and would lose what it has learnt.
+            has_been_reviewed = state.record.value < jnp.inf
+            is_due = (is_due & (nit > 32)) | (has_been_reviewed & ~state.record.is_scaled)
         return (nit == 0) | is_due
 
     def _publish(self, state: State, trial: Trial, grad_norm: Array, moved: Array) -> State:
