@@ -45,7 +45,10 @@ def message_for(status: Status, is_float64: bool) -> str:
 _USE_FLOAT64 = 'use float64, with jax.config.update("jax_enable_x64", True).'
 _IN_FLOAT32 = {
     Status.PRECISION_LIMIT: f" Or {_USE_FLOAT64}",
-    Status.NON_FINITE: f" If squares may pass 1e38, {_USE_FLOAT64}",
+    Status.NON_FINITE: (
+        f" If squares may pass 1e38, or round-off may break a factorisation, {_USE_FLOAT64}"
+    ),
+    Status.UNBOUNDED: f" If variables are meant to pass 1e18, {_USE_FLOAT64}",
     Status.STALLED: f" If round-off may be the cause, {_USE_FLOAT64}",
     Status.LINE_SEARCH_FAILED: f" If round-off may be the cause, {_USE_FLOAT64}",
 }

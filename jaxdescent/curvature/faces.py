@@ -54,7 +54,7 @@ def survey_faces(
         plan, found = survey(face, begin(face), noise, budget - tour.found.nfev)
         is_modelled = plan.is_done & plan.keeps_all & found.is_smooth & ~site.only_needs_scales
         # A face that has nothing to gain without its edges has nothing with them.
-        minds_edges = is_modelled & (found.gain > jnp.maximum(site.rounding, found.noise) / 4)
+        minds_edges = is_modelled & (found.gain > found.doubt(site) / 4)
         end, gain = _descend(face, room, start, plan.rows(), minds_edges)
 
         is_pinned = jnp.any(end.free != start.free)
@@ -64,9 +64,7 @@ def survey_faces(
         total = _in_all(tour, found, end, is_pinned)
         goes_on = is_modelled & jnp.any(free != start.free) & ~found.curves_down
         goes_on &= (tour.faces < _FEWEST_FACES) | (total.nfev < spare)
-        goes_on &= 100 * found.floor < abs(
-            site.value
-        )  # In an exact fit, round-off is all there is.
+        goes_on &= ~found.is_exact_fit(site)  # There, round-off is all that pulls.
         after = _Tour(
             end._replace(free=free),
             tour.gain + jnp.minimum(found.gain, beyond(gain, found.floor)),

@@ -30,6 +30,7 @@ from jaxdescent.curvature.reading import Reading
 from jaxdescent.curvature.site import Site
 
 SCALING_PROBES = 3
+_MOST_SCALING_PROBES = 16
 _KEPT_NUMBERS = 2**17
 
 
@@ -42,6 +43,8 @@ class Krylov(NamedTuple):
     """Estimates of 1/|Hᵢᵢ|."""
     responds: Array
     """Which variables have shown a slope or a curvature."""
+    lags: Array
+    """Which have been probed far more gently than the rest, every time. They have no scale yet."""
     directions: Array
     images: Array
     """As rows, each scaled to a curvature of 1, and H times each. The last row is the newest."""
@@ -55,6 +58,7 @@ class Krylov(NamedTuple):
     left: Array
     """How many more directions it may take."""
     probes: Array
+    scaling_probes: Array
 
     @classmethod
     def begin(cls, site: Site, scales: Array | None, is_scaled: Array, most: Array) -> "Krylov":
@@ -65,6 +69,7 @@ class Krylov(NamedTuple):
         return cls(
             zeros + 1,
             zeros != 0,
+            site.grad != 0,
             rows,
             rows,
             direction,
@@ -73,6 +78,7 @@ class Krylov(NamedTuple):
             0 * site.value,
             most,
             jnp.int32(0),
+            jnp.int32(SCALING_PROBES),
         )
 
     @property
@@ -81,7 +87,7 @@ class Krylov(NamedTuple):
 
     @property
     def is_scaling(self) -> Array:
-        return self.probes < SCALING_PROBES
+        return self.probes < self.scaling_probes
 
     @property
     def mixes_variables(self) -> bool:
@@ -90,7 +96,7 @@ class Krylov(NamedTuple):
     @property
     def keeps_all(self) -> Array:
         """Whether every direction so far has its row."""
-        return self.probes - SCALING_PROBES <= len(self.images)
+        return self.probes - self.scaling_probes <= len(self.images)
 
     def next_step(self, site: Site) -> Array:
         return where(self.is_scaling, self.direction, site.downhill(self.direction))
@@ -126,17 +132,21 @@ class Krylov(NamedTuple):
         energies = jnp.maximum(abs(probe.s * probe.y), site.tiny)
         floor = site.eps ** (2 / 3) * abs(site.value) / lengths.size + site.tiny**0.75
         energy = jnp.maximum(jnp.exp(_mean(jnp.log(energies), is_seen, jnp.log(floor))), floor)
+        # An x that is next to 0 by chance, as on a bound of 1e-10, starts with far too short a step.
+        lags = self.lags & (jnp.maximum(energies, lengths * abs(site.grad)) < energy / 100)
+        lags &= lengths < jnp.maximum(abs(site.x), 1) / 16
+        taken = self.probes + 1
+        is_last = ((taken >= SCALING_PROBES) & ~jnp.any(lags)) | (taken >= _MOST_SCALING_PROBES)
         # A step that changed no gradient grows, though not without limit.
         energies = jnp.maximum(energies, site.eps**0.5 * energy)
         scales = lengths * (lengths / where(responds, energies, energy))
         # By chance a row of H can nearly cancel, so the last probe raises a scale only in part.
-        is_last = self.probes == SCALING_PROBES - 1
         scales = where(
             is_last, jnp.minimum(scales, jnp.sqrt(scales) * jnp.sqrt(self.scales)), scales
         )
         scales = clip(where(probe.is_finite, scales, scales * 1e-6), site.tiny, 1 / site.tiny)
 
-        roots, signs = jnp.sqrt(scales), _signs(site, self.probes + 1)
+        roots, signs = jnp.sqrt(scales), _signs(site, taken)
         pull = ratio(roots * site.pull, norm(roots * site.pull))
         mixture = where(responds, signs / lengths.size**0.5, 0) - pull
         onward = jnp.sqrt(energy * lengths.size) * roots * mixture
@@ -144,6 +154,8 @@ class Krylov(NamedTuple):
         return self._replace(
             scales=scales,
             responds=responds,
+            lags=lags,
+            scaling_probes=where(is_last, taken, taken + 1),
             direction=where(is_last, onward, again),
             residual=mixture / roots,
             left=where(is_last & ~jnp.any(responds), 0, self.left),
@@ -160,7 +172,7 @@ class Krylov(NamedTuple):
         is_owed = is_solved & (_gain_if_soft(pull, softness) > found.least / 32)
         residual = where(is_owed, ratio(-grad, pull), residual)
         direction = self.scales * residual
-        slot = jnp.minimum(self.probes - SCALING_PROBES, len(self.images) - 1)
+        slot = jnp.minimum(self.probes - self.scaling_probes, len(self.images) - 1)
         directions, images = (
             write_row(rows, slot, row / jnp.sqrt(found.curvature), jnp.array(True))[0]
             for rows, row in ((self.directions, step), (self.images, found.whole_image))

@@ -92,20 +92,18 @@ class Reading:
         is_familiar = sizing.is_noisy & (mismatch <= 100 * noise)
         is_noise = self.is_wild & (is_familiar | self.is_frozen | is_local)
         is_noise |= (noise > 0) & is_slight & self.is_wild
-        # Beside a bound or along a valley a smooth function can bend as a kink does, and would
-        # misfit ever more on the longer probes that more noise calls for.
+        # Along a valley a smooth function can bend as a kink does, and would misfit ever more on
+        # the longer probes that more noise calls for.
         may_be_noise = (noise > 0) & is_slight & is_pointed & ~self.is_quadratic
-        is_in_valley = self.energy > 100 * jnp.maximum(bend, self.doubt)
-        is_noise |= (
-            may_be_noise
-            & (self.energy < 10 * bend)
-            & ~jnp.any(site.is_beside_bound(probe.s))
-        )
+        is_likely = may_be_noise & (self.energy < 10 * bend)
         # A gradient that changes in proportion to the step has no kink to explain the mismatch.
         expected, has_shrunk = sizing.factor**2 * sizing.bend, sizing.factor < 0.3
         is_proportional = has_shrunk & (abs(probe.bend - expected) < abs(expected) / 4)
-        is_noise |= is_proportional & ~self.is_quadratic
+        is_likely |= is_proportional & ~self.is_quadratic
+        # Beside a bound, one variable's boundless curvature can mimic both among many others.
+        is_noise |= is_likely & ~jnp.any(site.is_beside_bound(probe.s))
         # A probe that has grown along a valley has left its floor, and says nothing of x itself.
+        is_in_valley = self.energy > 100 * jnp.maximum(bend, self.doubt)
         is_remote = (sizing.short > 0) & is_in_valley & (mismatch > self._of_residuals)
         is_noise &= ~is_remote
         self.noise = where(is_noise, mismatch, 0)
@@ -113,7 +111,12 @@ class Reading:
 
         # Across a kink the gradient changes by as much on a shorter probe.
         is_jump = has_shrunk & (abs(probe.bend - sizing.factor * sizing.bend) < bend / 8)
-        is_kink = (self.misfit > 0) & (is_jump | (is_pointed & (mismatch - leeway > 0.35 * bend)))
+        # Loud noise calls for long probes. Over those a smooth slope may grow ever more slowly.
+        if_jump = sizing.factor * abs(sizing.bend)
+        has_risen = sizing.is_gradual | (4 * if_jump < bend)
+        self.is_gradual = has_risen & (bend < sizing.factor * if_jump)
+        is_sharp = is_pointed & (mismatch - leeway > 0.35 * bend) & ~self.is_gradual
+        is_kink = (self.misfit > 0) & (is_jump | is_sharp)
         is_unexplained = self.is_wild & (self.is_noisy | (sizing.short == 0))
         self.is_lost = (largest(probe.s) == 0) & (self.length > 0) & ~probe.is_cut
         """Whether it shows nothing: it was rounded away, or the objective was not finite."""

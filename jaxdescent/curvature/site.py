@@ -45,6 +45,9 @@ class Site:
         """A safely short step for each variable, if `parts` of them are to move at once."""
         fraction, value = self.eps ** (1 / 3), abs(self.value) / parts
         lengths = fraction * where(self.x == 0, 1, abs(self.x))
+        if (box := self.objective.box) is not None:  # A bound of 1e-10 is no sign of a small unit.
+            is_on_bound = (self.x == box.lower) | (self.x == box.upper)
+            lengths = where(is_on_bound, jnp.maximum(lengths, fraction), lengths)
         # The distance over which the slope changes the value depends on no unit and no origin.
         by_slope = fraction * value / jnp.maximum(abs(self.grad), self.tiny)
         lengths = where(value > 0, jnp.minimum(lengths, by_slope), lengths)

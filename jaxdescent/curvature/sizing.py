@@ -24,11 +24,13 @@ class Sizing(NamedTuple):
     """Of the last probe."""
     tries: Array
     is_noisy: Array
+    is_gradual: Array
 
     @classmethod
     def begin(cls, step: Array, is_noisy: Array) -> "Sizing":
         zero = jnp.zeros((), step.dtype)
-        return cls(step, zero, zero + jnp.inf, zero + 1, zero, zero, jnp.int32(0), is_noisy)
+        bracket, no = (zero, zero + jnp.inf), jnp.array(False)
+        return cls(step, *bracket, zero + 1, zero, zero, jnp.int32(0), is_noisy, no)
 
     def after(self, site: Site, reading: Reading, noise: Array) -> tuple[Array, "Sizing"]:
         """Whether the probe will do, and otherwise the next to try."""
@@ -46,7 +48,7 @@ class Sizing(NamedTuple):
 
         short = where(is_short & ~reading.is_wild & ~reading.is_lost, 1, self.short)
         # Once noise has been found, what seemed too long was not.
-        long = where(reading.is_noisy, jnp.inf, where(is_long, 1, self.long))
+        long = where(is_long, 1, where(reading.is_noisy, jnp.inf, self.long))
         factor = where(is_long, _shrinking(reading), where(is_short, growth, 1))
         is_between = ((short < factor) & (factor < long)) | ~(is_long | is_short)
         factor = where(is_between, factor, jnp.sqrt(short * jnp.minimum(long, 1e6)))
@@ -63,7 +65,7 @@ class Sizing(NamedTuple):
         step = factor * where(probe.slope == 0, -step, site.downhill(step))
         bracket = short / factor, long / factor
         last = probe.bend, abs(probe.mismatch)
-        retry = Sizing(step, *bracket, factor, *last, tries, reading.is_noisy)
+        retry = Sizing(step, *bracket, factor, *last, tries, reading.is_noisy, reading.is_gradual)
         return ~(is_long | is_short | is_askew) | is_last, retry
 
     def shows_roughness(self, reading: Reading) -> Array:
@@ -104,6 +106,9 @@ def _growth(site: Site, reading: Reading) -> Array:
     # Where nothing responds, as with an unused variable, only its own size suggests a limit.
     is_blind = (probe.slope == 0) & (probe.bend == 0) & (probe.change == 0)
     by_size = ratio(1.0, largest(probe.s / jnp.maximum(abs(site.x), 1)), jnp.inf)
-    growth = jnp.minimum(jnp.sqrt(ratio(reading.target, seen, jnp.inf)), site.eps ** (-1 / 3))
+    # A slope that has not changed in its last digit lasts at least 1/ε times as far.
+    is_straight = (probe.slope != 0) & (probe.bend == 0)
+    most = where(is_straight, jnp.full_like(seen, 1 / site.eps), site.eps ** (-1 / 3))
+    growth = jnp.minimum(jnp.sqrt(ratio(reading.target, seen, jnp.inf)), most)
     growth = jnp.minimum(growth, where(is_blind, by_size, by_slope))
     return where(reading.energy > 100 * reading.least, jnp.minimum(growth, by_round_off), growth)

@@ -54,6 +54,14 @@ class Findings(NamedTuple):
     def has_escape(self) -> Array:
         return (self.fall > 4 * self.noise + self.floor) | self.curves_down
 
+    def doubt(self, site: Site) -> Array:
+        """How far off the value may be."""
+        return jnp.maximum(site.rounding, self.noise)
+
+    def is_exact_fit(self, site: Site) -> Array:
+        """Whether the value is little more than what rounding the variables costs."""
+        return abs(site.value) <= 100 * self.floor
+
     def with_escape(self, step: Array, fall: Array) -> "Findings":
         """Keep it if it is the best so far."""
         escape, fall = select(fall > self.fall, (step, fall), (self.escape, self.fall))
@@ -106,8 +114,7 @@ def survey(site: Site, plan: Any, noise: Array, budget: Array) -> tuple[Any, Fin
     if plan.mixes_variables:  # Every direction rounds the same variables, so that is paid once.
         # It also disturbs the gradient, and could hide a slope along a direction not reached.
         hidden = jnp.minimum(16 * found.floor, plan.unreached_gain)
-        may_hide = hidden > jnp.maximum(site.rounding, found.noise)
-        may_hide &= 100 * found.floor < abs(site.value)
+        may_hide = (hidden > found.doubt(site)) & ~found.is_exact_fit(site)
         found = found._replace(
             is_blurred=found.is_blurred | may_hide,
             gain=beyond(found.gain, found.floor),

@@ -15,7 +15,6 @@ from jaxdescent.compiler.sharding import typed_like
 from jaxdescent.curvature.dense import Dense
 from jaxdescent.curvature.faces import survey_faces
 from jaxdescent.curvature.krylov import SCALING_PROBES, Krylov, kept_directions
-from jaxdescent.curvature.lift import lift
 from jaxdescent.curvature.reading import SLIGHT
 from jaxdescent.curvature.site import Site
 from jaxdescent.curvature.survey import Findings, survey
@@ -89,8 +88,6 @@ def _measure(machine: Machine, state: State, site: Site, budget: Array) -> tuple
         plan, found = survey_faces(site, machine.box, begin, suspected, budget, state.nit)
     else:
         plan, found = survey(site, begin(site), suspected, budget)
-    if machine.box is not None and not machine.is_small:
-        found = lift(site, plan.scales, found, budget)
 
     # Values that differ too much from their slopes mean a wrong gradient, or a jump.
     is_rough = found.noise <= 16 * found.roughness
@@ -107,7 +104,7 @@ def _measure(machine: Machine, state: State, site: Site, budget: Array) -> tuple
 
 def _record(last: Record, site: Site, found: Findings) -> Record:
     """Progress is a lower value, or a much smaller gain than any since the value last fell."""
-    noise, least_gain = jnp.maximum(site.rounding, found.noise), jnp.minimum(last.gain, found.gain)
+    noise, least_gain = found.doubt(site), jnp.minimum(last.gain, found.gain)
     # Along a flat slope Newton's promise is boundless, and no measure of a fall.
     promise = where(found.overshoots, 0, jnp.minimum(least_gain, abs(site.value)))
     has_fallen = last.value - site.value > noise + found.floor + promise / 1000
@@ -122,7 +119,7 @@ def _record(last: Record, site: Site, found: Findings) -> Record:
 def _verdict(machine: Machine, state: State, site: Site, found: Findings) -> Array:
     """RUNNING for a run that is to go on."""
     concern, setbacks = state.status - IN_REVIEW, state.record.setbacks
-    noise, first = jnp.maximum(site.rounding, found.noise), abs(state.progress.first_value)
+    noise, first = found.doubt(site), abs(state.progress.first_value)
 
     # Slopes can lead well below the noise in the value, for as long as they make progress.
     is_low = where(setbacks > 0, found.sure_gain <= 4 * noise, found.gain <= noise / 4)

@@ -54,7 +54,7 @@ def test_a_noisy_deconvolution_in_a_box_succeeds_only_near_its_minimum():
 
     starts = rng.uniform(1, 1e3, (32, 120)).astype(np.float32)
     results = jd.multistart(deviance, starts, bounds=(0, np.inf)).results
-    assert np.mean(results.success) > 0.9
+    assert np.mean(results.success) > 0.95
     ends = np.asarray(results.x, float)[np.asarray(results.success)]
     values = jax.vmap(deviance)(ends)
     lowest = scipy.optimize.minimize(
@@ -134,3 +134,23 @@ def test_boundless_curvature_beside_a_bound_does_not_hide_a_steep_way_down():
     results = jd.multistart(free_energy, starts, bounds=(floor, None)).results
     assert np.all(results.success)
     assert_allclose(results.fun, -np.sum(answer), rtol=1e-12)
+
+
+def test_noise_so_loud_that_no_probe_is_quadratic_is_no_kink():
+    rng = np.random.default_rng(2)
+    days = np.sort(rng.uniform(0, 365, 80))
+    readings = 300 * np.sin(days / 40) + rng.normal(0, 3, 80)
+
+    def surprise(p):
+        gaps = (days[:, None] - days[None, :]).astype(p.dtype) / p[1]
+        kernel = p[0] ** 2 * jnp.exp(-(gaps**2) / 2) + p[2] ** 2 * jnp.eye(80, dtype=p.dtype)
+        factor = jnp.linalg.cholesky(kernel)
+        white = jax.scipy.linalg.solve_triangular(factor, readings.astype(p.dtype), lower=True)
+        return white @ white / 2 + jnp.sum(jnp.log(jnp.diag(factor)))
+
+    starts = rng.uniform([50, 10, 2], [600, 150, 50], (64, 3))
+    results = jd.multistart(surprise, np.float32(starts), lanes=1).results
+    assert np.mean(results.success) > 0.95
+    lowest = scipy.optimize.minimize(jax.jit(jax.value_and_grad(surprise)), [300, 60, 3], jac=True)
+    values = jax.vmap(surprise)(np.asarray(results.x, float))
+    assert np.quantile(values, 0.9) < lowest.fun + 0.2

@@ -81,6 +81,15 @@ def test_a_factorisation_leaves_the_saddle_at_zero(shape):
     assert_allclose(results.fun, np.sum(np.linalg.svd(matrices)[1][:, 2:] ** 2, axis=1), rtol=1e-3)
 
 
+def test_curvature_measured_beside_a_saddle_sends_no_factor_towards_infinity():
+    matrices = np.random.default_rng(0).normal(size=(512, 8, 6)) * np.logspace(0, 3, 6)
+    with jax.enable_x64(False):
+        starts, args = np.zeros((512, 28), np.float32), (np.float32(matrices),)
+        results = jd.multistart(product_misfit, starts, args, args_axes=0, lanes=1).results
+    assert np.mean(results.success) > 0.99
+    assert np.max(np.abs(results.x)) < 1e8
+
+
 def charges_on_a_sphere(x):
     points = x.reshape(8, 3) / jnp.linalg.norm(x.reshape(8, 3), axis=1, keepdims=True)
     first, second = np.triu_indices(8, 1)
