@@ -132,7 +132,7 @@ class Krylov(NamedTuple):
         energies = jnp.maximum(abs(probe.s * probe.y), site.tiny)
         floor = site.eps ** (2 / 3) * abs(site.value) / lengths.size + site.tiny**0.75
         energy = jnp.maximum(jnp.exp(_mean(jnp.log(energies), is_seen, jnp.log(floor))), floor)
-        # An x that is next to 0 by chance, as on a bound of 1e-10, starts with far too short a step.
+        # A variable that is next to 0 by chance starts with far too short a step.
         lags = self.lags & (jnp.maximum(energies, lengths * abs(site.grad)) < energy / 100)
         lags &= lengths < jnp.maximum(abs(site.x), 1) / 16
         taken = self.probes + 1
