@@ -64,7 +64,8 @@ _MESSAGES = {
     Status.PRECISION_LIMIT: (
         "Reached the limit of floating-point precision: round-off hides any better point. If gtol "
         "is set, loosen it or leave it at None. If not, x may be far from the minimum: centre the "
-        "data, and remove variables that nearly cancel each other."
+        "data, and remove variables that nearly cancel each other. Kinks, such as abs or max, can "
+        "look the same."
     ),
     Status.MAXITER: (
         "Used all maxiter iterations. Raise maxiter or start again from x. If you chose a method "

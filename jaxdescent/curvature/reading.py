@@ -58,6 +58,7 @@ class Reading:
         self.far_doubt = of_slope + lost * (lost + jnp.sqrt(abs(site.value)) / 4)
         self.doubt = jnp.maximum(site.rounding + self.floor + self.far_doubt, noise)
         """How far off the change in value may be."""
+        self._is_in_valley = self.energy > 100 * jnp.maximum(abs(self.probe.bend), self.doubt)
         self.is_finite = self.probe.is_finite & (self.doubt < jnp.inf)
 
     def _compare_with_slopes(self, site: Site, sizing: Any, noise: Array) -> None:
@@ -103,8 +104,7 @@ class Reading:
         # Beside a bound, one variable's boundless curvature can mimic both among many others.
         is_noise |= is_likely & ~jnp.any(site.is_beside_bound(probe.s))
         # A probe that has grown along a valley has left its floor, and says nothing of x itself.
-        is_in_valley = self.energy > 100 * jnp.maximum(bend, self.doubt)
-        is_remote = (sizing.short > 0) & is_in_valley & (mismatch > self._of_residuals)
+        is_remote = (sizing.short > 0) & self._is_in_valley & (mismatch > self._of_residuals)
         is_noise &= ~is_remote
         self.noise = where(is_noise, mismatch, 0)
         self.is_noisy = (is_familiar & ~self.is_wild) | is_noise | (may_be_noise & ~is_remote)
@@ -124,8 +124,9 @@ class Reading:
         self.is_smooth = (self.doubt < jnp.inf) & is_explained & ~self.is_lost
 
     def _settle_curvature(self, site: Site, noise: Array) -> None:
-        # Round-off in residuals blurs the value far more than it does the gradient.
-        noise = where(noise < 2 * self._of_residuals, 0, noise)
+        # Round-off in residuals blurs the value far more than it does the gradient. Yet only the
+        # value shows a kink, so probes stay that short only where longer ones would leave a valley.
+        noise = where((noise < 2 * self._of_residuals) & self._is_in_valley, 0, noise)
         least = 16 * jnp.maximum(self.rounding, noise) + 256 * self.floor
         self.target = jnp.maximum(16 * least, site.eps ** (2 / 3) * abs(site.value))
         """The curvature of a well-chosen probe."""

@@ -185,7 +185,7 @@ class Machine:
         status = first_true(
             (~state.is_stepping, state.status),
             (is_first & ~is_finite, Status.NON_FINITE),
-            (ran_away, Status.UNBOUNDED),
+            (ran_away, IN_REVIEW + Status.UNBOUNDED),
             (moved & self.limits.meets_gtol(grad_norm), Status.CONVERGED_GTOL),
             (stepped & self.limits.meets_ftol(trial.value, line.value), Status.CONVERGED_FTOL),
             (stepped & self.limits.meets_xtol(lax.stop_gradient(s)), Status.CONVERGED_XTOL),

@@ -21,7 +21,7 @@ from jaxdescent.curvature.survey import Findings, survey
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.restart import send_on
 from jaxdescent.machine.state import IN_REVIEW, Progress, Record, State
-from jaxdescent.machine.stopping import first_true, has_vanished
+from jaxdescent.machine.stopping import falls_outwards, first_true, has_vanished
 from jaxdescent.methods.choice import LARGEST_DENSE
 from jaxdescent.status import Status
 
@@ -41,12 +41,18 @@ def review(machine: Machine, state: State) -> State:
     """End a run that is waiting for a review, or send it on. Any other stays as it is."""
     site = Site(machine.objective, state.point, machine.eps, state.only_needs_scales)
     left = machine.limits.most_evaluations - state.nfev
-    plan, found = _measure(machine, state, site, where(state.is_in_review, left, 0))
-    record, concern = _record(state.record, site, found), state.status - IN_REVIEW
+    concern = state.status - IN_REVIEW
+    is_unbounded = (concern == int(Status.UNBOUNDED)) & falls_outwards(
+        site.x, site.value, site.grad, site.rounding
+    )
+    budget = where(state.is_in_review & ~is_unbounded, left, 0)
+    plan, found = _measure(machine, state, site, budget)
+    record = _record(state.record, site, found)
 
     has_verdict = plan.is_done & ~state.only_needs_scales
     verdict = _verdict(machine, state._replace(record=record), site, found)
     status = first_true(
+        (is_unbounded, Status.UNBOUNDED),
         (has_verdict & (verdict != int(Status.RUNNING)), verdict),
         (concern == int(Status.MAXITER), Status.MAXITER),
         (found.nfev >= left, Status.MAXFEV),

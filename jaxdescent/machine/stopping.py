@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import norm, where
+from jaxdescent.common.vectors import dot, norm, where
 from jaxdescent.machine.state import Progress
 from jaxdescent.methods.choice import LARGEST_DENSE
 from jaxdescent.searches.base import Line, Trial
@@ -107,11 +107,24 @@ def has_stalled(progress: Progress, nit: Array, patience: int) -> Array:
 
 
 def has_run_away(line: Line, trial: Trial) -> Array:
-    most = float(jnp.finfo(trial.value.dtype).max)
     fall = line.value - trial.value
     has_levelled = -trial.step * trial.slope < fall / 1e4  # Not even a logarithm does.
-    is_far = (trial.step > min(most**0.5 / 16, 1e50)) & ~has_levelled
-    return (is_far | (trial.value < -most / 1024)) & (fall > 0)
+    is_far = (trial.step > _horizon(trial.value)) & ~has_levelled
+    return (is_far | _is_bottomless(trial.value)) & (fall > 0)
+
+
+def falls_outwards(x: Array, value: Array, grad: Array, noise: Array) -> Array:
+    """Whether the variables that ran away are what lowers the value, and not merely adrift."""
+    is_far = abs(x) > _horizon(value) / 1000
+    return (dot(where(is_far, grad, 0), x) < -noise) | _is_bottomless(value)
+
+
+def _horizon(like: Array) -> float:
+    return min(float(jnp.finfo(like.dtype).max) ** 0.5 / 16, 1e50)
+
+
+def _is_bottomless(value: Array) -> Array:
+    return value < -float(jnp.finfo(value.dtype).max) / 1024
 
 
 def is_negligible(gain: Array, value: Array, progress: Progress, eps: float, size: int) -> Array:

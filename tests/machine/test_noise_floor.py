@@ -154,3 +154,21 @@ def test_noise_so_loud_that_no_probe_is_quadratic_is_no_kink():
     lowest = scipy.optimize.minimize(jax.jit(jax.value_and_grad(surprise)), [300, 60, 3], jac=True)
     values = jax.vmap(surprise)(np.asarray(results.x, float))
     assert np.quantile(values, 0.9) < lowest.fun + 0.2
+
+
+def test_kinks_do_not_hide_in_slight_noise():
+    rng = np.random.default_rng(0)
+    design = np.float32(rng.normal(size=(50, 10)))
+    readings = np.float32(design @ rng.normal(size=10) + rng.laplace(size=50))
+
+    def worst_error(x):
+        jitter = jax.lax.stop_gradient(jnp.sin(1e7 * (x @ np.arange(1, 11, dtype=x.dtype))))
+        return jnp.max(abs(design @ x - readings)) * (1 + 1e-5 * jitter)
+
+    rows = np.c_[np.r_[design, -design], -np.ones(100)]
+    least = scipy.optimize.linprog(
+        np.eye(11)[10], rows, np.r_[readings, -readings], bounds=(None, None)
+    ).fun
+    results = jd.multistart(worst_error, np.float32(rng.normal(size=(128, 10))), lanes=1).results
+    is_above = results.fun > 1.001 * least
+    assert np.any(is_above) and not np.any(results.success & is_above)

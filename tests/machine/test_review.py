@@ -112,6 +112,14 @@ def test_a_fall_that_levels_off_far_away_is_not_unbounded():
     assert result.fun == 1e3
 
 
+def test_a_variable_flung_along_a_plateau_while_another_descends_is_not_unbounded():
+    method = jd.LBFGS(preconditioner=np.float32([0.1, 1e20]))
+    start = np.zeros(2, np.float32)
+    result = jd.minimize(lambda x: (x[0] - 3) ** 2 + jnp.exp(-x[1]), start, method=method)
+    assert result.x[1] > 1e19 and result.status != jd.Status.UNBOUNDED
+    assert_allclose(result.x[0], 3, rtol=1e-5)
+
+
 def test_a_variance_eight_orders_below_its_start_in_float32():
     result = solve_on_host(
         lambda v: jnp.log(v[0]) + 1e-8 / v[0], [1], np.float32, bounds=(1e-12, None)
