@@ -114,7 +114,7 @@ class Reading:
         # Loud noise calls for long probes. Over those a smooth slope may grow ever more slowly.
         if_jump = sizing.factor * abs(sizing.bend)
         has_risen = sizing.is_gradual | (4 * if_jump < bend)
-        self.is_gradual = has_risen & (bend < sizing.factor * if_jump)
+        self.is_gradual = has_risen & (2 * bend < sizing.factor * if_jump)
         is_sharp = is_pointed & (mismatch - leeway > 0.35 * bend) & ~self.is_gradual
         is_kink = (self.misfit > 0) & (is_jump | is_sharp)
         is_unexplained = self.is_wild & (self.is_noisy | (sizing.short == 0))
