@@ -55,7 +55,7 @@ def survey_faces(
         is_modelled = plan.is_done & plan.keeps_all & found.is_smooth & ~site.only_needs_scales
         # A face that has nothing to gain without its edges has nothing with them.
         minds_edges = is_modelled & (found.gain > found.doubt(site) / 4)
-        end, gain = _descend(face, room, start, plan.rows(), minds_edges)
+        end, gain = _descend(face, room, start, plan.rows(), is_modelled, minds_edges)
 
         is_pinned = jnp.any(end.free != start.free)
         is_lower = end.step - room.lower < room.upper - end.step
@@ -78,7 +78,8 @@ def survey_faces(
 
     place, zero = _Place(jnp.zeros_like(site.x), site.whole_grad, site.free), jnp.zeros_like(noise)
     nothing = begin(site), Findings.none(site, noise)
-    first = _Tour(place, zero, zero, *nothing, jnp.int32(1), jnp.array(True))
+    # A loop that began with a constant test would miss the fast form that lanes have.
+    first = _Tour(place, zero, zero, *nothing, jnp.int32(1), budget > 0)
     last = lax.while_loop(lambda tour: tour.goes_on, visit, fit_to_carry(first, site.x))
     return last.plan, last.found
 
@@ -107,7 +108,12 @@ class _Path(NamedTuple):
 
 
 def _descend(
-    site: Site, room: Box, start: _Place, rows: tuple[Array, Array], minds_edges: Array
+    site: Site,
+    room: Box,
+    start: _Place,
+    rows: tuple[Array, Array],
+    is_modelled: Array,
+    minds_edges: Array,
 ) -> tuple[_Place, Array]:
     """Where Newton's step ends, if it turns along each bound that it meets, and what it gains."""
     directions, images = rows
@@ -133,7 +139,7 @@ def _descend(
         return typed_like(after, path)
 
     identity = jnp.eye(slopes.size, dtype=slopes.dtype)
-    first = _Path(jnp.zeros_like(slopes), identity, start.step, start.free, jnp.array(True))
+    first = _Path(jnp.zeros_like(slopes), identity, start.step, start.free, is_modelled)
     end = lax.while_loop(lambda path: path.goes_on, to_next_bound, fit_to_carry(first, site.x))
     grad = start.grad + sharded_like(combine(end.shares, images), site.x)
     return _Place(end.step, grad, end.free), -dot(end.shares, slopes + end.shares / 2)
