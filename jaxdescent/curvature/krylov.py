@@ -134,7 +134,7 @@ class Krylov(NamedTuple):
         energy = jnp.maximum(jnp.exp(_mean(jnp.log(energies), is_seen, jnp.log(floor))), floor)
         # A variable that is next to 0 by chance starts with far too short a step.
         lags = self.lags & (jnp.maximum(energies, lengths * abs(site.grad)) < energy / 100)
-        lags &= lengths < jnp.maximum(abs(site.x), 1) / 16
+        lags &= lengths < site.safe_lengths
         taken = self.probes + 1
         is_last = ((taken >= SCALING_PROBES) & ~jnp.any(lags)) | (taken >= _MOST_SCALING_PROBES)
         # A step that changed no gradient grows, though not without limit.

@@ -41,6 +41,11 @@ class Site:
         face.grad, face.pull = where(free, self.whole_grad, 0), where(free, pull, 0)
         return face
 
+    @property
+    def safe_lengths(self) -> Array:
+        """How far each variable may be moved on a mere guess at its scale."""
+        return jnp.maximum(abs(self.x), 1) / 16
+
     def first_lengths(self, scales: Array | None, is_scaled: Array, parts: int = 1) -> Array:
         """A safely short step for each variable, if `parts` of them are to move at once."""
         fraction, value = self.eps ** (1 / 3), abs(self.value) / parts
@@ -54,9 +59,7 @@ class Site:
         if scales is not None:
             rounding = dot(self.spacing, self.spacing / scales) / parts
             energy = 1e3 * self.eps * value + fraction**2 * value + rounding / fraction**2
-            known = jnp.minimum(
-                jnp.sqrt(energy) * jnp.sqrt(scales), jnp.maximum(abs(self.x), 1) / 16
-            )
+            known = jnp.minimum(jnp.sqrt(energy) * jnp.sqrt(scales), self.safe_lengths)
             lengths = where(is_scaled & (known > 0), known, lengths)
         return jnp.maximum(lengths, 128 * self.spacing + self.tiny**0.5)
 
