@@ -96,7 +96,7 @@ def _iterate(settings: tuple[Options, Any], given: tuple[Any, ...]) -> tuple[Any
     (machine, x), (last, updates, value, grad) = Machine.for_start(*settings, ()), given
     layout, fresh = machine.layout, machine.init(x)
     point = Point(x, jnp.asarray(value, x.dtype), layout.ravel_gradient(grad), None)
-    if machine.is_factored:
+    if fresh.point.factor is not None:
         point = point._replace(factor=machine.objective.evaluate(x).factor)
     incoming, restart = layout.ravel_gradient(updates), last.last_move.restart
     if any(slot.is_complex for slot in layout.free_slots):
@@ -105,13 +105,13 @@ def _iterate(settings: tuple[Options, Any], given: tuple[Any, ...]) -> tuple[Any
         conjugate = layout.ravel(updates)
         incoming = where(dot(conjugate - incoming, point.grad) > 0, conjugate, incoming)
     progress = fresh.progress._replace(sensitivity=dot(abs(point.grad), abs(x)))
-    state = fresh._replace(point=point, memory=last.memory, progress=progress, nfev=jnp.int32(1))
+    state = fresh._replace(point=point, memory=last.memory, progress=progress)
     # From the parameters as they are: a later link in a chain may have changed the step.
     s, y = (where(restart, 0, change) for change in (x - last.last_x, incoming - last.last_update))
     aimed = machine.aim(state, last.last_move._replace(s=s, y=y), incoming)
 
     # Stopping is up to the caller, so there is no review.
-    gears = Gears(lambda state: machine.probe(state)[0], None, Queues(machine.layout.size))
+    gears = Gears(lambda state: machine.try_step(state)[0], None, Queues(machine.layout.size))
     state = drive(gears, aimed, lambda state: state.nit == 0)
     ray, has_failed = state.ray, state.nit == 0
     slopes = ray.slope, dot(state.point.grad, ray.direction)

@@ -119,7 +119,7 @@ def _step(options: Options, args: tuple[Any, ...], state: SolverState) -> Solver
     )
     kept = {
         name: getattr(reviewed, name)
-        for name in ("progress", "record", "reach", "across", "nfev", "status")
+        for name in ("progress", "record", "blur", "nfev", "status")
     }
     return state._replace(run=_advance_once(machine, now._replace(**kept)))
 

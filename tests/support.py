@@ -4,6 +4,8 @@ Compiling a solve takes far longer than running it, so objectives live at module
 and take their data through `args`.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,18 +84,48 @@ def status(result):
     return jd.Status(int(result.status))
 
 
-def solve_on_host(fun, x0, dtype=np.float64, *, value_and_grad=None, **options):
-    """Solve through a callback, so that all objectives of one size share a compiled program."""
+def solve_on_host(fun, x0, dtype=np.float64, *, value_and_grad=None, exact=True, **options):
+    """Solve through callbacks, so that all objectives of one size share a compiled program.
+
+    Unless it is `exact`, the solver gets no second derivative. Nor does it from `value_and_grad`.
+    """
     x0 = np.asarray(x0, dtype)
+    kind = jax.ShapeDtypeStruct(x0.shape, dtype)
     with jax.enable_x64(dtype == np.float64):
-        evaluate = value_and_grad or jax.jit(jax.value_and_grad(fun)).lower(x0).compile()
+        evaluate, product = (value_and_grad, None) if value_and_grad else _compiled(fun, kind)
+        _ON_HOST.update(evaluate=evaluate, product=product)
+        objective = _host_objective(kind, exact and product is not None)
+        return jax.device_get(jd.minimize(objective, x0, jac=True, **options))
 
-        def on_host(x):
-            with jax.enable_x64(dtype == np.float64):
-                return tuple(np.asarray(part, dtype) for part in evaluate(np.asarray(x)))
 
-        types = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct(x0.shape, dtype)
-        result = jd.minimize(
-            lambda x: jax.pure_callback(on_host, types, x), x0, jac=True, **options
-        )
-    return jax.device_get(result)
+_ON_HOST = {}
+
+
+@functools.cache
+def _host_objective(kind, has_products):
+    def ask(name, types, *arrays):
+        def answer(*arrays):
+            with jax.enable_x64(kind.dtype == np.float64):
+                found = _ON_HOST[name](*map(np.asarray, arrays))
+                return jax.tree.map(lambda part: np.asarray(part, kind.dtype), found)
+
+        return jax.pure_callback(answer, types, *arrays)
+
+    def evaluate(x):
+        return ask("evaluate", (jax.ShapeDtypeStruct((), kind.dtype), kind), x)
+
+    def with_products(x, vector):
+        value, grad = differentiable(*x)
+        return (value, grad), (grad @ vector[0], ask("product", kind, *x, *vector))
+
+    differentiable = jax.custom_jvp(evaluate)
+    differentiable.defjvp(with_products)
+    return jax.jit(differentiable if has_products else evaluate)
+
+
+@functools.cache
+def _compiled(fun, x):
+    """One program for the value, the gradient and a product with the Hessian."""
+    program = jax.jit(lambda x, v: jax.jvp(jax.value_and_grad(fun), (x,), (v,)))
+    program = program.lower(x, x).compile()
+    return lambda x: program(x, x)[0], lambda x, v: program(x, v)[1][1]

@@ -27,7 +27,7 @@ class Modes(NamedTuple):
         """
         traced: Any = trace(function, *inputs)
         jaxpr, output = traced.computation.jaxpr, traced.computation.output
-        if _OBSTACLES.isdisjoint(eqn.primitive.name for eqn in equations(jaxpr)):
+        if _is_plain(jaxpr):
             return cls(traced, True, True)
         modes = cls(traced, has_forward_mode(traced, *inputs), _has_reverse_mode(traced, *inputs))
         if modes.forward or modes.reverse:
@@ -39,6 +39,19 @@ class Modes(NamedTuple):
                 "as when it comes from a callback. Give the callback a jax.custom_jvp."
             )
         return cls(opened, True, False)
+
+
+def _is_plain(jaxpr: Any) -> bool:
+    return _OBSTACLES.isdisjoint(eqn.primitive.name for eqn in equations(jaxpr))
+
+
+def forward_differentiable(function: Callable[..., Any], *inputs: Any) -> Any:
+    """`function` as traced, or None if it cannot be traced or has no forward mode."""
+    try:
+        traced = trace(function, *inputs)
+    except _REFUSALS:
+        return None
+    return traced if has_forward_mode(traced, *inputs) else None
 
 
 def has_forward_mode(function: Callable[..., Any], *inputs: Any) -> bool:

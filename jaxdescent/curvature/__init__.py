@@ -1,1 +1,1 @@
-"""Measuring curvature and noise at one point, from differences of gradients."""
+"""What a review measures around one point: curvature, scales, and noise."""

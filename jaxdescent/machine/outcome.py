@@ -1,4 +1,4 @@
-"""A result before it is turned back into the user's pytrees."""
+"""What a run has come to, and telling its history and its callback of each step."""
 
 from typing import Any, NamedTuple
 
@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.vectors import select, where
-from jaxdescent.machine.history import pad_history
+from jaxdescent.machine.callback import ask_callback
+from jaxdescent.machine.history import pad_history, write_row
 from jaxdescent.machine.state import State
 from jaxdescent.problem.bounds import Box
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Point
 from jaxdescent.result import Blur, History, Result, Side
+from jaxdescent.searches.base import Trial
 from jaxdescent.status import Status, is_success
 
 
@@ -32,8 +34,7 @@ class Outcome(NamedTuple):
             point = select(is_success(state.status) | state.is_running, point, state.best)
         point = point._replace(value=where(state.nfev > 0, point.value, jnp.inf))
         status = where(state.is_in_review, int(Status.RUNNING), state.status)
-        blur = None if state.reach is None else Blur(state.reach, state.record.blur, state.across)
-        return cls(point, state.nit, state.nfev, status, state.history, blur)
+        return cls(point, state.nit, state.nfev, status, state.history, state.blur)
 
     def result(self, layout: Layout, box: Box | None) -> Result:
         x, value, grad, aux, _ = self.point
@@ -43,6 +44,24 @@ class Outcome(NamedTuple):
         sides = _sides(x, layout, box)
         x, jac = layout.unravel(x), layout.unravel_gradient(grad)
         return Result(x, value, jac, aux, self.nit, self.nfev, self.status, history, None, sides)
+
+
+def publish(
+    machine: Any, state: State, trial: Trial, grad_norm: Array, moved: Array, stepped: Array
+) -> State:
+    """If the run has moved, tell the best point, the history and the callback."""
+    point, best, history, status = state.point, state.best, state.history, state.status
+    if best is not None:
+        is_best = (state.nit == 0) | (point.value <= best.value + trial.noise)
+        best = select(moved & is_best, point, best)
+    if history is not None:
+        row = History(*point[:2], grad_norm, where(stepped, trial.step / state.ray.unit, 0))
+        history = write_row(history, state.nit, stepped | (moved & (state.nit == 0)), row)
+    if (callback := machine.options.callback) is not None:
+        so_far = Outcome.of(state._replace(best=None, history=None))
+        stop = ask_callback(callback, so_far.result(machine.layout, machine.box), stepped)
+        status = where(stop & state.is_running, int(Status.CALLBACK), status)
+    return state._replace(best=best, history=history, status=status)
 
 
 def _sides(x: Array, layout: Layout, box: Box | None) -> Any:

@@ -2,20 +2,21 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdescent.methods.base import Attempt
 from jaxdescent.problem.bounds import Box
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Point
-from jaxdescent.result import History
+from jaxdescent.result import Blur, History
 from jaxdescent.status import Status
 
 IN_REVIEW = 16
 """Added to the status that a run would end with, while it waits for a review to decide."""
 ROUTINE = IN_REVIEW + int(Status.RUNNING)
 """Waiting for a review, though nothing suggests that the run is over."""
+NO_LINE = np.int32(-1)
+"""In place of a count of trials: the next pass evaluates the point itself."""
 
 
 class Ray(NamedTuple):
@@ -29,7 +30,7 @@ class Ray(NamedTuple):
     search: Any
     step: Array
     """The next step to try."""
-    trials: Array
+    trials: Any
 
 
 class Move(NamedTuple):
@@ -41,7 +42,7 @@ class Move(NamedTuple):
     first_slope: Array
     last_slope: Array
     restart: Array
-    attempt: Attempt | None = None
+    attempt: Any = None
 
 
 class Progress(NamedTuple):
@@ -63,19 +64,12 @@ class Record(NamedTuple):
     """What the last review left."""
 
     value: Array
-    gain: Array
-    """The value then, and what a Newton step promised. Infinite before the first review."""
+    decrement: Array
+    """The least so far, and Newton's decrement. Infinite before the first verdict."""
     setbacks: Array
     """How many reviews in a row have found no progress."""
     is_scaled: Array
     """Whether the run goes by scales that a review has measured."""
-    blur: Array
-    """Values within this of the last could not be told from it."""
-
-    @classmethod
-    def blank(cls, like: Array) -> "Record":
-        zero = jnp.zeros_like(like, shape=())
-        return cls(zero + jnp.inf, zero + jnp.inf, jnp.int32(0), jnp.array(False), zero)
 
 
 class State(NamedTuple):
@@ -84,13 +78,14 @@ class State(NamedTuple):
     """The lowest accepted point, kept only if the search can go uphill."""
     ray: Ray
     memory: Any
+    is_restarting: Array | None
+    """Whether the method has yet to see its fresh memory. None if that would change nothing."""
     scales: Array | None
     """The method's diagonal preconditioner, if the machine may choose one."""
     progress: Progress
     record: Record
-    reach: Array | None
-    across: Array | None
-    """With the default test, `Blur.x` and `Blur.across` from the last review."""
+    blur: Blur | None
+    """From the last review, with the default test."""
     nit: Array
     nfev: Array
     status: Array

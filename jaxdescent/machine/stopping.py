@@ -1,18 +1,28 @@
 """The pass's tests: the user's own, and the signs that a run may be over and needs a review."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdescent.common.vectors import dot, norm, where
-from jaxdescent.machine.state import Progress
+from jaxdescent.machine.state import IN_REVIEW, ROUTINE, Progress, State
 from jaxdescent.methods.choice import LARGEST_DENSE
+from jaxdescent.problem.objective import Objective, Point
 from jaxdescent.searches.base import Line, Trial
 from jaxdescent.status import Status
 
-# Even with no maxfev, a line search that never ends must not hang the run.
+if TYPE_CHECKING:
+    from jaxdescent.machine.machine import Machine
+
+VANISHED = 1e-32
+"""A value this far below the first may be on its way to 0. It is about float64's ε²."""
+_MOST_PATIENCE = 20
+"""Steps without progress before a review. With few variables a review costs less, so it is n."""
 _EVALUATIONS_PER_ITERATION = 1000
+"""Even with no maxfev, a line search that never ends must not hang the run."""
+_ROUTINE_STEPS = 0x2AAAAAA0
+"""The bits of 32, 128, 512 and so on."""
 
 
 class Limits(NamedTuple):
@@ -62,26 +72,93 @@ def first_true(*rules: tuple[Any, Any]) -> Array:
     return status
 
 
-def noise_in(value: Array, progress: Progress, eps: float) -> Array:
-    """How much of a change in `value` may be round-off."""
-    rounding = 4 * eps * (abs(value) + progress.sensitivity) + jnp.finfo(value.dtype).tiny
+class Events(NamedTuple):
+    """What a pass has done."""
+
+    is_first: Array
+    stepped: Array
+    failed: Array
+    ran_away: Array
+    is_bottomless: Array
+
+
+def status_after(
+    machine: "Machine", state: State, did: Events, line: Line, trial: Trial, s: Array, norm: Array
+) -> Array:
+    """Of the `state` that a trial with the step `s` and the gradient's `norm` has left."""
+    limits, nit, progress = machine.limits, state.nit, state.progress
+    moved, is_finite = did.stepped | did.is_first, trial.value < jnp.inf
+    may_hurry = machine.has_default_test and machine.search.monotone
+    patience = min(s.size, _MOST_PATIENCE) if may_hurry else _MOST_PATIENCE
+    idle, is_spent = nit - progress.nit, nit >= limits.most_steps
+    # A slow method may use up `maxiter` at a minimum, without noticing that it is there.
+    may_be_done = machine.has_default_test and (nit > 0 if may_hurry else idle > patience)
+    return first_true(
+        (~state.is_stepping, state.status),
+        (did.is_first & ~is_finite, Status.NON_FINITE),
+        (did.ran_away | (did.failed & did.is_bottomless), IN_REVIEW + Status.UNBOUNDED),
+        (moved & limits.meets_gtol(norm), Status.CONVERGED_GTOL),
+        (did.stepped & limits.meets_ftol(trial.value, line.value), Status.CONVERGED_FTOL),
+        (did.stepped & limits.meets_xtol(lax.stop_gradient(s)), Status.CONVERGED_XTOL),
+        (is_spent & may_be_done, IN_REVIEW + Status.MAXITER),
+        (is_spent, Status.MAXITER),
+        (state.nfev >= limits.most_evaluations, Status.MAXFEV),
+        (did.failed & ~is_finite, IN_REVIEW + Status.NON_FINITE),
+        (did.failed, IN_REVIEW + Status.LINE_SEARCH_FAILED),
+        (did.stepped & (idle > patience + (progress.nit >> 2)), IN_REVIEW + Status.STALLED),
+        (moved & _is_routine(machine, state), ROUTINE),
+    )
+
+
+def _is_routine(machine: "Machine", state: State) -> Any:
+    """By default, units are measured at the start, past a saddle, and in a long run."""
+    if machine.options.method is not None or state.scales is None:
+        return False
+    nit = state.nit
+    is_due = (nit & (nit - 1) == 0) & (nit & _ROUTINE_STEPS != 0)
+    if state.scales.size <= LARGEST_DENSE:  # BFGS has hardly settled by step 32.
+        is_due = (is_due & (nit > LARGEST_DENSE)) | ~state.record.is_scaled
+    return (nit == 0) | is_due
+
+
+def status_of_line(
+    machine: "Machine", state: State, slope: Array, size: Array, expected: Array, steepest: Array
+) -> Array:
+    """Of a run with a new direction, along which it is `expected` to gain so much."""
+    value, progress, eps = lax.stop_gradient(state.point.value), state.progress, machine.objective.eps
+    # The roundings of many variables mostly cancel.
+    rounding = min(LARGEST_DENSE / machine.layout.size, 1) * eps * progress.sensitivity
+    negligible = jnp.maximum(eps * abs(value), progress.noise) / 1000 + rounding
+    negligible += jnp.finfo(value.dtype).tiny
+    # Steps that can go uphill say little about what is left to gain.
+    is_settled = expected <= negligible if machine.search.monotone else steepest == 0
+    is_settled |= has_vanished(value, progress) & is_next_to_origin(state.ray.step, progress)
+    return first_true(
+        (~state.is_stepping & (state.status != ROUTINE), state.status),
+        (~(size < jnp.inf), IN_REVIEW + Status.NON_FINITE),
+        (machine.has_default_test and is_settled, IN_REVIEW + Status.STALLED),
+        (machine.search.monotone and ~(slope < 0), IN_REVIEW + Status.LINE_SEARCH_FAILED),
+        (True, state.status),
+    )
+
+
+def allowance(objective: Objective, point: Point, progress: Progress) -> Array:
+    """How much of a change in the value a search should put down to noise."""
+    value = abs(lax.stop_gradient(point.value))
+    rounding = 4 * objective.eps * (value + progress.sensitivity) + jnp.finfo(value.dtype).tiny
+    if point.factor is not None:  # Each residual is a difference of terms of size Σ‖Jᵢ‖|xᵢ|.
+        rounding += objective.eps * jnp.sqrt(value) * dot(point.factor.norms, abs(point.x))
     return jnp.maximum(rounding, 2 * progress.noise)
 
 
-def surprise(line: Line, trial: Trial, eps: float) -> tuple[Array, Array]:
-    """Noise that a trial has shown, or 0; and whether it is so odd that the search should end."""
-    change = trial.value - line.value
-    is_beyond = abs(change) > 4 * trial.step * jnp.maximum(abs(line.slope), abs(trial.slope))
-    is_slight = is_beyond & (abs(change) <= eps**0.5 * abs(line.value))
-    # A rise may be a hill between two falling slopes, but hardly if those are the same.
-    is_straight = abs(trial.slope - line.slope) <= -line.slope / 4
-    is_baffling = is_straight & (change > trial.noise) & ~is_slight & (trial.number > 1)
-    noise = where(is_slight | (is_beyond & is_baffling), abs(change), 0)
-    # A fall that the value does not show at all is noise too, as in 1 − cos x near 0.
-    is_hidden = (change == 0) & (trial.slope < -line.slope / 2)
-    noise = where(is_hidden, -trial.step * line.slope, noise)
+def unexplained_change(line: Line, trial: Trial, eps: float) -> Array:
+    """A slight change that the slopes cannot have made, or a fall that the value does not show."""
+    change = abs(trial.value - line.value)
+    is_beyond = change > 4 * trial.step * jnp.maximum(abs(line.slope), abs(trial.slope))
+    size = where(is_beyond & (change <= eps**0.5 * abs(line.value)), change, 0)
+    size = where((change == 0) & (trial.slope < -line.slope / 2), -trial.step * line.slope, size)
     # Once a bound has bent the line, the slopes at its ends say little of the way between.
-    return where(trial.bent, 0, noise), is_baffling & ~trial.bent
+    return where(trial.bent, 0, size)
 
 
 def note_step(progress: Progress, trial: Trial, grad_norm: Array | None, nit: Array) -> Progress:
@@ -102,39 +179,40 @@ def note_step(progress: Progress, trial: Trial, grad_norm: Array | None, nit: Ar
     )
 
 
-def has_stalled(progress: Progress, nit: Array, patience: int) -> Array:
-    return nit - progress.nit > patience + (progress.nit >> 2)
+def has_vanished(value: Array, progress: Progress) -> Array:
+    return abs(value) < VANISHED * abs(progress.first_value)
 
 
-def has_run_away(line: Line, trial: Trial) -> Array:
+def is_next_to_origin(x: Array, progress: Progress) -> Array:
+    """As near as x⁸ is where its value has vanished."""
+    return abs(x) <= VANISHED ** (1 / 8) * progress.longest_step
+
+
+def has_run_away(point: Point, line: Line, trial: Trial) -> Any:
+    if point.factor is not None:  # A sum of squares is bounded below, however large its variables.
+        return False
     fall = line.value - trial.value
     has_levelled = -trial.step * trial.slope < fall / 1e4  # Not even a logarithm does.
-    is_far = (trial.step > _horizon(trial.value)) & ~has_levelled
+    is_far = (trial.step > _horizon(fall)) & ~has_levelled
     return (is_far | _is_bottomless(trial.value)) & (fall > 0)
 
 
-def falls_outwards(x: Array, value: Array, grad: Array, noise: Array) -> Array:
-    """Whether the variables that ran away are what lowers the value, and not merely adrift."""
-    is_far = abs(x) > _horizon(value) / 1000
-    return (dot(where(is_far, grad, 0), x) < -noise) | _is_bottomless(value)
+def is_unbounded(state: State, rounding_cost: Array, is_stuck: Array, eps: float) -> Array:
+    """Whether the variables that ran away are what lowers the value, and not merely adrift; or
+    whether the value fell until x was so large that its rounding swamped it.
+    """
+    (x, value, grad, *_), first = state.point, abs(state.progress.first_value)
+    outwards = dot(where(abs(x) > _horizon(value) / 1000, grad, 0), x)
+    falls = (outwards < -eps * abs(value)) | _is_bottomless(value)
+    is_swamped = (jnp.max(abs(x)) > eps**-0.75) & (value < -100 * first)
+    is_swamped &= is_stuck | (rounding_cost > -value / 1000)
+    return (falls & (state.status == IN_REVIEW + Status.UNBOUNDED)) | is_swamped
 
 
 def _horizon(like: Array) -> float:
+    """Squares of longer steps overflow, and in float64 no variable is meant to be so large."""
     return min(float(jnp.finfo(like.dtype).max) ** 0.5 / 16, 1e50)
 
 
 def _is_bottomless(value: Array) -> Array:
     return value < -float(jnp.finfo(value.dtype).max) / 1024
-
-
-def is_negligible(gain: Array, value: Array, progress: Progress, eps: float, size: int) -> Array:
-    """Whether a step's gain is far below the noise in the value, or is lost in rounding x."""
-    noise = jnp.maximum(eps * abs(value), progress.noise)
-    share = min(LARGEST_DENSE / size, 1)  # The roundings of many variables mostly cancel.
-    return gain <= 1e-3 * noise + share * eps * progress.sensitivity + jnp.finfo(value.dtype).tiny
-
-
-def has_vanished(value: Array, step: Array, progress: Progress) -> Array:
-    """At a minimum of 0 at the origin there is no round-off to stop at, so this stands for it."""
-    first = jnp.minimum(abs(progress.first_value), 1)
-    return (abs(value) <= 1e-32 * first) & (step <= 1e-4 * progress.longest_step)

@@ -86,6 +86,22 @@ class Method(Component, abc.ABC):
         """
         return False
 
+    def prepare(self, objective: Objective) -> Objective:
+        """The objective as each pass is to evaluate it."""
+        return objective
+
+    def own_preconditioner(self) -> Any:
+        """What the user gave it, which then takes the place of any that a review measures."""
+        return None
+
+    def adapt(self, scales: Array, s: Array, y: Array) -> Array:
+        """The scales that a review has measured, after one more step."""
+        return scales
+
+    def turns_when_rejected(self, memory: Any) -> Any:
+        """Whether to be asked for a new direction after a rejected trial too."""
+        return False
+
     def footprint(self, size: int) -> int:
         """How many numbers the memory holds, if that grows faster than `size`."""
         return 0
@@ -100,3 +116,6 @@ class Preconditioned(Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.preconditioner = read_preconditioner(self.preconditioner)
+
+    def own_preconditioner(self) -> Any:
+        return self.preconditioner

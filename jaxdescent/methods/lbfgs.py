@@ -9,6 +9,7 @@ from jaxdescent.common.checks import static_count
 from jaxdescent.common.vectors import combine, project, where
 from jaxdescent.compiler.rings import write_row
 from jaxdescent.methods.base import Iterate
+from jaxdescent.methods.preconditioner import adapt_scales
 from jaxdescent.methods.quasi_newton import QuasiNewton, Secant
 from jaxdescent.problem.objective import Objective
 from jaxdescent.searches.base import LineSearch
@@ -84,6 +85,9 @@ class LBFGS(QuasiNewton):
             ),
             pairs=memory.pairs + secant.is_convex.astype(slot.dtype),
         )
+
+    def adapt(self, scales: Array, s: Array, y: Array) -> Array:
+        return adapt_scales(scales, s, y)
 
     def solve(self, memory: _Memory, grad: Array, objective: Objective) -> Array:
         first = project(memory.inverse, memory.overlaps)

@@ -13,7 +13,7 @@ from jaxdescent.methods.truncated import Truncated
 from jaxdescent.methods.trust_region import Model, Region, TrustRegion
 from jaxdescent.problem.objective import Objective
 
-LARGEST_FACTORED = 128
+_LARGEST_FACTORED = 128
 _SCALING_PROBES = 4
 _MOST_DAMPINGS = 12
 
@@ -24,6 +24,9 @@ class LevenbergMarquardt(TrustRegion):
     D holds the largest norm that each column of J has had, so no unit affects the steps. Up to
     128 variables J is factorised. With more, conjugate gradients need only products with it.
     """
+
+    def prepare(self, objective: Objective) -> Objective:
+        return objective.factored() if objective.layout.size <= _LARGEST_FACTORED else objective
 
     def model(self, region: Region, iterate: Iterate, objective: Objective) -> tuple[Model, Array]:
         if iterate.factor is not None:
@@ -56,7 +59,7 @@ class _Damped(NamedTuple):
     factor: Factor
     scales: Array
 
-    def bend(self, step: Array) -> Array:
+    def curvature(self, step: Array) -> Array:
         return jnp.sum(project(self.factor.upper, step) ** 2)
 
     def solve(self, radius: Array, free: Array | None, moved: Array | None) -> tuple[Array, Array]:

@@ -78,7 +78,7 @@ class _Eigen(NamedTuple):
     shape: Array
     """P."""
 
-    def bend(self, step: Array) -> Array:
+    def curvature(self, step: Array) -> Array:
         return dot(whole(step), project(self.hessian, whole(step)))
 
     def solve(self, radius: Array, free: Array | None, moved: Array | None) -> tuple[Array, Array]:

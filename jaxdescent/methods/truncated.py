@@ -44,7 +44,7 @@ class Truncated(NamedTuple):
         least = jnp.finfo(so_far.dtype).eps ** 0.5
         return cls(iterate.grad, product, precondition, clip(tolerance, least, 0.03))
 
-    def bend(self, step: Array) -> Array:
+    def curvature(self, step: Array) -> Array:
         return dot(step, self.product(step))
 
     def solve(self, radius: Array, free: Array | None, moved: Array | None) -> tuple[Array, Array]:

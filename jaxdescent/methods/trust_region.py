@@ -20,7 +20,7 @@ _MOST_ROUNDS_AT_BOUNDS = 4
 class Model(Protocol):
     """gᵀp + ½pᵀHp, with a norm for p."""
 
-    def bend(self, step: Array) -> Array:
+    def curvature(self, step: Array) -> Array:
         """pᵀHp."""
 
     def solve(self, radius: Array, free: Array | None, moved: Array | None) -> tuple[Array, Array]:
@@ -34,14 +34,12 @@ class Region(NamedTuple):
     size: Array
     """The last step's norm, and its largest element."""
     slope: Array
-    bend: Array
+    curvature: Array
     """gᵀp and pᵀHp for that step."""
     value: Array
     first_value: Array
     scales: Array
     """The largest √|Hᵢᵢ| so far, which makes the norm independent of units."""
-    is_testing: Array
-    """Whether the step is only a test of the model, at what seems to be the minimum."""
 
 
 class TrustRegion(Method):
@@ -58,7 +56,10 @@ class TrustRegion(Method):
 
     def init(self, x: Array, objective: Objective) -> Region:
         zero = jnp.zeros((), x.dtype)
-        return Region(*[zero] * 7, jnp.zeros_like(x), jnp.array(False))  # type: ignore[call-arg]
+        return Region(*[zero] * 7, jnp.zeros_like(x))  # type: ignore[call-arg]
+
+    def turns_when_rejected(self, memory: Region) -> Array:
+        return memory.radius > 0  # A line that a review began stays straight.
 
     def direction(self, memory: Any, iterate: Iterate, objective: Objective) -> tuple[Array, Any]:
         is_first = memory.radius == 0
@@ -69,13 +70,9 @@ class TrustRegion(Method):
             step, length = model.solve(radius, None, None)
         else:
             step, length = _within(objective.box, model, radius, iterate)
-        # After a restart with no trial behind it, the first step is someone else's.
-        radius = where(iterate.attempt is None and iterate.restart, 0, radius)
-        slope, bend = dot(iterate.grad, step), model.bend(step)
+        slope, curvature = dot(iterate.grad, step), model.curvature(step)
         values = iterate.value, first_value
-        return step, Region(
-            radius, length, largest(step), slope, bend, *values, scales, jnp.array(False)
-        )
+        return step, Region(radius, length, largest(step), slope, curvature, *values, scales)
 
 
 def _next_radius(region: Region, iterate: Iterate) -> Array:
@@ -83,7 +80,7 @@ def _next_radius(region: Region, iterate: Iterate) -> Array:
     change, half = iterate.value - region.value, jnp.full_like(region.value, 0.5)
     attempt = iterate.attempt or Attempt(iterate.s, iterate.y, change, half > 0, half, 0 * half)
     share = jnp.minimum(ratio(largest(attempt.s), region.size, 1.0), 1)
-    predicted = share * (region.slope + share * region.bend / 2)
+    predicted = share * (region.slope + share * region.curvature / 2)
     by_slopes = share * region.slope + dot(attempt.s, attempt.y) / 2
     is_noise = jnp.maximum(abs(attempt.change), -predicted) <= 2 * attempt.noise
     quality = ratio(where(is_noise, by_slopes, attempt.change), predicted)
@@ -111,7 +108,7 @@ def _within(box: Box, model: Model, radius: Array, iterate: Iterate) -> tuple[Ar
     lower, upper = reach * (box.lower - iterate.x), reach * (box.upper - iterate.x)
 
     def with_height(step: Array) -> tuple[Array, Array]:
-        return step, dot(iterate.grad, step) + model.bend(step) / 2
+        return step, dot(iterate.grad, step) + model.curvature(step) / 2
 
     def go_round(last: _Round) -> _Round:
         moved = where(last.free, 0, last.step)

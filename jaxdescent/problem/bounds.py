@@ -49,6 +49,14 @@ class Box(NamedTuple):
         return (on_lower & ((direction < 0) | on_upper)) | (on_upper & (direction > 0))
 
 
+def reduced_gradient(box: Box | None, x: Array, grad: Array) -> tuple[Array, Any]:
+    """The gradient without what pushes against a bound, and which variables are free."""
+    if box is None:
+        return grad, None
+    free = ~box.blocks(x, -grad)
+    return jnp.where(free, grad, grad.dtype.type(0)), free
+
+
 def _has_room(lower: Any, upper: Any) -> Any:
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 

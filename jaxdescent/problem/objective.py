@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxdescent.common.factors import Factor, factorise
 from jaxdescent.common.vectors import dot, largest, ratio
 from jaxdescent.compiler.columns import jacobian
-from jaxdescent.compiler.modes import Modes, has_forward_mode
+from jaxdescent.compiler.modes import Modes, forward_differentiable, has_forward_mode
 from jaxdescent.compiler.sharding import vary
 from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.problem.bounds import Box
@@ -63,18 +63,23 @@ class Objective:
         args: tuple[Any, ...],
         box: Box | None = None,
         max_step: Array | None = None,
-        is_factored: bool = False,
     ) -> None:
         self._max_step = max_step
         self._preconditioner: Callable[[Array], Array] | None = None
         self._has_own_jacobian = function.is_given
         self.layout = layout
         self.box = box
+        self.eps = max(layout.eps, function.eps)
         self._outputs = partial(_outputs, function, layout, args)
         # Jitted, so that it is differentiated once however often it is used.
-        evaluate = partial(_evaluate, self._outputs, function.is_forward)
-        evaluate = partial(_factored, self._outputs, layout.movable) if is_factored else evaluate
-        self._evaluate = jax.jit(evaluate, inline=True)
+        self._plain = jax.jit(partial(_evaluate, self._outputs, function.is_forward), inline=True)
+        self._evaluate = self._plain
+
+    def factored(self) -> "Objective":
+        """The same sum of squares, with its Jacobian's factor in every point."""
+        other = copy.copy(self)
+        other._evaluate = jax.jit(partial(_factored, self._outputs, self.layout.movable), inline=True)
+        return other
 
     @property
     def is_bounded(self) -> bool:
@@ -99,6 +104,10 @@ class Objective:
             return None
         return ratio(1.0, largest(lax.stop_gradient(direction) / self._max_step), jnp.inf)
 
+    def share_allowed(self, step: Array) -> Any:
+        """How much of `step` `max_step` allows."""
+        return 1 if (longest := self.longest_step(step)) is None else jnp.minimum(longest, 1)
+
     def confine(self, x: Array) -> Array:
         """The nearest point to `x` within the bounds."""
         return x if self.box is None else self.box.clip(x)
@@ -107,8 +116,16 @@ class Objective:
         """The value, gradient and aux at `x`, the value in the dtype that `fun` gave it."""
         return Point(x, *self._evaluate(x))
 
-    def aux_types(self, x: Array) -> Any:
-        return jax.eval_shape(self._outputs, x).aux
+    def blank_point(self, x: Array) -> Point:
+        """With the types of a point at `x`, and zeros for all that is not yet evaluated."""
+        aux = jax.eval_shape(self._outputs, x).aux
+        aux = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype, device=a.sharding), aux)
+        factor = None if self._evaluate is self._plain else Factor.blank(x.size, x.dtype)
+        return Point(x, jnp.zeros((), x.dtype), jnp.zeros_like(x), aux, factor)
+
+    def plain_value(self, x: Array) -> Array:
+        """The value alone, with no derivative."""
+        return self._outputs(x).value
 
     def terms(self, x: Array) -> Terms | None:
         return self._outputs(x).terms
@@ -161,6 +178,11 @@ class Objective:
             return jax.linearize(grad, x)[1]
         pull = jax.vjp(grad, x)[1]
         return lambda vector: pull(vector)[0]
+
+    def exact_hessian(self, x: Array) -> Operator | None:
+        """v ↦ Hv, or None unless forward mode can take the gradient's derivative as it stands."""
+        grad = forward_differentiable(lambda x: self._plain(x)[1], x)
+        return grad and jax.linearize(grad, x)[1]
 
     def ravel(self, tree: Any) -> Array:
         """The vector of a pytree that is shaped like `x0`."""

@@ -14,13 +14,14 @@ from jaxdescent.compiler.tuning import in_strides, tuned
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.review import review
 from jaxdescent.machine.state import State
-from jaxdescent.methods.lbfgs import blank_memory
 from jaxdescent.run.progress import Bar
 from jaxdescent.run.queueing import Queues, Waits
 from jaxdescent.status import Status
 
 Transition = Callable[[State], State]
 PASSES_PER_TURN = 4
+_LONGEST_UNSHARED = 2**16
+"""With longer vectors than this, it is worth a review's taking the space of the method's memory."""
 
 
 class Gears(NamedTuple):
@@ -98,11 +99,18 @@ def drive(gears: Gears, state: State, proceed: Callable[[State], Any] = _always)
     return tuned(loop, state.status.shape)
 
 
-def _drive_in_legs(gears: Gears, state: State, pairs: int) -> State:
-    """`drive` a new run of L-BFGS, which has no memory during a review: that takes its space."""
+def lends_memory(machine: Machine) -> bool:
+    """A review restarts every method that it can send on, so the two can share their space."""
+    return machine.search.monotone and machine.layout.size > _LONGEST_UNSHARED
 
-    def with_memory(bare: State) -> State:
-        return bare._replace(memory=fit_to_carry(blank_memory(bare.point.x, pairs), bare.point.x))
+
+def with_fresh_memory(machine: Machine, state: State) -> State:
+    memory = machine.fresh_memory(state.point.x, state.scales)
+    return state._replace(memory=fit_to_carry(memory, state.point.x))
+
+
+def _drive_in_legs(gears: Gears, with_memory: Transition, state: State) -> State:
+    """`drive` a new run whose method has no memory during a review."""
 
     def reviewed(bare: State) -> State:
         return gears.review(with_memory(bare))._replace(memory=None)  # type: ignore[misc]
@@ -146,11 +154,13 @@ def run_to_the_end(machine: Machine, state: State) -> State:
 
     def loop(transitions: list[Transition], state: State) -> State:
         gears = Gears(transitions[0], transitions[1], Queues(size), may_overrun)
-        if pairs and state.status.ndim == 0:
-            return _drive_in_legs(gears, state, pairs)
+        if len(transitions) > 2 and state.status.ndim == 0:
+            return _drive_in_legs(gears, transitions[2], state)
         return drive(gears, state)
 
     size, may_overrun = machine.layout.size, not machine.options.calls_back
     # The loop outlives this trace, so it must not close over the machine.
-    pairs = len(state.memory.steps) if machine.lends_memory else 0
-    return with_batched_loop(loop, [machine.advance, partial(review, machine)], state, size)
+    transitions = [machine.advance, partial(review, machine)]
+    if lends_memory(machine):
+        transitions.append(partial(with_fresh_memory, machine))
+    return with_batched_loop(loop, transitions, state, size)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.curvature.krylov import SCALING_PROBES
-from jaxdescent.machine.review import usual_length
+from jaxdescent.curvature.seeds import SCALING_PRODUCTS
+from jaxdescent.machine.review import usual_products
 from jaxdescent.machine.state import State
 from jaxdescent.methods.choice import LARGEST_DENSE
 
@@ -47,8 +47,8 @@ class Queues(NamedTuple):
             return state.is_in_review, waits
         (brief, full), stepping = self._members(state), _count(state.is_stepping)
         held_up = stepping + _count(brief)
-        takes_all = jnp.any(full) & (waits.full >= self._cost(usual_length(self.size)) * held_up)
-        takes_brief = takes_all | (waits.brief >= self._cost(SCALING_PROBES) * stepping)
+        takes_all = jnp.any(full) & (waits.full >= self._cost(usual_products(self.size)) * held_up)
+        takes_brief = takes_all | (waits.brief >= self._cost(SCALING_PRODUCTS) * stepping)
         after = Waits(jnp.where(takes_brief, 0, waits.brief), jnp.where(takes_all, 0, waits.full))
         return (full & takes_all) | (brief & takes_brief), after
 

@@ -15,7 +15,7 @@ from jaxdescent.machine.options import Options
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.state import IN_REVIEW, State
 from jaxdescent.result import Result
-from jaxdescent.run.driver import Gears, drive
+from jaxdescent.run.driver import Gears, drive, lends_memory, with_fresh_memory
 from jaxdescent.run.pacing import Interrupted, Pace
 from jaxdescent.run.progress import Bar
 from jaxdescent.run.results import to_result
@@ -31,7 +31,7 @@ class _Carried(NamedTuple):
 
     @classmethod
     def of(cls, machine: Machine, state: State) -> "_Carried":
-        if not machine.lends_memory:
+        if not lends_memory(machine):
             return cls(Parcel.of(state), None)
         return cls(Parcel.of(state._replace(memory=None)), state.memory)
 
@@ -51,8 +51,8 @@ def solve_in_slices(owner: Any, options: Options, x0: Any, args: tuple[Any, ...]
 
 def _solve(stage: Stage, always_reviews: bool, callback: Any, bar: Bar | None) -> Result:
     carried = stage(_begin)
-    lends_memory = carried.memory is not None
-    only = None if always_reviews and not lends_memory else "advance"
+    lends = carried.memory is not None
+    only = None if always_reviews and not lends else "advance"
     pace, most_steps = Pace(stage.notes), 2**30 if callback is None else 1
     result, last_nit, last_nfev = None, 0, 0
     try:
@@ -72,10 +72,10 @@ def _solve(stage: Stage, always_reviews: bool, callback: Any, bar: Bar | None) -
                 return stage(_halt, carried) if is_running else result
             if only is not None:
                 only = "review" if status >= IN_REVIEW else "advance"
-            if lends_memory and only == "review":
+            if lends and only == "review":
                 carried = carried._replace(memory=None)
-            elif lends_memory and carried.memory is None:
-                carried = carried._replace(memory=stage(_blank_memory))
+            elif lends and carried.memory is None:
+                carried = carried._replace(memory=stage(_fresh_memory, carried.parcel))
             last_nit, last_nfev = nit, nfev
     except KeyboardInterrupt:
         if result is None:
@@ -89,8 +89,8 @@ def _begin(settings: tuple[Options, Any], args: tuple[Any, ...]) -> _Carried:
     return _Carried.of(machine, machine.init(x))
 
 
-def _blank_memory(settings: tuple[Options, Any], args: tuple[Any, ...]) -> Any:
-    return _begin(settings, args).memory
+def _fresh_memory(settings: tuple[Options, Any], args: tuple[Any, ...], parcel: Parcel) -> Any:
+    return with_fresh_memory(Machine.for_start(*settings, args)[0], parcel.open()).memory
 
 
 def _resume(
@@ -103,9 +103,10 @@ def _resume(
 ) -> tuple[_Carried, Result, Array]:
     """`orders` holds the most evaluations and the most accepted steps."""
     machine, first = Machine.for_start(*settings, args)[0], carried.parcel.open()
-    is_lent = machine.lends_memory and carried.memory is None
-    if machine.lends_memory:
-        first = first._replace(memory=_blank_memory(settings, args) if is_lent else carried.memory)
+    is_lent = lends_memory(machine) and carried.memory is None
+    if lends_memory(machine):
+        first = first._replace(memory=carried.memory)
+        first = with_fresh_memory(machine, first) if is_lent else first
 
     def proceed(now: State) -> Array:
         return (now.nfev - first.nfev < orders[0]) & (now.nit - first.nit < orders[1])

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxdescent.common.vectors import clip, ratio
 from jaxdescent.searches.base import Line, LineSearch, Trial, Verdict
@@ -12,6 +13,9 @@ _MOST_TRIALS = 40
 
 class Retreat(LineSearch):
     """Takes any real decrease. Otherwise it goes back to the minimum of a parabola."""
+
+    def start(self, line: Line, guess: Array, unit: Array) -> tuple[Array, Any]:
+        return unit, ()
 
     def judge(self, state: Any, line: Line, trial: Trial) -> Verdict:
         fall = -line.slope * trial.step

@@ -14,6 +14,10 @@ def chain(x):
     return jnp.sum(10 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
+def links(x):
+    return 10**0.5 * (x[1:] - x[:-1] ** 2), 1 - x[:-1]
+
+
 def chain_of_leaves(tree):
     return chain(jnp.concatenate([tree["head"], tree["tail"]])), {"double": 2 * tree["head"]}
 
@@ -49,3 +53,10 @@ CASES = {
         fun=chain_of_leaves,
     ),
 }
+LATER_CASES = {
+    "newton": Case({"method": "newton"}, steps=2),
+    "lm": Case({}, steps=2, fun=jd.SumOfSquares(links)),
+    "default-bounded": Case({"bounds": BOX, "max_step": 0.5}),
+    "default-due-for-scales": Case({}, np.linspace(-1, 0.5, 40), steps=32),
+}
+"""With what the first release did not have."""

@@ -1,0 +1,80 @@
+"""From measured curvature to a metric that a method can go on with, whatever the units."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdescent.common.vectors import clip, combine, dot, norm, ratio, where
+from jaxdescent.compiler.sharding import sharded_like, whole
+from jaxdescent.curvature.hessian import Hessian
+from jaxdescent.curvature.quadratic import Quadratic
+
+_BALANCING_ROUNDS = 8
+_FULL_SAY = 0.2
+"""A variable whose scaled slope is under this share of the steepest is unseen by a line search."""
+_UNEVEN = 0.8
+"""Powers of ten by which rough scales scatter even where the true ones are equal, and a margin."""
+
+
+def scales_of(hessian: Hessian, diagonal: Array) -> Array:
+    """1/|Hᵢᵢ|, or with no curvature a scale whose step is within the variable's length."""
+    (_, value, grad, *_), lengths = hessian.point, hessian.lengths
+    tiny = float(jnp.finfo(diagonal.dtype).tiny)
+    guess = (abs(value) / lengths + where(abs(grad) < jnp.inf, abs(grad), 0)) / lengths
+    return 1 / clip(where(diagonal > 0, diagonal, guess), tiny, 1 / tiny)
+
+
+def dense_inverse(model: Quadratic, scales: Array) -> Array:
+    """|H|⁻¹, with `scales` for what the directions leave out, so that it is positive definite."""
+    directions, scales = whole((model.directions, scales))
+    inverse = combine(directions.T * model.weights[None, :], directions)
+    return inverse + jnp.diag(where(jnp.all(model.weights > 0), 0, scales / scales.size))
+
+
+def balanced(model: Quadratic, scales: Array) -> Array:
+    """Scales in which each row of H has length 1, found from `scales` by Ruiz's iteration.
+
+    Where H is indefinite, an entry of its diagonal can be next to 0 by chance.
+    """
+    images = whole(model.images)
+    hessian = combine(images.T * model.signs[None, :], images)
+
+    def even_out(_: Array, roots: Array) -> Array:
+        sizes = jnp.sum((roots[:, None] * hessian * roots[None, :]) ** 2, axis=0)
+        return where((sizes > 0) & (sizes < jnp.inf), roots * lax.rsqrt(jnp.sqrt(sizes)), roots)
+
+    roots = lax.fori_loop(0, _BALANCING_ROUNDS, even_out, jnp.sqrt(whole(scales)))
+    return sharded_like(roots**2, scales)
+
+
+def say(grad: Array, scales: Array) -> Array:
+    """Each variable's say in a line search: 1, or less if its share of the decrement is slight.
+
+    While a few variables slide down a steep wall their curvature falls, and the method lengthens
+    the steps of all. No search would notice if that flung the others far away.
+    """
+    slopes = jnp.sqrt(scales) * abs(grad)
+    share = jnp.minimum(ratio(slopes, _FULL_SAY * jnp.max(slopes)), 1) ** 2
+    return where(share > 0, share, 1)
+
+
+def are_worth_using(
+    scales: Array, responds: Array, grad: Array, were_used: Array, nit: Array
+) -> Array:
+    """Whether rough scales of many variables are likely to beat the user's units.
+
+    They spoil what structure the units have. So they take over when they are wildly uneven, or as
+    a run that is slow without them goes on.
+    """
+    softest = jnp.max(where(were_used | (say(grad, scales) == 1), scales, 0))
+    count, logs = jnp.sum(responds, dtype=scales.dtype), jnp.log10(jnp.minimum(scales, softest))
+    logs = where(responds, logs - ratio(jnp.sum(where(responds, logs, 0)), count), 0)
+    deviation = jnp.sqrt(ratio(dot(logs, logs), count))
+    # A few odd variables hardly raise the deviation, yet they can hold up a run.
+    deviation = jnp.maximum(deviation, where(nit > 0, jnp.ptp(logs) / 8, 0))
+    reluctance = where(were_used, 0, 24 / (7 + nit.astype(scales.dtype)))
+    return deviation > _UNEVEN + reluctance
+
+
+def common_scale(grad: Array, scales: Array) -> Array:
+    """One scale for all variables: that of the curvature along the gradient."""
+    return ratio(1.0, dot(ratio(grad, norm(grad)) ** 2, 1 / scales), 1)

@@ -1,0 +1,148 @@
+"""Where conjugate directions come from: the axes of a few variables, or the residuals of many."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdescent.common.vectors import dot, largest, norm, ratio, scattered, where
+from jaxdescent.compiler.sharding import sharded_like
+from jaxdescent.curvature.quadratic import Direction, Quadratic
+
+SCALING_PRODUCTS = 4
+"""Each at least halves the error in the logarithm of a scale."""
+_KEPT_NUMBERS = 2**17
+"""As many directions are kept as fit in this many numbers, so that memory is O(n)."""
+_UNSEEN = 0.01
+"""The share of a random vector's square along one direction that may be left unsolved."""
+
+
+def kept_directions(size: int) -> int:
+    return min(max(_KEPT_NUMBERS // size, 1), size)
+
+
+class Axes(NamedTuple):
+    """One direction for each variable: a Cholesky factorisation of H, which may be indefinite."""
+
+    lengths: Array
+    waiting: Array
+    diagonal: Array
+    """The part of each |Hᵢᵢ| that the directions so far account for."""
+    tilt: Array
+    """What is added to an axis that has been tried once."""
+
+    @classmethod
+    def of(cls, lengths: Array, free: Array) -> "Axes":
+        return cls(lengths, free, jnp.zeros_like(lengths), jnp.zeros_like(lengths))
+
+    @property
+    def rows(self) -> int:
+        return self.waiting.size
+
+    @property
+    def is_done(self) -> Array:
+        return ~jnp.any(self.waiting)
+
+    @property
+    def _axis(self) -> Array:
+        index = sharded_like(jnp.arange(self.rows, dtype="int32"), self.lengths)
+        return index == jnp.min(where(self.waiting, index, self.rows))
+
+    def seed(self, model: Quadratic) -> Array:
+        return self.lengths * where(self._axis, 1, self.tilt)
+
+    def inspect(self, vector: Array, image: Array) -> tuple["Axes", Array]:
+        """A zero on the diagonal with others beside it is a saddle, which a tilted axis shows."""
+        coupling = self.lengths * image
+        most = largest(coupling)
+        is_saddle = (largest(vector * image) == 0) & (most > 0) & (largest(self.tilt) == 0)
+        return self._replace(tilt=where(is_saddle, coupling * ratio(-0.25, most), 0)), ~is_saddle
+
+    def after(self, model: Quadratic, found: Direction, is_kept: Array) -> "Axes":
+        return self._replace(
+            waiting=self.waiting & ~(self._axis & is_kept),
+            diagonal=self.diagonal + (found.sign * found.image) ** 2,
+        )
+
+    def unreached(self, model: Quadratic) -> float:
+        return 0.0
+
+
+class Residuals(NamedTuple):
+    """Conjugate gradients, in scales that a few products with random vectors give first.
+
+    They solve for the gradient plus a random vector, which reaches directions that the gradient
+    has no share in, such as the way down from a symmetric saddle. Then they solve for what is
+    left of the gradient, if that could matter.
+    """
+
+    roots: Array
+    """Estimates of 1/√|Hᵢᵢ|, or 0 for a variable that is not free."""
+    responds: Array
+    """Which variables have shown any curvature."""
+    residual: Array
+    softness: Array
+    """The greatest 1/curvature so far, in those scales."""
+    negligible: Array
+    """A decrement that is not worth looking for."""
+    products: Array
+    left: Array
+    """How many more directions it may take."""
+
+    @classmethod
+    def of(cls, roots: Array, free: Array, negligible: Array, most: Array) -> "Residuals":
+        zeros, zero = jnp.zeros_like(roots), jnp.zeros_like(negligible)
+        return cls(where(free, roots, 0), zeros > 0, zeros, zero, negligible, jnp.int32(0), most)
+
+    @property
+    def rows(self) -> int:
+        return kept_directions(self.roots.size)
+
+    @property
+    def diagonal(self) -> Array:
+        return where(self.responds, ratio(1.0, self.roots) ** 2, 0)
+
+    @property
+    def is_done(self) -> Array:
+        return (self.products >= SCALING_PRODUCTS) & (self.left <= 0)
+
+    def seed(self, model: Quadratic) -> Array:
+        scaled = self.roots * where(largest(self.residual) > 0, self.residual, model.grad)
+        random = scattered(scaled, self.products)
+        scaled = where(self.products < SCALING_PRODUCTS, random, ratio(scaled, largest(scaled)))
+        return self.roots * scaled
+
+    def inspect(self, vector: Array, image: Array) -> tuple["Residuals", Array]:
+        """Ruiz's equilibration, with a random product for the size of each row."""
+        is_scaling = self.products < SCALING_PRODUCTS
+        is_seen = is_scaling & (image != 0) & (vector != 0)
+        roots = ratio(jnp.sqrt(abs(vector)), jnp.sqrt(abs(image)))
+        # By chance a row can nearly cancel, so the last product raises a scale only in part.
+        cautious = jnp.minimum(roots, jnp.sqrt(roots) * jnp.sqrt(self.roots))
+        roots = where(self.products == SCALING_PRODUCTS - 1, cautious, roots)
+        after = self._replace(
+            roots=where(is_seen, roots, self.roots),
+            responds=self.responds | is_seen,
+            products=self.products + 1,
+        )
+        return after, ~is_scaling
+
+    def after(self, model: Quadratic, found: Direction, is_kept: Array) -> "Residuals":
+        size, scaled = self.roots.size, self.roots * model.grad
+        random = where(self.responds | ~jnp.any(self.responds), scattered(scaled, self.products) / size**0.5, 0)
+        first = ratio(random + ratio(scaled, norm(scaled)), self.roots)
+        residual = self.residual - dot(found.vector, self.residual) * found.image
+        is_solved = jnp.sum((self.roots * residual) ** 2) < _UNSEEN / size
+        is_convex, was_solved = found.sign > 0, largest(self.residual) == 0
+        softness = where(is_convex, jnp.sum(ratio(found.vector, self.roots) ** 2), 0)
+        after = self._replace(
+            residual=where(is_kept, where(is_convex & ~is_solved, residual, 0), first),
+            softness=jnp.maximum(self.softness, softness),
+        )
+        is_reached = after.unreached(model) <= self.negligible + _UNSEEN * model.decrement
+        is_over = (is_reached & (is_solved | ~is_convex)) | (was_solved & ~is_convex)
+        return after._replace(left=where(is_kept, where(is_over, 0, self.left - 1), self.left))
+
+    def unreached(self, model: Quadratic) -> Array:
+        """What the rest of the gradient would gain along the softest direction so far."""
+        return (norm(self.roots * model.grad) * jnp.sqrt(jnp.maximum(self.softness, 1))) ** 2 / 2
