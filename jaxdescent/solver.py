@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdescent.common.checks import check_count
+from jaxdescent.common.vectors import norm, select, where
 from jaxdescent.compiler.programs import Stage
+from jaxdescent.compiler.sharding import typed_like
 from jaxdescent.compiler.skeleton import split
 from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.machine.capacity import check_capacity
@@ -18,11 +20,14 @@ from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.options import Options
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.review import review
-from jaxdescent.machine.state import SolverState, State
+from jaxdescent.machine.state import NO_LINE, SolverState, State
+from jaxdescent.machine.stopping import Limits
 from jaxdescent.methods.choice import default_method
+from jaxdescent.problem.bounds import reduced_gradient
 from jaxdescent.problem.layout import Layout, prepare_start
 from jaxdescent.result import Result
 from jaxdescent.run.driver import run
+from jaxdescent.status import Status
 from jaxdescent.storage.archive import FilePath
 from jaxdescent.storage.states import load_state, save_state
 
@@ -70,11 +75,15 @@ class Solver:
     def load(self, path: FilePath, like: SolverState) -> SolverState:
         """Read a saved state. `like` is any state of this solver, such as a fresh one.
 
+        A run that ended by a tolerance or a budget goes on, if this solver's own is not yet met.
+
         Raises:
             ValueError: If the file is damaged, is from a newer release, or holds a state of
-                another method, shape or dtype.
+                another method, structure, shape or dtype.
         """
-        return load_state(path, _checked(like, "like"), self._method(like))
+        state = load_state(path, _checked(like, "like"), self._method(like))
+        with Stage(None, self._options.limits) as stage:
+            return stage(_reopen, state)
 
     def _method(self, state: SolverState) -> Any:
         return self._options.method or default_method(state.layout.size)
@@ -105,32 +114,59 @@ def _point(layout: Layout, x: Array) -> Any:
 def _init(settings: tuple[Options, Any], args: tuple[Any, ...]) -> SolverState:
     machine, x = Machine.for_start(*settings, args)
     check_capacity(machine)
-    return SolverState(_advance_once(machine, machine.init(x)), machine.layout, machine.box)
+    run = _advance_if(machine, True, machine.init(x))
+    return SolverState(run, machine.layout, machine.box, machine.limits.tolerances(x))
+
+
+def _reopen(limits: Limits, args: tuple[Any, ...], state: SolverState) -> SolverState:
+    """A run that has ended goes on, if it would not have ended so under these `limits`."""
+    run, tolerances = state.run, limits.tolerances(state.tolerances)
+    grad = reduced_gradient(state.box, run.point.x, run.point.grad)[0]
+    misses_gtol = jnp.logical_not(limits.meets_gtol(norm(grad, limits.gtol_norm)))
+    # The last step is not kept, so only the tolerances themselves can be compared.
+    is_tighter = tolerances < state.tolerances
+    is_undone = {
+        Status.CONVERGED: misses_gtol & (limits.gtol is not None),
+        Status.CONVERGED_GTOL: misses_gtol,
+        Status.CONVERGED_FTOL: is_tighter[0] | is_tighter[1],
+        Status.CONVERGED_XTOL: is_tighter[2],
+        Status.MAXITER: run.nit < limits.most_steps,
+        Status.MAXFEV: run.nfev < limits.most_evaluations,
+    }
+    goes_on = jnp.stack([(run.status == int(s)) & test for s, test in is_undone.items()]).any()
+    ray = run.ray._replace(direction=jnp.zeros_like(run.ray.direction), trials=NO_LINE)
+    ray, status = select(goes_on, (ray, jnp.int32(Status.RUNNING)), (run.ray, run.status))
+    run = typed_like(run._replace(ray=ray, status=status), run)
+    return state._replace(run=run, tolerances=where(run.is_running, tolerances, state.tolerances))
 
 
 def _step(options: Options, args: tuple[Any, ...], state: SolverState) -> SolverState:
     machine = Machine(options, state.layout, state.box, args)
     if machine.search.monotone:
-        return state._replace(run=run(machine, state.run, lambda run: run.nit == state.run.nit))
+        return _run(options, args, state, 1)
     # The first trial ends the line, so no loop stands in the way of reverse mode.
+    state = _reopen(options.limits, args, state)
     now = state.run
     reviewed = without_derivatives(
         lambda: lax.cond(now.is_in_review, partial(review, machine), lambda s: s, now)
     )
-    kept = {
-        name: getattr(reviewed, name)
-        for name in ("progress", "record", "blur", "nfev", "status")
-    }
-    return state._replace(run=_advance_once(machine, now._replace(**kept)))
+    kept = ("progress", "record", "blur", "nfev", "status")
+    now = now._replace(**{name: getattr(reviewed, name) for name in kept})
+    # A run that has been reopened takes one pass to aim, and another to step.
+    passes = now.is_stepping * where(now.ray.trials == NO_LINE, 2, jnp.int32(1))
+    return state._replace(
+        run=lax.fori_loop(0, 2, lambda i, run: _advance_if(machine, i < passes, run), now)
+    )
 
 
-def _advance_once(machine: Machine, run: State) -> State:
-    return lax.cond(run.is_stepping, machine.advance, lambda run: run, run)
+def _advance_if(machine: Machine, is_due: Any, run: State) -> State:
+    return lax.cond(is_due & run.is_stepping, machine.advance, lambda run: run, run)
 
 
-def _run(options: Options, args: tuple[Any, ...], state: SolverState, steps: Array) -> SolverState:
+def _run(options: Options, args: tuple[Any, ...], state: SolverState, steps: Any) -> SolverState:
     machine = Machine(options, state.layout, state.box, args)
-    return state._replace(run=run(machine, state.run, lambda now: now.nit - state.run.nit < steps))
+    first = _reopen(options.limits, args, state)
+    return first._replace(run=run(machine, first.run, lambda now: now.nit - state.run.nit < steps))
 
 
 def _result(_: Any, args: tuple[Any, ...], state: SolverState) -> Result:

@@ -4,6 +4,7 @@ Compiling a solve takes far longer than running it, so objectives live at module
 and take their data through `args`.
 """
 
+import dataclasses
 import functools
 
 import jax
@@ -85,47 +86,62 @@ def status(result):
 
 
 def solve_on_host(fun, x0, dtype=np.float64, *, value_and_grad=None, exact=True, **options):
-    """Solve through callbacks, so that all objectives of one size share a compiled program.
+    """Solve through callbacks, with fixed variables to make up one of a few sizes.
 
-    Unless it is `exact`, the solver gets no second derivative. Nor does it from `value_and_grad`.
+    Then most objectives share a compiled program. Unless it is `exact`, the second derivatives are
+    NaN, as they are for a `value_and_grad`, so that the review takes differences.
     """
-    x0 = np.asarray(x0, dtype)
-    kind = jax.ShapeDtypeStruct(x0.shape, dtype)
+    size = len(x0)
+    padded = next((most for most in (4, 32, 128) if size <= most), size)
+
+    def pad(vector):
+        return np.pad(np.broadcast_to(np.asarray(vector, dtype), size), (0, padded - size))
+
+    def evaluate(x):
+        value, grad = value_and_grad(x[:size]) if value_and_grad else program(x[:size], x[:size])[0]
+        return np.asarray(value, dtype), pad(grad)
+
+    def product(x, vector):
+        return pad(program(x[:size], vector[:size])[1][1] if exact and fun else np.nan)
+
+    if (bounds := options.pop("bounds", None)) is not None:
+        options["bounds"] = pad(bounds[0]), pad(bounds[1])
     with jax.enable_x64(dtype == np.float64):
-        evaluate, product = (value_and_grad, None) if value_and_grad else _compiled(fun, kind)
+        program = fun and _with_products(fun, size, dtype)
         _ON_HOST.update(evaluate=evaluate, product=product)
-        objective = _host_objective(kind, exact and product is not None)
-        return jax.device_get(jd.minimize(objective, x0, jac=True, **options))
+        objective, fixed = _host_objective(padded, dtype), np.arange(padded) >= size
+        result = jax.device_get(jd.minimize(objective, pad(x0), jac=True, fixed=fixed, **options))
+    return dataclasses.replace(result, x=result.x[:size], jac=result.jac[:size], _sides=None)
 
 
 _ON_HOST = {}
 
 
 @functools.cache
-def _host_objective(kind, has_products):
+def _host_objective(size, dtype):
+    vector = jax.ShapeDtypeStruct((size,), dtype)
+
     def ask(name, types, *arrays):
         def answer(*arrays):
-            with jax.enable_x64(kind.dtype == np.float64):
-                found = _ON_HOST[name](*map(np.asarray, arrays))
-                return jax.tree.map(lambda part: np.asarray(part, kind.dtype), found)
+            with jax.enable_x64(dtype == np.float64):
+                return _ON_HOST[name](*map(np.asarray, arrays))
 
         return jax.pure_callback(answer, types, *arrays)
 
-    def evaluate(x):
-        return ask("evaluate", (jax.ShapeDtypeStruct((), kind.dtype), kind), x)
+    @jax.custom_jvp
+    def objective(x):
+        return ask("evaluate", (jax.ShapeDtypeStruct((), dtype), vector), x)
 
-    def with_products(x, vector):
-        value, grad = differentiable(*x)
-        return (value, grad), (grad @ vector[0], ask("product", kind, *x, *vector))
+    @objective.defjvp
+    def with_products(x, along):
+        value, grad = objective(*x)
+        return (value, grad), (grad @ along[0], ask("product", vector, *x, *along))
 
-    differentiable = jax.custom_jvp(evaluate)
-    differentiable.defjvp(with_products)
-    return jax.jit(differentiable if has_products else evaluate)
+    return jax.jit(objective)
 
 
-@functools.cache
-def _compiled(fun, x):
+@functools.lru_cache(maxsize=1)
+def _with_products(fun, size, dtype):
     """One program for the value, the gradient and a product with the Hessian."""
-    program = jax.jit(lambda x, v: jax.jvp(jax.value_and_grad(fun), (x,), (v,)))
-    program = program.lower(x, x).compile()
-    return lambda x: program(x, x)[0], lambda x, v: program(x, v)[1][1]
+    program = jax.jit(lambda x, along: jax.jvp(jax.value_and_grad(fun), (x,), (along,)))
+    return program.lower(*[jax.ShapeDtypeStruct((size,), dtype)] * 2).compile()

@@ -95,7 +95,7 @@ def ratio(top: ArrayLike, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
 
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
     """`where` on every leaf of two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
 
 
 def scattered(like: Array, draw: Any) -> Array:

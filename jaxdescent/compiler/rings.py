@@ -7,7 +7,7 @@ from jax import Array, lax
 _LARGEST_MASKED = 64
 
 
-def write_row(rows: Array, slot: Array, row: Array, is_wanted: Array) -> tuple[Array, Array]:
+def write_row(rows: Array, slot: Array, row: Array, is_wanted: Array | bool) -> tuple[Array, Array]:
     """The buffer, and which of its rows were overwritten.
 
     A long row is written even if it is not wanted, or XLA would copy the whole buffer.
@@ -15,5 +15,5 @@ def write_row(rows: Array, slot: Array, row: Array, is_wanted: Array) -> tuple[A
     is_slot = jnp.arange(len(rows), dtype=slot.dtype) == slot
     if row.size > _LARGEST_MASKED:
         return lax.dynamic_update_index_in_dim(rows, row, slot, 0), is_slot
-    is_written = is_slot & is_wanted
+    is_written = is_slot if is_wanted is True else is_slot & is_wanted
     return jnp.where(is_written[:, None], row[None, :], rows), is_written

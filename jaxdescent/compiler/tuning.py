@@ -11,7 +11,7 @@ from jax.core import eval_jaxpr
 
 from jaxdescent.compiler.barriers import barrier, find_barriers
 from jaxdescent.compiler.graph import Graph, Step
-from jaxdescent.compiler.jaxprs import bind, is_counted_loop, repeat_like
+from jaxdescent.compiler.jaxprs import bind, equations, is_counted_loop, repeat_like
 from jaxdescent.compiler.packing import Stacks
 from jaxdescent.compiler.reductions import (
     COMBINERS,
@@ -73,6 +73,12 @@ def _while(eqn: Any, inputs: list[Any], batch: tuple[int, ...]) -> list[Any]:
     tested, shared, carried = split_while_inputs(eqn, inputs)
     if test.out_avals[0].shape:  # It came out of `vmap`.
         return []
+    if not batch and any(inner.primitive.name == "while" for inner in equations(body)):
+        return lax.while_loop(  # Its own few kernels are nothing beside those of the inner loop.
+            lambda arrays: _evaluate(test, [*tested, *arrays], batch)[0],
+            lambda arrays: _evaluate(body, [*shared, *arrays], batch),
+            carried,
+        )
     return lax.while_loop(
         lambda stacks: _evaluate(test, [*tested, *stacks.unpack()], batch)[0],
         lambda stacks: stacks.refill(_evaluate(body, [*shared, *stacks.unpack()], batch)),

@@ -32,7 +32,6 @@ def measure_faces(
     box: Box,
     seeds_for: Callable[[Array], Any],
     free: Array,
-    negligible: Array,
     budget: Array,
     faces: Array,
 ) -> tuple[Quadratic, Any]:
@@ -46,7 +45,7 @@ def measure_faces(
         model, seeds = measure(hessian, seeds_for(start.free), start.grad, start.free, spare)
         is_whole = seeds.is_done & (model.count <= seeds.rows) & (left > 1)
         # A face that has nothing to gain without its edges has nothing with them.
-        end = _descend(model, room, start, is_whole, model.decrement > negligible)
+        end = _descend(model, room, start, is_whole, model.decrement > hessian.negligible)
         is_pinned = jnp.any(end.free != start.free)
         is_lower = end.step - room.lower < room.upper - end.step
         is_pulled_in = where(is_lower, end.grad < 0, end.grad > 0) & (box.lower < box.upper)
@@ -60,7 +59,7 @@ def measure_faces(
         return typed_like((end._replace(free=free), model, seeds, left), carry)
 
     seeds = seeds_for(free)
-    place = _Place(jnp.zeros_like(x), grad, free, jnp.zeros_like(negligible))
+    place = _Place(jnp.zeros_like(x), grad, free, jnp.zeros_like(hessian.negligible))
     first = place, Quadratic.blank(grad, seeds.rows), seeds, where(budget > 0, faces, 0)
     return lax.while_loop(lambda carry: carry[3] > 0, visit, fit_to_carry(first, x))[1:3]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import combine, dot, largest, project, ratio, where
+from jaxdescent.common.vectors import clip, combine, dot, largest, project, where
 from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like
 from jaxdescent.problem.objective import Objective, Point
 
@@ -29,11 +29,18 @@ class Hessian:
 
     def __init__(self, objective: Objective, point: Point, noise: Array) -> None:
         self.objective, self.point, self.eps = objective, point, objective.eps
+        self.tiny = float(jnp.finfo(point.x.dtype).tiny)
+        self.negligible = self.eps * abs(point.value) / 4
+        """A decrement that is not worth looking for."""
         self.lengths = jnp.maximum(abs(point.x), 1)
         """The best guess at each variable's size that needs no measurement."""
         self._exact, self._noise = objective.exact_hessian(point.x), noise
         self.nfev = int(self._exact is not None)
         """Exact products share one evaluation."""
+
+    def nearby(self, vector: Array) -> Array:
+        """The multiple of `vector` that moves no variable by more than a share of its length."""
+        return NEARBY / jnp.maximum(largest(vector / self.lengths), self.tiny)
 
     def times(self, vector: Array, free: Array, budget: Array) -> Product:
         """Only the `free` elements of the image are sure to be right."""
@@ -55,7 +62,7 @@ class Hessian:
         if objective.is_bounded:
             ahead, behind = (self._share_in_box(way) for way in (vector, -vector))
             vector = where(behind > ahead, -vector, vector)
-        longest = ratio(NEARBY, largest(vector / self.lengths))
+        longest = self.nearby(vector)
         longest, root = longest * objective.share_allowed(longest * vector), self.eps ** (1 / 3)
 
         def resize(carry: tuple[Product, Array, Array]) -> tuple[Product, Array, Array]:
@@ -64,19 +71,19 @@ class Hessian:
             s, y = end.x - x, end.grad - grad
             is_finite = (abs(end.value) < jnp.inf) & jnp.all((abs(y) < jnp.inf) | (s == 0))
             y = where(is_finite & (abs(y) < jnp.inf), y, 0)
-            wanted = root**2 * (abs(value) + dot(abs(y), abs(x))) + CLEAR * self._noise
-            excess = where(is_finite, ratio(abs(dot(s, y)), wanted, 0), jnp.inf)
-            better = length * lax.rsqrt(lax.clamp(root**2, excess, root**-4))
-            is_right = (excess < CLEAR) & ((excess > 1 / CLEAR) | (length >= longest))
+            wanted = root**2 * (abs(value) + dot(abs(y), abs(x))) + self._noise * root**-0.5
+            excess = where(is_finite, abs(dot(s, y)) / (wanted + self.tiny), jnp.inf)
+            better = length * lax.rsqrt(clip(excess, root**2, root**-4))
+            is_right = (excess < root**-0.5) & ((excess > root**0.5) | (length >= longest))
             found = Product(s / length, y / length, last.nfev + 1)
             after = found, jnp.minimum(better, longest), where(is_right, 0, left - 1)
             return typed_like(after, carry)
 
-        tries = where(longest > 0, jnp.minimum(budget, _MOST_RESIZINGS), 0)
+        tries = jnp.minimum(budget, _MOST_RESIZINGS)
         start = fit_to_carry((product, longest * (root / NEARBY), tries), x)
         return lax.while_loop(lambda carry: carry[2] > 0, resize, start)[0]
 
     def _share_in_box(self, vector: Array) -> Array:
         x = self.point.x
-        end = x + vector * ratio(self.eps**0.5, largest(vector / self.lengths))
+        end = x + vector * (self.eps**0.5 * self.nearby(vector))
         return jnp.sum(where(self.objective.confine(end) == end, abs(vector) / self.lengths, 0))

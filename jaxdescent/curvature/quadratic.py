@@ -7,12 +7,13 @@ digits, where a Hessian formed column by column would lose them among those of t
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxdescent.common.vectors import combine, dot, largest, project, ratio, select, where
+from jaxdescent.common.vectors import combine, dot, largest, project, select, where
 from jaxdescent.compiler.rings import write_row
 from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like
-from jaxdescent.curvature.hessian import NEARBY, Hessian
+from jaxdescent.curvature.hessian import CLEAR, Hessian
 
 ULPS = 4
 """A short computation is right to within this many units in its last place."""
@@ -34,36 +35,37 @@ class Quadratic(NamedTuple):
     images: Array
     signs: Array
     """A row for each direction. Once they are full, the last row holds the newest."""
+    shares: Array
+    """Each one's curvature over its energy: near 0 along a valley, and 1 for an unused row."""
     weights: Array
-    """The share of Newton's step that is taken along each."""
+    """How much of Newton's step is taken along each."""
     step: Array
     """Newton's, with each curvature replaced by its size."""
     decrement: Array
     """What that gains, as far as the slopes exceed their own round-off."""
+    valley_decrement: Array
+    """The part along directions that are not surely convex."""
+    concavity: Array
+    """What it gains by negative curvature alone."""
     grad: Array
     """What is left of the gradient."""
-    variances: Array
-    """The diagonal of |H|⁻¹, as far as the directions span it."""
-    mixture: Array
-    across: Array
-    """A sum of the convex directions, and H times that."""
-    softest: Array
-    flatness: Array
-    """The direction whose curvature is the least share of its energy, and that share."""
-    thinness: Array
-    """The same share, among convex directions."""
     count: Array
     nfev: Array
 
     @classmethod
     def blank(cls, grad: Array, rows: int) -> "Quadratic":
         zeros, row, none = jnp.zeros_like(grad), jnp.zeros(rows, grad.dtype), jnp.int32(0)
-        table, zero, one = lax.broadcast(zeros, (rows,)), row[0], row[0] + 1
-        vectors = zeros, zeros, zeros, zeros
-        return cls(table, table, row, row, zeros, zero, grad, *vectors, one, one, none, none)
+        table, zero = lax.broadcast(zeros, (rows,)), jnp.zeros((), grad.dtype)
+        return cls(table, table, row, jnp.ones_like(row), row, zeros, zero, zero, zero, grad, none, none)
 
-    def conjugate(self, shares: Array, vector: Array, rows: Array) -> Array:
-        return vector - sharded_like(combine(self.signs * shares, rows), vector)
+    def mixture(self, rows: Array) -> Array:
+        """A mean of the convex `rows`, with weights that differ, so that no symmetry cancels it."""
+        weights = jnp.maximum(self.signs, 0) * np.linspace(1, 1.5, len(rows), dtype=rows.dtype)
+        weights *= lax.rsqrt(jnp.maximum(dot(weights, weights), 1))
+        return sharded_like(combine(weights, rows), self.step)
+
+    def conjugate(self, overlaps: Array, vector: Array, rows: Array) -> Array:
+        return vector - sharded_like(combine(self.signs * overlaps, rows), vector)
 
 
 def measure(
@@ -71,78 +73,80 @@ def measure(
 ) -> tuple[Quadratic, Any]:
     """The model in the `free` variables, along the directions that `seeds` proposes."""
 
+    def masked(vector: Array) -> Array:  # Whole images are kept, for the forces on bounds.
+        return where(free, vector, 0) if hessian.objective.is_bounded else vector
+
     def add_direction(carry: tuple[Quadratic, Any]) -> tuple[Quadratic, Any]:
         model, seeds = carry
         seed = seeds.seed(model)
         seed = model.conjugate(project(model.images, seed), seed, model.directions)
         vector, image, nfev = hessian.times(seed, free, budget - model.nfev)
-        # Once more, since the first shares had the errors of the earlier images.
-        shares = project(model.directions, image)
-        vector = model.conjugate(shares, vector, model.directions)
-        image = model.conjugate(shares, image, model.images)
-        seeds, is_kept = seeds.inspect(vector, where(free, image, 0))
-        found = _normalised(hessian.eps, seeds.diagonal, vector, image, is_kept)
-        model = _extended(hessian, model._replace(nfev=model.nfev + nfev), found, is_kept)
-        model = model._replace(grad=where(free, model.grad, 0))
-        found = found._replace(image=where(free, found.image, 0))
-        return typed_like((model, seeds.after(model, found, is_kept)), carry)
+        seeds, is_kept = seeds.inspect(model, vector, masked(image))
+        # Once more, since the first overlaps had the errors of the earlier images.
+        overlaps = project(model.directions, image)
+        vector = model.conjugate(overlaps, vector, model.directions)
+        image = model.conjugate(overlaps, image, model.images)
+        found = _normalised(hessian, abs(seeds.diagonal), vector, image, is_kept)
+        model = _extended(hessian, model, found, grad, is_kept)
+        model = model._replace(grad=masked(model.grad), nfev=model.nfev + nfev)
+        seeds = seeds.after(model, found._replace(image=masked(found.image)), is_kept)
+        return typed_like((model, seeds), carry)
 
-    start = fit_to_carry((Quadratic.blank(where(free, grad, 0), seeds.rows), seeds), grad)
+    start = fit_to_carry((Quadratic.blank(grad := masked(grad), seeds.rows), seeds), grad)
     return lax.while_loop(lambda c: ~c[1].is_done & (c[0].nfev < budget), add_direction, start)
 
 
 def _normalised(
-    eps: float, diagonal: Array, vector: Array, image: Array, is_kept: Array
+    hessian: Hessian, sizes: Array, vector: Array, image: Array, is_kept: Any
 ) -> Direction:
-    curvature = dot(vector, image)
-    energy = dot(diagonal * vector, vector) + abs(curvature)
+    curvature, eps = dot(vector, image), hessian.eps
+    energy = dot(sizes * vector, vector) + abs(curvature)
     # The second term is what rounding the direction itself adds.
-    error = ULPS * eps * dot(abs(vector), abs(image)) + (ULPS * eps) ** 2 * energy
-    size = jnp.maximum(jnp.maximum(abs(curvature), error), jnp.finfo(vector.dtype).tiny)
-    unit = where(is_kept, lax.rsqrt(size), 0)
-    sign = where(is_kept & (abs(curvature) == size), jnp.sign(curvature), 0)
+    error = ULPS * eps * (dot(abs(vector), abs(image)) + ULPS * eps * energy)
+    size = jnp.maximum(abs(curvature), error + hessian.tiny)
+    sign = where(abs(curvature) == size, jnp.sign(curvature), 0)
+    # No curvature, and yet a change in the gradient, means a saddle. With a pivot of that change's
+    # size, a later direction will show it.
+    coupling = largest(vector / hessian.lengths) * largest(image * hessian.lengths)
+    size, sign = select(size < hessian.tiny**0.5 * coupling, (coupling, 1 + 0 * sign), (size, sign))
+    unit = lax.rsqrt(size)
+    if is_kept is not True:
+        unit, sign = unit * is_kept.astype(unit.dtype), sign * is_kept.astype(unit.dtype)
     return Direction(unit * vector, unit * image, sign, energy / size)
 
 
-def _extended(hessian: Hessian, model: Quadratic, found: Direction, is_kept: Array) -> Quadratic:
-    (vector, image, sign, energy), value = found, abs(hessian.point.value)
-    slope, span = dot(vector, model.grad), largest(vector / hessian.lengths)
+def _extended(
+    hessian: Hessian, model: Quadratic, found: Direction, grad: Array, is_kept: Any
+) -> Quadratic:
+    (vector, image, sign, energy), eps, value = found, hessian.eps, abs(hessian.point.value)
+    slope, nearby = dot(vector, model.grad), hessian.nearby(vector)
     # Terms of the size of the value cancel in a slope, and leave their round-off.
-    sure_slope = jnp.maximum(abs(slope) - hessian.eps * jnp.sqrt(value) * jnp.sqrt(energy), 0)
+    error = eps * (jnp.sqrt(value) * jnp.sqrt(energy) + ULPS * dot(abs(vector), abs(grad)))
+    sure_slope = jnp.maximum(abs(slope) - error, 0)
     # Only a convex direction says how far to go. Another may promise about the value's size.
-    most = 2 * (ratio(value, abs(slope)) + ratio(NEARBY, span))
-    weight = where(sure_slope > 0, jnp.minimum(ratio(most, abs(slope)), 1), abs(sign))
-    weight = where(sign > 0, 1, weight)
+    most = 2 * (value / jnp.maximum(abs(slope), hessian.tiny) + nearby)
+    trust = where(sign > 0, 1, most / jnp.maximum(abs(slope), most))
+    # A slope that is round-off must not send the run far along a valley.
+    weight = where(sure_slope > 0, trust, abs(sign) / (1 + eps * energy))
+    decrement = weight * sure_slope * sure_slope / 2
+    # A variable with no curvature at all is flat, but it is no valley.
+    share = where(is_kept, where(energy > 0, sign / jnp.maximum(energy, 1), eps), 1)
+
+    # Curvature that is plainly negative is worth a step that just shows, whatever the slope.
+    least = where(share < -(eps**0.25), jnp.minimum(jnp.sqrt(ULPS * eps * value), nearby), 0)
+    length = jnp.maximum(weight * abs(slope), least)
 
     slot = jnp.minimum(model.count, len(model.signs) - 1)
-    directions, is_new = write_row(model.directions, slot, vector, jnp.array(True))
-    share, blend = sign / jnp.maximum(energy, 1), where(sign > 0, _uneven(model.count, slope), 0)
-    # Variables with no curvature at all are tried together, for the sake of terms such as xyz.
-    is_blank = is_kept & (energy == 0) & (model.flatness >= hessian.eps)
-    share = where(energy == 0, hessian.eps, share)
-    softest = where(is_blank & (model.flatness == hessian.eps), model.softest, 0)
-    softest += vector * where(is_blank, ratio(1.0, span), lax.rsqrt(1 + hessian.eps * energy))
-    is_softest = is_blank | (is_kept & (share < model.flatness))
-    softest, flatness = select(is_softest, (softest, share), (model.softest, model.flatness))
+    directions, is_new = write_row(model.directions, slot, vector, True)
     return Quadratic(
         directions,
-        write_row(model.images, slot, image, jnp.array(True))[0],
-        where(is_new, sign, model.signs),
-        where(is_new, weight, model.weights),
-        step=model.step - weight * slope * vector,
-        decrement=model.decrement + weight * sure_slope * sure_slope / 2,
+        write_row(model.images, slot, image, True)[0],
+        *(where(is_new, new, old) for new, old in zip((sign, share, weight), model[2:5], strict=True)),
+        step=model.step - where(slope < 0, -length, length) * vector,
+        decrement=model.decrement + decrement,
+        valley_decrement=model.valley_decrement + where(share < CLEAR * eps, decrement, 0),
+        concavity=jnp.maximum(model.concavity, least * least / 2),
         grad=model.grad - sign * slope * image,
-        variances=model.variances + vector * vector,
-        mixture=model.mixture + blend * vector,
-        across=model.across + blend * image,
-        softest=softest,
-        flatness=flatness,
-        thinness=where(sign > 0, jnp.minimum(model.thinness, share), model.thinness),
-        count=model.count + is_kept.astype("int32"),
+        count=model.count + jnp.int32(is_kept),
         nfev=model.nfev,
     )
-
-
-def _uneven(count: Array, like: Array) -> Array:
-    """Weights near 1 that differ, so that no symmetry cancels them."""
-    return 1 + 1 / (2 + count.astype(like.dtype))

@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdescent.common.vectors import dot, largest, ratio, select, where
-from jaxdescent.compiler.sharding import fit_to_carry, typed_like
+from jaxdescent.common.vectors import clip, combine, dot, largest, ratio, select, where
+from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like, whole
 from jaxdescent.curvature.hessian import CLEAR, NEARBY, Hessian
 from jaxdescent.curvature.quadratic import Quadratic
 
@@ -15,9 +16,8 @@ SLIGHT = 1e-3
 """The share of the value by which it may disagree with its gradient, as an ODE solver's does."""
 _TABLE = np.arange(1, 11) / 8
 """Multiples of Newton's step: two halves with four second differences each."""
-_LEVELS = np.linspace(0, 1, 6)
-"""Of a geometric series of steps along a doubtful direction."""
-_RAY_ENDS = np.cumsum([1, 2, len(_LEVELS), len(_TABLE)]).tolist()
+_LEVELS = 4
+"""Steps along a doubtful direction, on alternate sides, in a geometric series."""
 
 
 class Samples(NamedTuple):
@@ -35,57 +35,80 @@ def take_samples(
     hessian: Hessian,
     model: Quadratic,
     grad: Array,
+    scales: Array,
     rounding: Array,
-    rays: tuple[Array, Array, Array],
+    wanted: tuple[Array, Array],
     budget: Array,
 ) -> Samples:
-    """`rays` says whether to check the model, to try its softest direction, and to measure noise.
+    """`wanted` says whether to measure the noise along Newton's step, and to check the model.
 
-    Curvature can be boundless at x and slight beside it, so one sample is down the gradient. Two
-    are either way along a mixture of directions, where a wrong gradient shows.
+    Curvature can be boundless at x and slight beside it, so one check is down the gradient. Two
+    are either way along a mixture of directions, where a wrong gradient shows. The rest follow
+    each direction that is not surely convex.
     """
-    objective, (x, value, *_) = hessian.objective, hessian.point
-    clear, span = CLEAR * rounding, largest(model.softest / hessian.lengths)
-    downhill = hessian.lengths * ratio(grad * hessian.lengths, largest(grad * hessian.lengths))
-    rise = jnp.sqrt(2 * (clear + SLIGHT * abs(value)))
-    shortest, longest = jnp.sqrt(2 * clear), ratio(NEARBY, span, 1.0)
-    slope = dot(grad, model.step)
+    objective, (x, value, *_), clear = hessian.objective, hessian.point, CLEAR * rounding
+    slope, table = dot(grad, model.step), _TABLE.astype(x.dtype)
     # Noise shows over a step that changes the value, however little is left to gain.
     stretch = jnp.sqrt(jnp.maximum(ratio(rounding, -slope), 1))
-    stretch *= objective.share_allowed(float(_TABLE[-1]) * stretch * model.step)
-    levels, table = _LEVELS.astype(x.dtype), stretch * _TABLE.astype(x.dtype)
-    sides = np.resize(np.array([1, -1], x.dtype), len(levels))
-    multiples = jnp.concatenate(
-        [
-            -jnp.minimum(ratio(clear, dot(grad, downhill)), NEARBY)[None],
-            sides[:2] * ratio(rise, jnp.sqrt(abs(dot(model.mixture, model.across)))),
-            sides * shortest ** (1 - levels) * longest**levels,
-            table,
-        ]
+    stretch *= objective.share_allowed(table[-1] * stretch * model.step)
+    downhill = -hessian.lengths * (hessian.lengths * grad)
+    downhill *= jnp.minimum(clear / (hessian.tiny - dot(grad, downhill)), hessian.nearby(downhill))
+    mixture = jnp.sqrt(2 * (clear + SLIGHT * abs(value))) * model.mixture(model.directions)
+    doubtful, growths = jax.vmap(lambda *row: _doubtful_ray(hessian, scales, clear, *row))(
+        model.directions, model.images, model.shares
     )
-    index = np.arange(_RAY_ENDS[-1], dtype="int32")
-    wanted = where(index < _RAY_ENDS[1], rays[0], where(index < _RAY_ENDS[2], *rays[1:]))
+    rays = jnp.concatenate([jnp.stack([table[0] * stretch * model.step, downhill, mixture]), doubtful])
+    growths = jnp.pad(whole(growths), (3, 0), constant_values=1)
+    counts = np.r_[len(table), 1, 2, np.full(len(doubtful), _LEVELS)].astype("int32")
+    index = np.arange(len(rays), dtype="int32")
+    is_doubtful = jnp.pad(model.shares < CLEAR * hessian.eps, (3, 0), constant_values=True)
 
     def sample(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        waiting, changes, least, lowest, nfev = carry
-        number, ray = jnp.min(where(waiting, index, index.size)), model.step
-        for end, other in zip(_RAY_ENDS[2::-1], (model.softest, model.mixture, downhill), strict=True):
-            ray = where(number < end, other, ray)
-        step = ray * jnp.sum(where(index == number, multiples, 0))
-        step = objective.confine(x + step * objective.share_allowed(step)) - x
-        change = objective.plain_value(objective.confine(x + step)).astype(x.dtype) - value
-        change = where(abs(change) < jnp.inf, change, jnp.finfo(x.dtype).max / CLEAR)
-        least, lowest = select(change < least, (change, step), (least, lowest))
-        changes = where(index == number, change, changes)
-        return typed_like((waiting & (index != number), changes, least, lowest, nfev + 1), carry)
+        waiting, multiple, taken, changes, least, lowest, nfev = carry
+        number = jnp.min(where(waiting, index, index.size))
+        pick = (index == number).astype(x.dtype)
+        step = multiple * sharded_like(combine(pick, rays), x)
+        end = objective.confine(x + step * objective.share_allowed(step))
+        change = objective.plain_value(end).astype(x.dtype) - value
+        change = where(abs(change) < jnp.inf, change, 1 / hessian.tiny / CLEAR)
+        least, lowest = select(change < least, (change, end - x), (least, lowest))
+        changes = where(np.arange(len(table), dtype="int32") == nfev, change, changes)
+        waiting &= (index != number) | (taken + 1 < counts)
+        multiple = where(number == 0, multiple + 1, -multiple * dot(pick, growths))
+        goes_on = jnp.any(waiting & (index == number))
+        multiple, taken = where(goes_on, multiple, 1), where(goes_on, taken + 1, 0)
+        return typed_like((waiting, multiple, taken, changes, least, lowest, nfev + 1), carry)
 
-    start = wanted, jnp.zeros_like(multiples), 0 * value, jnp.zeros_like(x), jnp.int32(0)
-    waiting, changes, least, lowest, nfev = lax.while_loop(
-        lambda carry: jnp.any(carry[0]) & (carry[4] < budget), sample, fit_to_carry(start, x)
+    zero, none = jnp.zeros_like(value), jnp.int32(0)
+    waiting = where(index == 0, wanted[0], wanted[1] & is_doubtful)
+    start = waiting, zero + 1, none, jnp.zeros_like(table), zero, jnp.zeros_like(x), none
+    waiting, _, _, changes, least, lowest, nfev = lax.while_loop(
+        lambda carry: jnp.any(carry[0]) & (carry[-1] < budget), sample, fit_to_carry(start, x)
     )
-    found = read_table(changes[_RAY_ENDS[2] :], slope * table * (1 - table / 2))
-    noise, mismatch = (where(rays[2], size, 0) for size in found)
+    found = read_table(changes, slope * stretch * table * (1 - stretch * (table / 2)))
+    noise, mismatch = (where(wanted[0], size, 0) for size in found)
     return Samples(-least, lowest, noise, mismatch, nfev, ~jnp.any(waiting))
+
+
+def _doubtful_ray(
+    hessian: Hessian, scales: Array, clear: Array, vector: Array, image: Array, share: Array
+) -> tuple[Array, Array]:
+    """The first step along it, which would just show a fall, and the growth to one nearby.
+
+    A direction that is flat, yet changes the gradient, lies between a way up and a way down. So it
+    is tilted against that change.
+    """
+    farthest = hessian.nearby(vector)
+    vector, image = farthest * vector, farthest * image
+    # The curvature of the tilt is at most the square of this sum.
+    slopes = jnp.sqrt(scales) * abs(image)
+    tilt = scales * image * jnp.sum(ratio(slopes, jnp.sum(slopes)) ** 2)
+    tilt = clip(tilt, -NEARBY / 4 * hessian.lengths, NEARBY / 4 * hessian.lengths)
+    # Round-off grows with the energy, so a flat direction is stretched no more than that allows.
+    size = (1 + ratio(hessian.eps, abs(share), 1 / hessian.eps)) * farthest**2 + dot(tilt, image)
+    first = clip(jnp.sqrt(2 * clear / size), hessian.eps, 1 / hessian.eps)
+    first = where(share < 0, first, jnp.minimum(first, NEARBY))
+    return first * (vector - tilt), first ** (-1 / (_LEVELS - 1))
 
 
 def read_table(changes: Array, predicted: Array) -> tuple[Array, Array]:

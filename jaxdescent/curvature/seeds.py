@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import dot, largest, norm, ratio, scattered, where
+from jaxdescent.common.vectors import combine, dot, largest, norm, ratio, scattered, where
 from jaxdescent.compiler.sharding import sharded_like
+from jaxdescent.curvature.hessian import Hessian
 from jaxdescent.curvature.quadratic import Direction, Quadratic
 
 SCALING_PRODUCTS = 4
@@ -27,13 +28,10 @@ class Axes(NamedTuple):
     lengths: Array
     waiting: Array
     diagonal: Array
-    """The part of each |Hᵢᵢ| that the directions so far account for."""
-    tilt: Array
-    """What is added to an axis that has been tried once."""
 
     @classmethod
     def of(cls, lengths: Array, free: Array) -> "Axes":
-        return cls(lengths, free, jnp.zeros_like(lengths), jnp.zeros_like(lengths))
+        return cls(lengths, free, jnp.zeros_like(lengths))
 
     @property
     def rows(self) -> int:
@@ -49,20 +47,16 @@ class Axes(NamedTuple):
         return index == jnp.min(where(self.waiting, index, self.rows))
 
     def seed(self, model: Quadratic) -> Array:
-        return self.lengths * where(self._axis, 1, self.tilt)
+        return where(self._axis, self.lengths, 0)
 
-    def inspect(self, vector: Array, image: Array) -> tuple["Axes", Array]:
-        """A zero on the diagonal with others beside it is a saddle, which a tilted axis shows."""
-        coupling = self.lengths * image
-        most = largest(coupling)
-        is_saddle = (largest(vector * image) == 0) & (most > 0) & (largest(self.tilt) == 0)
-        return self._replace(tilt=where(is_saddle, coupling * ratio(-0.25, most), 0)), ~is_saddle
+    def inspect(self, model: Quadratic, vector: Array, image: Array) -> tuple["Axes", bool]:
+        """Hᵢᵢ is the part that earlier directions account for, and the rest."""
+        earlier = sharded_like(combine(model.signs, model.images**2), vector)
+        diagonal = where(self._axis, earlier + ratio(image, vector), self.diagonal)
+        return self._replace(diagonal=diagonal), True
 
-    def after(self, model: Quadratic, found: Direction, is_kept: Array) -> "Axes":
-        return self._replace(
-            waiting=self.waiting & ~(self._axis & is_kept),
-            diagonal=self.diagonal + (found.sign * found.image) ** 2,
-        )
+    def after(self, model: Quadratic, found: Direction, is_kept: bool) -> "Axes":
+        return self._replace(waiting=self.waiting & ~self._axis)
 
     def unreached(self, model: Quadratic) -> float:
         return 0.0
@@ -90,9 +84,11 @@ class Residuals(NamedTuple):
     """How many more directions it may take."""
 
     @classmethod
-    def of(cls, roots: Array, free: Array, negligible: Array, most: Array) -> "Residuals":
-        zeros, zero = jnp.zeros_like(roots), jnp.zeros_like(negligible)
-        return cls(where(free, roots, 0), zeros > 0, zeros, zero, negligible, jnp.int32(0), most)
+    def of(cls, hessian: Hessian, roots: Array, free: Array, most: Array) -> "Residuals":
+        zeros, zero = jnp.zeros_like(roots), jnp.zeros_like(hessian.negligible)
+        if kept_directions(roots.size) == roots.size:  # Then there are no more to be found.
+            most = jnp.minimum(most, jnp.sum(free, dtype="int32"))
+        return cls(where(free, roots, 0), zeros > 0, zeros, zero, hessian.negligible, jnp.int32(0), most)
 
     @property
     def rows(self) -> int:
@@ -112,7 +108,7 @@ class Residuals(NamedTuple):
         scaled = where(self.products < SCALING_PRODUCTS, random, ratio(scaled, largest(scaled)))
         return self.roots * scaled
 
-    def inspect(self, vector: Array, image: Array) -> tuple["Residuals", Array]:
+    def inspect(self, model: Quadratic, vector: Array, image: Array) -> tuple["Residuals", Array]:
         """Ruiz's equilibration, with a random product for the size of each row."""
         is_scaling = self.products < SCALING_PRODUCTS
         is_seen = is_scaling & (image != 0) & (vector != 0)

@@ -85,17 +85,18 @@ class Machine:
         """One pass. A run that is not stepping keeps all but its line search."""
         state, move = self.try_step(state)
         is_due = move.attempt.is_taken & state.is_running
+        if (turns := self.method.turns_when_rejected(state.memory)) is not False:
+            return select(is_due | (state.is_stepping & turns), self.aim(state, move), state)
         if self.method.ignores_null_steps(self.layout.size):
             aimed = self.aim(state, move)
-            ray, status = select(is_due, (aimed.ray, aimed.status), (state.ray, state.status))
-            return aimed._replace(ray=ray, status=status)
-        is_due |= state.is_stepping & self.method.turns_when_rejected(state.memory)
-        bare = state._replace(point=None, best=None, history=None, blur=None)  # type: ignore[arg-type]
-        kept = {name: getattr(state, name) for name in ("point", "best", "history", "blur")}
-        aimed = lax.cond(
-            is_due, lambda: self.aim(state, move)._replace(**dict.fromkeys(kept)), lambda: bare
-        )
-        return aimed._replace(**kept)
+            return select(is_due, aimed, aimed._replace(ray=state.ray, status=state.status))
+
+        def changed(state: State) -> dict[str, Any]:
+            names = "ray", "memory", "is_restarting", "scales", "status"
+            return {name: getattr(state, name) for name in names}
+
+        new = lax.cond(is_due, lambda: changed(self.aim(state, move)), lambda: changed(state))
+        return state._replace(**new)
 
     def try_step(self, state: State) -> tuple[State, Move]:
         """Evaluate the next trial point, and go there if the search accepts it."""

@@ -8,7 +8,6 @@ from jax import Array
 from jaxdescent.common.vectors import clip, dot, ratio, where
 from jaxdescent.compiler.sharding import whole
 from jaxdescent.curvature import scales as scaling
-from jaxdescent.curvature.hessian import Hessian
 from jaxdescent.curvature.quadratic import Quadratic
 from jaxdescent.curvature.samples import SLIGHT, Samples
 from jaxdescent.curvature.seeds import Axes
@@ -25,14 +24,13 @@ def send_on(
     machine: Machine,
     state: State,
     is_routine: Array,
-    hessian: Hessian,
     model: Quadratic,
     seeds: Any,
+    scales: Array,
     grad: Array,
     escape: Samples,
 ) -> State:
     (x, value, *_), progress = state.point, state.progress
-    scales = scaling.scales_of(hessian, seeds.diagonal)
     escapes, newton = escape.fall > 0, where(is_routine, _FIRST_STEP * model.step, model.step)
     if isinstance(seeds, Axes):
         # Far from a minimum only the scales of an indefinite H mean much. It is at most n times them.
@@ -53,7 +51,8 @@ def send_on(
     to_origin = where(is_vanishing & is_next_to_origin(x, progress), -x, 0)
     # Only what survives rounding counts, or the slope would promise what no step can give.
     newton = where(dot(grad, to_origin) < 0, to_origin, (x + newton) - x)
-    is_downhill = dot(where(newton == 0, 0, state.point.grad), newton) < 0
+    concavity = where(is_routine, 0, model.concavity)
+    is_downhill = dot(where(newton == 0, 0, state.point.grad), newton) < concavity
     steepest = -cautious * grad
     steepest *= clip(ratio(2 * abs(value), -dot(grad, steepest), 1), SLIGHT, 1)
     step = where(is_downhill & (state.record.setbacks == 0), newton, steepest)
@@ -67,5 +66,5 @@ def send_on(
     )
     ray, _, unit = lines.ray_along(machine, state, where(escapes, escape.step, step))
     # On a saddle the slope is 0, so the fall to the sample stands in for it.
-    ray = ray._replace(slope=jnp.minimum(ray.slope, -escape.fall / unit))
+    ray = ray._replace(slope=jnp.minimum(ray.slope, -jnp.maximum(escape.fall, concavity) / unit))
     return lines.begin_search(machine, state, ray, unit, unit)

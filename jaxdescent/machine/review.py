@@ -8,12 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import dot, select, where
+from jaxdescent.common.vectors import dot, largest, select, where
 from jaxdescent.compiler.sharding import typed_like
 from jaxdescent.curvature.faces import measure_faces
 from jaxdescent.curvature.hessian import CLEAR, Hessian
 from jaxdescent.curvature.quadratic import ULPS, Quadratic, measure
 from jaxdescent.curvature.samples import SLIGHT, take_samples
+from jaxdescent.curvature.scales import scales_of
 from jaxdescent.curvature.seeds import SCALING_PRODUCTS, Axes, Residuals, kept_directions
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.restart import send_on
@@ -26,6 +27,9 @@ from jaxdescent.status import Status
 
 _FEWEST_DIRECTIONS = 12
 """Of many variables. A run that has taken many steps gets more, and more faces of its box."""
+_CURVED_VALLEY = 64
+"""Rounding x off the floor of a curved valley changes its curvature by a few ε of the walls'. A
+curvature of about that size may be this many times too large, and the decrement too small."""
 _FIXED_STEP_ULPS = 1024
 """A step of fixed size is a small share of Newton's, so it is rounded away this far off."""
 
@@ -48,19 +52,19 @@ def review(machine: Machine, state: State) -> State:
     model, seeds = _measure(machine, state, hessian, free, budget)
 
     evidence = _evidence(machine, state, model, seeds)
-    cost = evidence.rounding_cost
-    # Where large terms cancel in residuals that are not 0, their round-off is multiplied.
-    rounding = ULPS * eps * abs(value) + cost + jnp.sqrt(abs(value)) * jnp.sqrt(cost)
-    rounding = jnp.maximum(rounding, state.progress.noise) + jnp.finfo(x.dtype).tiny
-    least = jnp.minimum(last.decrement, model.decrement)
+    cost, decrement = evidence.rounding_cost, evidence.decrement
+    rounding = ULPS * eps * abs(value) + cost + state.progress.noise + hessian.tiny
+    least = jnp.minimum(last.decrement, decrement)
     has_fallen = last.value - value > rounding + SLIGHT * jnp.minimum(least, abs(value))
-    setbacks = where(has_fallen | (model.decrement < last.decrement / 4), 0, last.setbacks + 1)
+    setbacks = where(has_fallen | (decrement < last.decrement / 4), 0, last.setbacks + 1)
+    # Where large terms cancel in residuals that are not 0, their round-off is multiplied.
+    rounding += jnp.sqrt(abs(value)) * jnp.sqrt(cost)
 
     is_low = evidence.is_low(eps)
     is_suspect = (setbacks > 0) | (~is_low & (concern != int(Status.STALLED)))
     checks = has_verdict & (is_low | is_suspect)
-    rays = checks, checks & (model.flatness < eps**0.5), has_verdict & is_suspect
-    samples = take_samples(hessian, model, grad, rounding, rays, budget - model.nfev)
+    wanted, scales = (has_verdict & is_suspect, checks), scales_of(hessian, abs(seeds.diagonal))
+    samples = take_samples(hessian, model, grad, scales, rounding, wanted, budget - model.nfev)
     slight = jnp.minimum(samples.mismatch, SLIGHT * (abs(value) + SLIGHT * cost / eps**2))
     noise = jnp.maximum(samples.noise, where(model.decrement <= slight, slight, 0))
     has_lower_point = samples.fall > 2 * jnp.maximum(rounding, noise)
@@ -81,21 +85,25 @@ def review(machine: Machine, state: State) -> State:
     )
     record = last._replace(
         value=jnp.minimum(value, last.value),
-        decrement=where(has_fallen, model.decrement, least),
+        decrement=where(has_fallen, decrement, least),
         setbacks=setbacks,
     )
-    blur = CLEAR * (jnp.maximum(2 * eps * abs(value), noise) + ULPS * cost)
     after = state._replace(
         progress=state.progress._replace(noise=noise, value=value, nit=state.nit),
         record=select(has_verdict, record, last),
-        blur=state.blur and Blur(jnp.sqrt(2 * blur) * jnp.sqrt(model.variances), blur, model.across),
+        blur=state.blur and _blur(model, jnp.maximum(2 * eps * abs(value), noise) + ULPS * cost),
         nfev=nfev,
         status=status,
     )
     if machine.search.monotone:
         escape = samples._replace(fall=where(has_lower_point, samples.fall, 0))
-        after = send_on(machine, after, state.is_routine, hessian, model, seeds, grad, escape)
+        after = send_on(machine, after, state.is_routine, model, seeds, scales, grad, escape)
     return select(state.is_in_review, typed_like(after, state), state)
+
+
+def _blur(model: Quadratic, noise: Array) -> Blur:
+    deviations = jnp.sqrt(jnp.sum(model.directions**2, axis=0))
+    return Blur(jnp.sqrt(2 * CLEAR * noise) * deviations, CLEAR * noise, len(model.signs) ** 0.5 * model.mixture(model.images))
 
 
 def _free_variables(machine: Machine, state: State) -> Array:
@@ -114,7 +122,7 @@ def _free_variables(machine: Machine, state: State) -> Array:
 def _measure(
     machine: Machine, state: State, hessian: Hessian, free: Array, budget: Array
 ) -> tuple[Quadratic, Any]:
-    size, negligible = machine.layout.size, hessian.eps * abs(state.point.value) / ULPS
+    size = machine.layout.size
     spare = _FEWEST_DIRECTIONS + (state.nit >> 4)
 
     def seeds_for(free: Array) -> Axes | Residuals:
@@ -124,27 +132,32 @@ def _measure(
         if state.scales is not None:
             roots = where(state.record.is_scaled, jnp.sqrt(state.scales), roots)
         most = where(state.only_needs_scales, 0, jnp.maximum(spare, kept_directions(size)))
-        return Residuals.of(roots, free, negligible, most)
+        return Residuals.of(hessian, roots, free, most)
 
     if machine.box is None or kept_directions(size) < min(size, _FEWEST_DIRECTIONS):
         return measure(hessian, seeds_for(free), state.point.grad, free, budget)
     faces = where(state.only_needs_scales, 1, spare)
-    return measure_faces(hessian, machine.box, seeds_for, free, negligible, budget, faces)
+    return measure_faces(hessian, machine.box, seeds_for, free, budget, faces)
 
 
 def _evidence(machine: Machine, state: State, model: Quadratic, seeds: Any) -> Evidence:
-    x, value, *_ = state.point
+    (x, value, *_), progress = state.point, state.progress
     ulps = machine.layout.eps * abs(x)
     within, vanished = 2 * ulps, jnp.finfo(x.dtype).tiny
     if not machine.search.monotone:  # Nor can it be sent to a minimum at the origin.
         within, vanished = _FIXED_STEP_ULPS * ulps, VANISHED * abs(state.progress.first_value)
+    cost = dot(abs(seeds.diagonal) * ulps, ulps) / 2
+    doubt = where(cost > machine.objective.eps * abs(value), _CURVED_VALLEY, jnp.zeros_like(cost))
     within = jnp.minimum(abs(model.step), within)
     return Evidence(
         value,
-        model.decrement,
-        rounded_away=dot(seeds.diagonal * within, within) / 2 * (1 + SLIGHT) + vanished,
-        rounding_cost=dot(seeds.diagonal * ulps, ulps) / 2,
+        model.decrement + doubt * model.valley_decrement,
+        rounded_away=dot(abs(seeds.diagonal) * within, within) / 2 * (1 + SLIGHT) + vanished,
+        rounding_cost=cost,
+        is_concave=model.concavity > 0,
         unreached=seeds.unreached(model),
-        flatness=model.flatness,
-        thinness=model.thinness,
+        flatness=jnp.min(model.shares),
+        thinness=jnp.min(where(model.signs > 0, model.shares, 1)),
+        has_drifted=(cost > machine.objective.eps * abs(progress.first_value))
+        & (largest(x) < CLEAR * progress.longest_step),
     )

@@ -119,6 +119,8 @@ class SolverState(NamedTuple):
     run: State
     layout: Layout
     box: Box | None
+    tolerances: Array
+    """The `fatol`, `frtol` and `xatol` that it last ran under."""
 
     @property
     def is_running(self) -> Array:

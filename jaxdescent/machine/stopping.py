@@ -48,6 +48,9 @@ class Limits(NamedTuple):
     def meets_xtol(self, s: Array) -> Any:
         return self.xatol is not None and (norm(s) <= _cast(self.xatol, s)) & (self.xatol > 0)
 
+    def tolerances(self, like: Array) -> Array:
+        return jnp.stack([_cast(limit, like) for limit in (self.fatol, self.frtol, self.xatol)])
+
     @property
     def most_steps(self) -> Array:
         return jnp.asarray(self.maxiter).astype("int32")

@@ -29,11 +29,20 @@ class Evidence(NamedTuple):
     """As measured, or 0."""
     has_lower_point: Any = False
     """Whether a sample was lower beyond any noise."""
+    is_concave: Any = False
+    """Whether a curvature is plainly negative."""
     flatness: Any = 1.0
     thinness: Any = 1.0
     """The least curvature, and the least that is positive, as shares of their energies."""
+    has_drifted: Any = False
+    """Whether the run has itself made the rounding cost large, by going far from its start."""
     setbacks: Any = 0
     """How many reviews in a row have found no progress."""
+
+    @property
+    def is_zero(self) -> Any:
+        """Whether the value is what rounding x leaves of an exact fit."""
+        return (self.value >= 0) & (self.value < CLEAR * self.rounding_cost) & (self.has_drifted ^ True)
 
     def is_low(self, eps: float) -> Any:
         """Whether nothing is left to gain. Slopes can lead well below the noise in the value, so
@@ -41,7 +50,7 @@ class Evidence(NamedTuple):
         """
         rounding = eps * abs(self.value)
         noise = rounding + self.rounding_cost + self.noise * (self.noise <= _LOUDEST * abs(self.value))
-        is_in_noise = (self.setbacks > 0) & (self.decrement <= ULPS * noise)
+        is_in_noise = (self.setbacks > 0) & ((self.decrement <= ULPS * noise) | self.is_zero)
         return (self.decrement <= rounding + self.rounded_away) | is_in_noise
 
     def is_blurred(self, eps: float) -> Any:
@@ -52,14 +61,15 @@ class Evidence(NamedTuple):
         """
         least, rounding = (eps / _RESOLVED) ** 2, eps * abs(self.value)
         is_open = (self.flatness < least) | (self.unreached > rounding)
-        is_above_zero = (self.value > CLEAR * self.rounding_cost) | (self.value < 0)
-        return (self.rounding_cost > rounding) & ((self.thinness < least) | (is_open & is_above_zero))
+        return (self.rounding_cost > rounding) & ((self.thinness < least) | (is_open & (self.is_zero ^ True)))
 
 
 def verdict(evidence: Evidence, eps: float, concern: Any, may_converge: bool, is_stuck: Any) -> Any:
     """RUNNING to go on, unless the run `is_stuck`. `concern` is why it asked for the review."""
     is_blurred = evidence.is_blurred(eps)
     is_minimum = evidence.is_low(eps) & (evidence.has_lower_point ^ True) & (is_blurred ^ True)
+    # On a plateau it stays concave, however often a search tries that way.
+    is_minimum &= (evidence.is_concave ^ True) | (evidence.setbacks > 0)
     noise = eps * abs(evidence.value) + evidence.rounding_cost + evidence.noise
     is_near = (evidence.decrement <= noise / eps**0.5) | (evidence.thinness < eps)
     return first_true(

@@ -149,6 +149,7 @@ def run(machine: Machine, state: State, proceed: Callable[[State], Any] = _alway
 
 def run_to_the_end(machine: Machine, state: State) -> State:
     """`run` from the start. Under `vmap` the runs share one loop, and one that ends stays so."""
+    state = state._replace(blur=None)  # Only a sweep's minima need it.
     if machine.options.progress:
         return run(machine, state)
 

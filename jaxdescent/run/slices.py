@@ -86,7 +86,7 @@ def _solve(stage: Stage, always_reviews: bool, callback: Any, bar: Bar | None) -
 def _begin(settings: tuple[Options, Any], args: tuple[Any, ...]) -> _Carried:
     machine, x = Machine.for_start(*settings, args)
     check_capacity(machine)
-    return _Carried.of(machine, machine.init(x))
+    return _Carried.of(machine, machine.init(x)._replace(blur=None))
 
 
 def _fresh_memory(settings: tuple[Options, Any], args: tuple[Any, ...], parcel: Parcel) -> Any:

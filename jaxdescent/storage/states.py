@@ -9,10 +9,12 @@ from jax.core import Tracer
 
 from jaxdescent.machine.state import SolverState
 from jaxdescent.methods.base import Method
+from jaxdescent.result import Blur
 from jaxdescent.storage.archive import FilePath, read_archive, write_archive
 from jaxdescent.storage.version1 import from_version1, version1_template
+from jaxdescent.storage.version2 import from_version2, version2_template
 
-_FORMAT, _VERSION = "jaxdescent solver state", 2
+_FORMAT, _VERSION = "jaxdescent solver state", 3
 
 
 def save_state(path: FilePath, state: SolverState, method: Method) -> None:
@@ -36,41 +38,50 @@ def load_state(path: FilePath, like: SolverState, method: Method) -> SolverState
             f"to version {_VERSION}. Upgrade jaxdescent."
         )
     for subject, wanted in _description(like, method).items():
-        if header[subject] != wanted:
+        if header.get(subject, wanted) != wanted:
             raise ValueError(
                 f"{path} was saved with the {subject} {header[subject]}, but this solver has "
                 f"{wanted}."
             )
-    # Only a run with the default test has these, and a run may change its test.
-    optional: dict[str, Any] = {
-        name: None if f"run.{name}" not in arrays else like.run.point.x
-        for name in ("scales", "reach", "across")
-    }
-    like = like._replace(run=like.run._replace(**optional))
-    wanted = _fields(like)
+    like = _with_the_test_of(arrays, like)
+    template: Any = like if header["version"] == _VERSION else version2_template(like)
+    wanted = _fields(template)
     if differences := sorted(wanted.keys() ^ arrays.keys()):
         raise ValueError(
             f"{path} and this solver differ in their method or options: only one has "
             f"{', '.join(differences[:4])}."
         )
     dtypes = [header["dtypes"][name] for name in wanted]
-    return _restored(path, like, [arrays[name] for name in wanted], dtypes)
+    state = _restored(path, template, [arrays[name] for name in wanted], dtypes)
+    return state if template is like else from_version2(state, like)
+
+
+def _with_the_test_of(arrays: dict[str, np.ndarray], like: SolverState) -> SolverState:
+    """Only a run with the default test has scales and a blur, and a run may change its test."""
+    x, value, *_ = like.run.point
+    has_blur = "run.blur.x" in arrays or "run.reach" in arrays
+    scales, blur = x if "run.scales" in arrays else None, Blur(x, value, x) if has_blur else None
+    return like._replace(run=like.run._replace(scales=scales, blur=blur))
 
 
 def _from_leaves(path: FilePath, arrays: list[np.ndarray], like: SolverState) -> SolverState:
-    """What `np.savez(path, *jax.tree.leaves(state))` wrote, in this release or the first."""
-    template: Any = like
-    if [(a.shape, a.dtype.kind) for a in arrays] != [
-        (leaf.shape, getattr(leaf.dtype, "kind", None)) for leaf in jax.tree.leaves(like)
-    ]:
-        template = version1_template(like)
+    """What `np.savez(path, *jax.tree.leaves(state))` wrote, in any release."""
+
+    def fits(template: Any) -> bool:
+        kinds = [(a.shape, getattr(a.dtype, "kind", None)) for a in jax.tree.leaves(template)]
+        return kinds == [(array.shape, array.dtype.kind) for array in arrays]
+
+    second = version2_template(like)
+    template: Any = next(filter(fits, (like, second)), None) or version1_template(second)
     if len(arrays) != (count := len(jax.tree.leaves(template))):
         raise ValueError(
             f"{path} holds {len(arrays)} arrays, where this solver would have saved {count}: it "
             "is of another method, or has other options or another structure of x0."
         )
     state = _restored(path, template, arrays, [str(array.dtype) for array in arrays])
-    return state if template is like else from_version1(state, like)
+    if template is like:
+        return state
+    return from_version2(state if template is second else from_version1(state, second), like)
 
 
 def _description(state: SolverState, method: Method) -> dict[str, Any]:
@@ -78,6 +89,7 @@ def _description(state: SolverState, method: Method) -> dict[str, Any]:
     return {
         "method": f"{type(method).__name__} and {type(method.line_search).__name__}",
         "dtype and shape": [f"{s.dtype}{list(s.shape)}{'' if s.free else ' fixed'}" for s in slots],
+        "names": list(_fields(state.layout.structure.unflatten(range(len(state.layout.slots))))),
     }
 
 

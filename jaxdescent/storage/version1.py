@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxdescent.machine.state import Progress, Record, SolverState
+from jaxdescent.machine.state import Progress
+from jaxdescent.storage.version2 import OldRecord, OldState
 
 
 class _Evidence(NamedTuple):
@@ -25,17 +26,16 @@ class _Evidence(NamedTuple):
     first_value: Any
 
 
-def version1_template(like: SolverState) -> SolverState:
+def version1_template(like: OldState) -> OldState:
     """`like` with the leaves of that format. They differ only in what the stopping test keeps."""
     number, count = like.run.point.value, like.run.nit
     evidence = _Evidence._make([number] * 10 + [count, count, number])
     fields: dict[str, Any] = dict.fromkeys(("scales", "record", "reach", "across"))
-    fields["progress"] = evidence
-    return like._replace(run=like.run._replace(**fields))
+    return like._replace(run=like.run._replace(**fields, progress=evidence))
 
 
-def from_version1(old: SolverState, like: SolverState) -> SolverState:
-    """The run goes on as one that has had no review yet."""
+def from_version1(old: OldState, like: OldState) -> OldState:
+    """In the second format. The run goes on as one that has had no review yet."""
     seen: Any = old.run.progress
     progress = Progress(
         sensitivity=seen.sensitivity,
@@ -48,7 +48,8 @@ def from_version1(old: SolverState, like: SolverState) -> SolverState:
     )
     scales = None if like.run.scales is None else jnp.ones_like(like.run.scales)
     reach = None if like.run.reach is None else jnp.zeros_like(like.run.reach)
-    record = Record.blank(seen.first_value)
+    zero = jnp.zeros_like(seen.first_value)
+    record = OldRecord(zero + jnp.inf, zero + jnp.inf, jnp.int32(0), jnp.array(False), zero)
     return old._replace(
         run=old.run._replace(
             scales=scales, progress=progress, record=record, reach=reach, across=reach
