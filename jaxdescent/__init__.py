@@ -1,5 +1,6 @@
 """Minimise differentiable functions with JAX, from one start or thousands."""
 
+from jaxdescent.common.version import __version__ as __version__
 from jaxdescent.curves import curve_fit
 from jaxdescent.error_bars import uncertainty
 from jaxdescent.fits import least_squares
@@ -28,8 +29,6 @@ from jaxdescent.status import Status
 from jaxdescent.sweep.minima import Minima
 from jaxdescent.sweep.sampling import sample_starts
 from jaxdescent.sweep.sweep import Sweep
-
-__version__ = "0.1.0"
 
 __all__ = [
     "BFGS",

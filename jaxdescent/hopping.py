@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxdescent.common import checks
 from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.machine.options import Options, read_count, read_lengths
-from jaxdescent.machine.walk import Walk
+from jaxdescent.outer.walk import Walk
 from jaxdescent.problem.layout import working_dtype
 from jaxdescent.run.dispatch import solve_many
 from jaxdescent.run.job import prepare_starts
@@ -95,7 +95,7 @@ def basinhopping(
         mesh=mesh,
         workers=workers,
         checkpoint=checkpoint,
-        walk=walk,
+        outer=walk,
     )
 
 

@@ -9,11 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxdescent.compiler.sharding import is_split, spread_over, typed_like, varying_axes
+from jaxdescent.compiler.sharding import is_split, spread_over, varying_axes
 from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.derivatives.implicit import attach_derivatives
-from jaxdescent.machine.outcome import Outcome
-from jaxdescent.machine.walk import Walker
 from jaxdescent.run.driver import run
 from jaxdescent.run.job import Job
 from jaxdescent.run.lanes import Lanes
@@ -30,63 +28,50 @@ def sweep_compiled(settings: tuple[Job, Mesh | None], args: Any, rows: list[Arra
     if mesh is not None:
         rows = _place(rows, mesh, stays_spread(size, mesh))
 
-    def solve(job: Job, rows: list[Array]) -> Any:
+    def solve(carries: Any) -> Any:
+        carrying = job._replace(carry=jax.tree.structure(carries))
+        inputs = job.with_carry(rows, carries)
         if mesh is not None:
-            return _across_mesh(job, args, rows, bar, mesh)
-        if varying_axes(rows) or any(map(is_split, rows)):
-            return _in_place(job, args, rows)
-        return _on_one_device(job, args, rows, bar, size, size)
+            return _across_mesh(carrying, args, inputs, bar, mesh)
+        if varying_axes(inputs) or any(map(is_split, inputs)):
+            return _in_place(carrying, args, inputs)
+        lanes = _count_lanes(carrying, args, inputs, size)
+        return _on_one_device(Lanes(carrying, args, lanes), inputs, bar, size)
 
-    def walk(job: Any) -> Walker:
-        walkers = job.first_walkers(args, rows)
-        job = job._replace(walker=jax.tree.structure(walkers))
+    def records() -> Any:
+        carries = job.outer.carries(partial(job.first_carries, args, rows))
+        return job.outer.run_compiled(carries, solve)
 
-        def leg(walkers: Walker) -> Walker:
-            after = typed_like(solve(job, [*rows, *jax.tree.leaves(walkers)]), walkers)
-            return after._replace(until=job.walk.next_pause(after.until) + 0 * after.until)
-
-        return lax.while_loop(lambda walkers: jnp.all(walkers.goes_on), leg, walkers)
-
-    records = without_derivatives(partial(walk, job) if job.walk else partial(solve, job, rows))
-    return to_sweep(job, args, rows, records, attach_derivatives)
+    return to_sweep(job, args, rows, without_derivatives(records), attach_derivatives)
 
 
-def _on_one_device(
-    job: Job, args: Any, rows: list[Array], bar: Bar | None, count: Any, total: int
-) -> Any:
-    size = len(rows[0])
-    lanes = Lanes(job, args, choose_lanes(job, args, rows, rough_size(total) if job.walk else size))
+def _count_lanes(job: Job, args: Any, rows: list[Array], share: int) -> int:
+    return choose_lanes(job, args, rows, job.outer.sized_for(share, rough_size(len(rows[0]))))
+
+
+def _on_one_device(lanes: Lanes, rows: list[Array], bar: Bar | None, count: Any) -> Any:
     report = None if bar is None else partial(jax.debug.callback, bar.add)
     feeding = lanes.feed(lanes.idle_pool(rows), rows, count, report=report)
-    return jax.tree.map(lambda table: table[:size], feeding.outcomes)
+    return jax.tree.map(lambda table: table[: len(rows[0])], feeding.outcomes)
 
 
-def _in_place(job: Any, args: Any, rows: list[Array]) -> Any:
+def _in_place(job: Job, args: Any, rows: list[Array]) -> Any:
     """For starts that the caller has sharded: every start runs where it is, under `vmap`."""
 
     def solve(row: list[Array]) -> Any:
-        machine = job.machine(args, row)[0]
-        if job.walk is None:
-            return Outcome.of(run(machine, job.begin(args, row)))
-        return lax.while_loop(
-            lambda walker: walker.goes_on,
-            lambda walker: job.walk.after(
-                machine, walker, run(machine, machine.init(walker.start))
-            ),
-            job.walker_in(row),
-        )
+        return job.outer.run_alone(*job.machine(args, row), job.carry_in(row), run)
 
     return jax.vmap(solve)(rows)
 
 
 def _across_mesh(job: Job, args: Any, rows: list[Array], bar: Bar | None, mesh: Mesh) -> Any:
     size = len(rows[0])
-    # A walker has the lane that it would have on one device.
-    wave = 1 if job.walk is None else choose_lanes(job, args, rows, rough_size(size))
+    lanes = _count_lanes(job, args, rows, math.ceil(size / mesh.size))
+    wave = job.outer.wave(lanes)
     share = wave * math.ceil(size / mesh.size / wave)
 
     def on_device(counts: Array, rows: list[Array]) -> Any:
-        return _on_one_device(job, args, rows, bar, counts[0], size)
+        return _on_one_device(Lanes(job, args, lanes), rows, bar, counts[0])
 
     def pad(array: Array) -> Array:
         widths = [(0, share * mesh.size - size)] + [(0, 0)] * (array.ndim - 1)

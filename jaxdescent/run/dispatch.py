@@ -17,7 +17,8 @@ from jaxdescent.machine.capacity import check_capacity
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.options import Options
 from jaxdescent.machine.outcome import Outcome
-from jaxdescent.machine.walk import Walk
+from jaxdescent.outer.base import OuterLoop
+from jaxdescent.outer.one_solve import OneSolve
 from jaxdescent.problem.function import as_args
 from jaxdescent.problem.layout import prepare_start
 from jaxdescent.result import Result
@@ -56,7 +57,7 @@ def solve_many(
     lanes: int | None = None,
     workers: int | None = None,
     checkpoint: Any = None,
-    walk: Walk | None = None,
+    outer: OuterLoop | None = None,
 ) -> Sweep:
     if not (mesh is None or isinstance(mesh, Mesh)):
         raise TypeError(f"mesh must be None or a jax.sharding.Mesh; got {mesh!r}.")
@@ -67,7 +68,7 @@ def solve_many(
     owner, starts = options.function.owner, prepare_starts(starts)
     start, args, rows = part_inputs(starts, as_args(args), args_axes)
     options = options.for_start(starts, batch_axes=1)
-    job, args = Job.of(options, start, args, lanes, mesh is not None, walk)
+    job, args = Job.of(options, start, args, lanes, mesh is not None, outer or OneSolve())
 
     if not is_eager() or (mesh is not None and mesh.is_multi_process and checkpoint is None):
         with Stage(owner, (job, mesh), args) as stage:

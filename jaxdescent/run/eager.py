@@ -1,6 +1,7 @@
-"""An eager sweep from end to end: its checkpoint, its legs, and its results so far."""
+"""An eager sweep from end to end: its checkpoint, its hosts, and its results so far."""
 
 import contextlib
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,17 +10,16 @@ from jax.sharding import Mesh
 
 from jaxdescent.compiler.programs import Stage
 from jaxdescent.compiler.sharding import outside_any_mesh, spread_over
-from jaxdescent.machine.walk import Walker
 from jaxdescent.run.devices import stays_spread
 from jaxdescent.run.feeding import Setup
 from jaxdescent.run.identity import identify
 from jaxdescent.run.job import Job, fill_marks, is_mark, part_inputs
 from jaxdescent.run.pacing import Interrupted
-from jaxdescent.run.progress import Bar, progress_bar
+from jaxdescent.run.progress import progress_bar
 from jaxdescent.run.results import check_results_fit, to_sweep
 from jaxdescent.run.sizing import rough_size
 from jaxdescent.run.tables import Tables
-from jaxdescent.run.workers import Crew
+from jaxdescent.run.workers import Workers
 from jaxdescent.status import Status
 from jaxdescent.storage.journal import Journal
 from jaxdescent.sweep.sweep import Sweep
@@ -60,62 +60,48 @@ class _EagerSweep:
             self._journal = Journal(checkpoint, identity, self._host, len(self._hosts))
         self.tables = Tables(self._size, self._journal)
 
-    def run(self, workers: int) -> None:
-        if self._job.walk is not None:
-            self._add_walkers()
+    def run(self, threads: int) -> None:
+        outer = self._job.outer
+        carries = outer.carries(self._add_carries)
         mesh = self._mesh and Mesh(np.array(self._mesh.local_devices), ("jaxdescent_workers",))
-        share = self._size if mesh is None or self._job.walk else -(-self._size // self._place.size)
-        setup = Setup(self._job, rough_size(share), mesh)
+        share = self._size if mesh is None else -(-self._size // self._place.size)
+        setup = Setup(self._job, rough_size(outer.sized_for(share, self._size)), mesh)
         with Stage(self._owner, setup, self._args) as stage, contextlib.ExitStack() as exits:
             stage.move_to_device(mesh)
-            crew = Crew(stage, setup, self._rows, workers, self.tables, self._bar)
+            workers = Workers(stage, setup, self._rows, threads, self.tables, self._bar)
             if self._bar is not None:
                 exits.callback(self._bar.close)
             if self._journal is not None:
                 if not self.tables.arrays:
-                    crew.lay_tables()
+                    workers.lay_tables()
                 self.tables.load()
                 exits.callback(self.tables.save)
-            if self._job.walk is not None:
-                self._walk(crew, self._job.walk, self._job.walker_in(self._rows))
-            elif self._journal is None:
-                crew.run()
-            else:
-                self._show(self.tables.is_saved.sum())
-                self._solve(crew, ~self.tables.is_saved)
+            solve = partial(self._solve, workers)
+            outer.run_eagerly(carries, self.tables.is_saved, solve, self._show)
 
-    def _add_walkers(self) -> None:
-        """The walkers are both inputs and results, so the two share their arrays."""
+    def _add_carries(self) -> Any:
+        """They are both inputs and results, so the two share their arrays."""
         with Stage(self._owner, self._job, self._args) as stage:
-            walkers = stage(_first_walkers, self._rows)
-        marked, _, arrays = part_inputs(walkers, (), None)
+            carries = stage(Job.first_carries, self._rows)
+        marked, _, arrays = part_inputs(carries, (), None)
         self.tables.allocate(marked, arrays)
         for table, array in zip(self.tables.arrays, arrays, strict=True):
             table[...] = array
-        self._job = self._job._replace(walker=jax.tree.structure(walkers))
+        self._job = self._job._replace(carry=jax.tree.structure(carries))
         self._rows += self.tables.arrays
+        return self._job.carry_in(self._rows)
 
-    def _walk(self, crew: Crew, walk: Any, walkers: Walker) -> None:
-        self._show(walkers.solves.sum())
-        pause = walk.next_pause(0)
-        while True:
-            np.copyto(walkers.until, pause)  # type: ignore[arg-type]
-            self._solve(crew, walkers.goes_on)
-            if pause == walk.niter or np.any(walkers.has_arrived & (walkers.solves <= pause + 1)):
-                return
-            pause = walk.next_pause(pause)
-
-    def _solve(self, crew: Crew, is_wanted: np.ndarray) -> None:
+    def _solve(self, workers: Workers, is_wanted: np.ndarray) -> None:
         """Each host takes every so-manyth start, and then they exchange their results."""
         hosts = len(self._hosts)
-        places = np.arange(self._host, self._size, hosts)
-        if is_wanted[places].any():
-            crew.run(places, is_wanted[places])
+        places, is_wanted = range(self._host, self._size, hosts), is_wanted[self._host :: hosts]
+        if is_wanted.any():
+            workers.run(places, is_wanted)
         if hosts > 1:
             from jax.experimental.multihost_utils import process_allgather
 
             self.tables.save()
-            mine = np.resize(places, -(-self._size // hosts))
+            mine = np.resize(np.array(places, int), -(-self._size // hosts))
             for table in self.tables.arrays:
                 shares = process_allgather(table[mine])[self._hosts]
                 table[...] = shares.swapaxes(0, 1).reshape(len(mine) * hosts, *table.shape[1:])[
@@ -124,21 +110,12 @@ class _EagerSweep:
             self.tables.has_begun[:] = True
 
     def _show(self, count: Any) -> None:
-        if isinstance(self._bar, Bar) and count:
+        if self._bar is not None and count:
             self._bar.add(count)
 
     def results(self) -> Sweep:
         """The results so far. A start that never began is RUNNING, with an infinite value."""
-        marked, arrays, waiting = self.tables.marked, self.tables.arrays, ~self.tables.has_begun
-        if self._job.walk is not None:
-            with Stage(self._owner, self._job, self._args) as stage:
-                marked, _, arrays = part_inputs(stage(_lowest_minima, self._rows), (), None)
-        elif waiting.any():
-            x_count = sum(map(is_mark, jax.tree.leaves(marked.results.x)))
-            for table, starts in zip(arrays[:x_count], self._rows, strict=False):
-                table[waiting] = starts[waiting]
-            host = fill_marks(marked, arrays).results
-            host.fun[waiting], host.status[waiting] = np.inf, Status.RUNNING
+        marked, arrays = self._job.outer.from_table(self._read_results, self._convert_records)
         if self._mesh is None:
             return fill_marks(marked, jax.device_put(arrays, self._place))
         sharding = spread_over(self._mesh, stays_spread(self._size, self._mesh))
@@ -147,10 +124,21 @@ class _EagerSweep:
             marked, [jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for a in arrays]
         )
 
+    def _convert_records(self) -> tuple[Any, list[Any]]:
+        with Stage(self._owner, self._job, self._args) as stage:
+            marked, _, arrays = part_inputs(stage(_conclude, self._rows), (), None)
+        return marked, arrays
 
-def _first_walkers(job: Job, args: Any, rows: list[Any]) -> Walker:
-    return job.first_walkers(args, rows)
+    def _read_results(self) -> tuple[Any, list[Any]]:
+        marked, arrays, waiting = self.tables.marked, self.tables.arrays, ~self.tables.has_begun
+        if waiting.any():
+            x_count = sum(map(is_mark, jax.tree.leaves(marked.results.x)))
+            for table, starts in zip(arrays[:x_count], self._rows, strict=False):
+                table[waiting] = starts[waiting]
+            host = fill_marks(marked, arrays).results
+            host.fun[waiting], host.status[waiting] = np.inf, Status.RUNNING
+        return marked, arrays
 
 
-def _lowest_minima(job: Job, args: Any, rows: list[Any]) -> Sweep:
-    return to_sweep(job, args, rows, job.walker_in(rows))
+def _conclude(job: Job, args: Any, rows: list[Any]) -> Sweep:
+    return to_sweep(job, args, rows, job.carry_in(rows))

@@ -60,13 +60,14 @@ def feed(setup: Setup, args: Any, pool: Pool, block: list[Array], orders: Array,
 def _feed(job: Job, args: Any, only: Any, pool: Pool, block: list[Array], orders: Array) -> Any:
     lanes = Lanes(job, args, pool.lanes, only)
     feeding = lanes.feed(pool, block, *orders)
-    records = feeding.outcomes
-    if job.walk is None:
+
+    def as_results() -> Any:
         pairs = zip(block, pool.inputs, strict=True)
         rows = [jnp.concatenate([new, jnp.moveaxis(old, -1, 0)]) for new, old in pairs]
         mapped = jax.vmap if job.options.appendix is None else map_rows
-        records = to_sweep(job, args, rows, records, mapped=mapped)
-    marked, _, tables = part_inputs(records, (), None)
+        return to_sweep(job, args, rows, feeding.outcomes, mapped=mapped)
+
+    marked, _, tables = part_inputs(job.outer.to_table(feeding.outcomes, as_results), (), None)
     slots = jnp.where(feeding.pool.state.is_running, feeding.slots, -1)
     is_due = lanes.is_review_due(feeding.pool).astype("int32")
     counts = jnp.stack([feeding.passes, feeding.drained, feeding.taken, feeding.ended, is_due])

@@ -1,40 +1,45 @@
-"""What a checkpoint records of a sweep, to tell it from any other."""
+"""What a checkpoint records of a sweep, to tell it from any other.
+
+All of it comes from what the user gave, and none from the machine, whose insides may change.
+"""
 
 import hashlib
 from functools import partial
-from importlib.metadata import version
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdescent.common.version import __version__
 from jaxdescent.compiler.fingerprint import plain_array
 from jaxdescent.compiler.programs import Stage
 from jaxdescent.compiler.skeleton import is_array, split
-from jaxdescent.compiler.tracing import trace
-from jaxdescent.run.job import Job, is_mark
+from jaxdescent.compiler.tracing import Computation, trace
+from jaxdescent.machine.machine import Machine
+from jaxdescent.methods.base import Attempt, Iterate
+from jaxdescent.run.job import Job, fill_marks, is_mark
+from jaxdescent.searches.base import Line, Trial
 from jaxdescent.storage.journal import Identity
 
 _SAMPLES = 8
+_LIMITS = ("gtol", "gtol_norm", "fatol", "frtol", "xatol", "maxiter", "maxfev")
 
 
 def identify(owner: Any, job: Job, args: Any, rows: list[np.ndarray]) -> Identity:
-    options, walk = job.options._replace(callback=None), job.walk
+    """Every release must give the same `digests`, or it refuses the files of earlier ones."""
+    options, of_outer_loop = job.options._replace(callback=None), job.outer.settings()
     job, starts = job._replace(options=options), sum(map(is_mark, jax.tree.leaves(job.start)))
     settings = {
-        **options.limits._asdict(),
-        **{
-            name: getattr(options, name) for name in ("bounds", "fixed", "max_step", "history_rows")
-        },
+        **{name: getattr(options.limits, name) for name in _LIMITS},
+        **{name: getattr(options, name) for name in ("bounds", "fixed", "max_step")},
         "method": (type(options.method).__name__, options.method),
+        "history": options.history_rows,
+        **of_outer_loop,
     }
-    if walk is not None:
-        settings |= walk._replace(take_step=walk.take_step and walk.take_step.data)._asdict()
-        settings["T"] = settings.pop("temperature")
-    settings["history"] = settings.pop("history_rows")
     digests = {
-        "kind of call": _digest(walk is None),
+        "kind of call": _digest(not of_outer_loop),
         "starts": _digest(rows[:starts]),
         "data": _digest([rows[starts:], args, sorted(map(_digest, split(options.function)[0]))]),
         **{f"value of {name}": _digest(setting) for name, setting in settings.items()},
@@ -42,9 +47,8 @@ def identify(owner: Any, job: Job, args: Any, rows: list[np.ndarray]) -> Identit
     places = np.unique(np.linspace(0, len(rows[0]) - 1, _SAMPLES).astype(int))
     with Stage(owner, job, args) as stage:
         values = np.asarray(stage(_values, [array[places] for array in rows]))
-    computation, data = trace(partial(_one_pass, job, args), [array[0] for array in rows])
-    program = _digest([computation.fingerprint.text, data])
-    releases = f"jax {jax.__version__}, jaxdescent {version('jaxdescent')}"
+    program = _program(job, args, [array[0] for array in rows], settings)
+    releases = f"jax {jax.__version__}, jaxdescent {__version__}"
     return Identity(digests, values.tolist(), float(np.finfo(values.dtype).eps), program, releases)
 
 
@@ -56,12 +60,56 @@ def _values(job: Job, args: Any, rows: list[Array]) -> Array:
     return lax.map(value, rows)
 
 
-def _one_pass(job: Job, args: Any, row: list[Array]) -> Any:
-    machine, x = job.machine(args, row)
-    state = machine.advance(machine.init(x))
-    if job.walk is None:
-        return state
-    return job.walk.after(machine, job.walk.first_walker(machine, x, state.nit), state)
+def _program(job: Job, args: Any, row: list[Any], settings: dict[str, Any]) -> str:
+    """A digest of the user's code, and of what the numbers in `settings` leave out."""
+    traced = trace(partial(_users_code, job, args), row)
+    leaves = jax.tree.leaves((traced, settings))
+    code = [leaf.fingerprint.text for leaf in leaves if isinstance(leaf, Computation)]
+    types = [str(leaf.dtype) for leaf in leaves if is_array(leaf)]
+    structure = str(jax.tree.structure(settings, is_leaf=callable))
+    choices = job.options.history_has_x, job.options.function.is_forward
+    return _digest([code, traced.data, types, structure, choices])
+
+
+def _users_code(job: Job, args: Any, row: list[Array]) -> list[Any]:
+    """Call the objective, and any method or search that is not wholly this package's."""
+    x0, given = fill_marks((job.start, args), row)
+    outputs, method = [job.options.function.outputs(x0, *given)], job.options.method
+    if method is not None and _has_users_code(method):
+        outputs.append(_a_direction(*job.machine(args, row)))
+    if method is not None and _has_users_code(method.line_search):
+        outputs.append(_a_verdict(method.line_search, job.machine(args, row)[1]))
+    return outputs
+
+
+def _has_users_code(part: Any) -> bool:
+    is_ours = type(part).__module__.startswith("jaxdescent.")
+    return not is_ours or any(map(callable, jax.tree.leaves(part, is_leaf=callable)))
+
+
+def _a_direction(machine: Machine, x: Array) -> Any:
+    """Only the trace matters. Each input is made apart, so that it shows which are read."""
+    method, objective = machine.method, machine.as_seen(None)
+    point, free = objective.evaluate(x), None if machine.box is None else x > 0
+    s, y, scales, tried, turn = (x + i for i in range(5))
+    value, scale, change, retreat, noise = (x[0] + i for i in range(5))
+    attempt = Attempt(tried, turn, change, value > 0, retreat, noise)
+    iterate = Iterate(
+        x, value, point.grad, s, y, value > 1, scale, scales, free, point.factor, attempt, value > 2
+    )
+    memory = jax.tree.map(jnp.asarray, method.init(x, objective))
+    return memory, method.direction(memory, iterate, objective), jnp.array(method.is_scaled)
+
+
+def _a_verdict(search: Any, x: Array) -> Any:
+    start, slope, resolution, guess, unit, tried, value, end_slope, noise = (
+        x[0] + i for i in range(9)
+    )
+    line = Line(start, slope, resolution)
+    trial = Trial(tried, value, end_slope, noise, start.astype("int32"), start > 0)
+    step, state = jax.tree.map(jnp.asarray, search.start(line, guess, unit))
+    verdict = jax.tree.map(jnp.asarray, search.judge(state, line, trial))
+    return step, state, verdict, jnp.array(search.monotone)
 
 
 def _digest(tree: Any) -> str:

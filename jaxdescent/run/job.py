@@ -13,9 +13,8 @@ from jaxdescent.compiler.sharding import on_one_device, row_type, sharded_like_r
 from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.options import Options
-from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.state import State
-from jaxdescent.machine.walk import Walk, Walker
+from jaxdescent.outer.base import OuterLoop
 from jaxdescent.problem.layout import is_number_list, prepare_start, spread_prefix
 
 
@@ -33,9 +32,9 @@ class Job(NamedTuple):
     options: Options
     start: Any
     lanes: int | None
-    walk: Walk | None
-    walker: Any = None
-    """In a walk, the structure of a `Walker`, whose leaves are the last of the `rows`."""
+    outer: OuterLoop
+    carry: Any = jax.tree.structure(None)
+    """The structure of the outer loop's carry, whose leaves are the last of the `rows`."""
 
     @classmethod
     def of(
@@ -45,41 +44,40 @@ class Job(NamedTuple):
         args: Any,
         lanes: int | None,
         has_mesh: bool,
-        walk: Walk | None,
+        outer: OuterLoop,
     ) -> tuple["Job", Any]:
         """From what `part_inputs` marked. Also gives the `args` that the traced function takes."""
         types = jax.tree.map(lambda a: a.type if isinstance(a, _Own) else a, (start, args))
         with on_one_device(types) if has_mesh else contextlib.nullcontext(types) as seen:
             options, taken = options.traced(*seen)
-            walk = walk and walk.traced(seen[0])
+            outer = outer.traced(seen[0])
         given = dict(zip(map(id, jax.tree.leaves(seen[1])), jax.tree.leaves(args), strict=True))
-        return cls(options, start, lanes, walk), jax.tree.map(lambda leaf: given[id(leaf)], taken)
+        return cls(options, start, lanes, outer), jax.tree.map(lambda leaf: given[id(leaf)], taken)
 
     def machine(self, args: tuple[Any, ...], row: Sequence[Array]) -> tuple[Machine, Array]:
         """The machine and the first vector of one start."""
         return Machine.for_start(self.options, *fill_marks((self.start, args), row))
 
+    def next_solve(self, args: tuple[Any, ...], row: Sequence[Array]) -> tuple[Machine, Array]:
+        """The same for the solve that is due or under way."""
+        return self.outer.next_solve(*self.machine(args, row), self.carry_in(row))
+
     def begin(self, args: tuple[Any, ...], row: Sequence[Array]) -> State:
-        """The state of a start's next solve."""
-        machine, x = self.machine(args, row)
-        return machine.init(x if self.walk is None else self.walker_in(row).start)
+        machine, x = self.next_solve(args, row)
+        return machine.init(x)
 
-    def record(self, row: Sequence[Array], state: State) -> Outcome | Walker:
-        """What a start has come to so far."""
-        return Outcome.of(state) if self.walk is None else self.walker_in(row)
+    def record(self, row: Sequence[Array], state: State) -> Any:
+        return self.outer.record(self.carry_in(row), state)
 
-    def first_walkers(self, args: tuple[Any, ...], rows: Sequence[Array]) -> Walker:
-        def first(row: Sequence[Array], number: Array) -> Walker:
-            return self.walk.first_walker(*self.machine(args, row), number)  # type: ignore[union-attr]
+    def first_carries(self, args: tuple[Any, ...], rows: Sequence[Array]) -> Any:
+        numbers = sharded_like_rows(jax.numpy.arange(len(rows[0]), dtype="int32"), rows[0])
+        return jax.vmap(lambda row, n: self.outer.first(*self.machine(args, row), n))(rows, numbers)
 
-        numbers = jax.numpy.arange(len(rows[0]), dtype="int32")
-        return jax.vmap(first)(rows, sharded_like_rows(numbers, rows[0]))
+    def carry_in(self, row: Sequence[Any]) -> Any:
+        return self.carry.unflatten(row[len(row) - self.carry.num_leaves :])
 
-    def walker_in(self, row: Sequence[Any]) -> Walker:
-        return self.walker.unflatten(row[-self.walker.num_leaves :])
-
-    def with_walker(self, row: Sequence[Any], walker: Walker) -> list[Any]:
-        return [*row[: -self.walker.num_leaves], *jax.tree.leaves(walker)]
+    def with_carry(self, row: Sequence[Any], carry: Any) -> list[Any]:
+        return [*row[: len(row) - self.carry.num_leaves], *jax.tree.leaves(carry)]
 
 
 def fill_marks(marked: Any, arrays: Sequence[Any]) -> Any:

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import select
 from jaxdescent.compiler.batching import map_lanes
 from jaxdescent.compiler.tuning import tuned
 from jaxdescent.machine.state import State
@@ -113,12 +112,9 @@ class Lanes:
             )
             state, waits = take_turn(self._gears(pool), pool.state, pool.waits, most)
             passes = jnp.max(state.nfev - pool.state.nfev)
-            has_ended = (slots < rows) & ~state.is_running
-            if self._job.walk is not None:
-                has_ended &= self._job.walker_in(pool.inputs).goes_on
+            has_ended = self._if_due((slots < rows) & ~state.is_running, pool.inputs)
             pool, ended = Pool(state, pool.inputs, waits), jnp.sum(has_ended, dtype="int32")
-            if self._job.walk is not None:
-                pool = lax.cond(ended > 0, partial(self._hop, pool, has_ended), lambda: pool)
+            pool = lax.cond(ended > 0, partial(self._restart, pool, has_ended), lambda: pool)
             if report is not None:
                 report(ended)
             outcomes = jax.tree.map(
@@ -142,8 +138,7 @@ class Lanes:
         self, feeding: Feeding, block: list[Array], count: Any
     ) -> tuple[Pool, Array, Array]:
         is_idle = ~feeding.pool.state.is_running
-        if self._job.walk is not None:
-            # XLA may round one lane differently, so walkers come in whole waves, each to its own.
+        if self._job.outer.wave(self._count) > 1:
             is_idle &= jnp.all(is_idle)
         index = feeding.taken + jnp.cumsum(is_idle, dtype="int32") - 1
         # A lane with nothing left to take holds the last start, so that it stays harmless.
@@ -152,9 +147,7 @@ class Lanes:
             jnp.moveaxis(rows.at[source].get(mode="promise_in_bounds"), 0, -1) for rows in block
         ]
         fresh = self._init(inputs)
-        has_work = index < count
-        if self._job.walk is not None:
-            has_work &= self._job.walker_in(inputs).goes_on
+        has_work = self._if_due(index < count, inputs)
         fresh = fresh._replace(status=jnp.where(has_work, fresh.status, int(Status.CONVERGED)))
         state, inputs = jax.tree.map(
             lambda new, old: lax.select(lax.broadcast(is_idle, new.shape[:-1]), new, old),
@@ -168,7 +161,7 @@ class Lanes:
     def _gears(self, pool: Pool) -> Gears:
         def each(name: str) -> Callable[[State], State] | None:
             def one(row: list[Array], state: State) -> State:
-                return getattr(Gears.of(self._job.machine(self._args, row)[0]), name)(state)
+                return getattr(Gears.of(self._job.next_solve(self._args, row)[0]), name)(state)
 
             return (
                 partial(map_lanes(one, self._count), pool.inputs)
@@ -183,17 +176,17 @@ class Lanes:
             not self._job.options.calls_back,
         )
 
-    def _hop(self, pool: Pool, has_ended: Array) -> Pool:
-        """A walker whose solve has ended keeps its lane for the next."""
-        job: Any = self._job
+    def _if_due(self, mask: Array, inputs: list[Array]) -> Array:
+        return mask & self._job.outer.goes_on(self._job.carry_in(inputs))
+
+    def _restart(self, pool: Pool, has_ended: Array) -> Pool:
+        """A start that has another solve to do keeps its lane."""
+        job = self._job
 
         def one(row: list[Array], state: State, has_ended: Array) -> tuple[State, list[Array]]:
-            last = job.walker_in(row)
-            walker = select(
-                has_ended, job.walk.after(job.machine(self._args, row)[0], last, state), last
-            )
-            row = job.with_walker(row, walker)
-            return select(has_ended & walker.goes_on, job.begin(self._args, row), state), row
+            machine, x = job.machine(self._args, row)
+            carry, state = job.outer.restart(machine, x, job.carry_in(row), state, has_ended)
+            return state, job.with_carry(row, carry)
 
         state, inputs = map_lanes(one, self._count)(pool.inputs, pool.state, has_ended)
         return Pool(state, inputs, pool.waits)

@@ -3,8 +3,6 @@
 import threading
 from typing import Any
 
-from jax.core import Tracer
-
 
 class Bar:
     """A tqdm bar that opens on its first update, so that compiled code can drive it too."""
@@ -41,11 +39,5 @@ class Bar:
 
 
 def progress_bar(job: Any, starts: int) -> Bar | None:
-    """For a sweep, if it asks for one. A walker's first solve counts as a hop."""
-    if not job.options.progress:
-        return None
-    if job.walk is None:
-        return Bar("start", starts)
-    return Bar(
-        "hop", None if isinstance(job.walk.niter, Tracer) else starts * (int(job.walk.niter) + 1)
-    )
+    """For a sweep, if it asks for one."""
+    return Bar(*job.outer.progress_scale(starts)) if job.options.progress else None

@@ -37,7 +37,7 @@ def to_sweep(
 ) -> Sweep:
     def convert(row: list[Array], record: Any) -> Any:
         machine, _ = job.machine(args, row)
-        outcome = record if job.walk is None else record.outcome()
+        outcome = job.outer.outcome(record)
         unravel, blur = machine.layout.unravel_direction, outcome.blur
         blur = blur and blur._replace(x=unravel(blur.x), across=unravel(blur.across))
         return split(Sweep(to_result(machine, finish(machine, outcome), False), blur))
@@ -48,10 +48,7 @@ def to_sweep(
 
 def check_results_fit(job: Job, args: tuple[Any, ...], rows: list[Any], starts: int) -> None:
     """Refuse a history that would be too large over all `starts`."""
-    if (kept := job.walk or job.options).history_rows:
-        options = job.options._replace(
-            history_rows=kept.history_rows, history_has_x=kept.history_has_x
-        )
+    if (options := job.outer.with_history(job.options)).history_rows:
         row = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in rows]
         job = job._replace(options=options)
         jax.eval_shape(lambda row: check_capacity(job.machine(args, row)[0], starts), row)

@@ -54,7 +54,7 @@ class _Worker:
         return range(0)
 
 
-class Crew:
+class Workers:
     """Solves starts, and writes their results into `tables`.
 
     A thread drives a team: one worker, or on a mesh all of them in one program.
@@ -75,10 +75,10 @@ class Crew:
         self._teams = min(workers, len(rows[0])) if setup.mesh is None else 1
         self._block = block_size(setup.job, rows, self._teams * self._team_size)
         self._usual_gear = "advance" if setup.job.options.seldom_reviews else None
-        self._is_walk = setup.job.walk is not None
+        self._outer = setup.job.outer
         self._places: np.ndarray | None = None
         self._stop = threading.Event()
-        self._is_strict = self._is_walk or setup.mesh is not None or tables.has_journal
+        self._is_strict = setup.mesh is not None or tables.has_journal
         """Whether a slow run must stay in its pool: a lane of its own would round otherwise."""
 
     def lay_tables(self) -> None:
@@ -87,16 +87,17 @@ class Crew:
         team = [_Worker(deque(), np.full(pool.lanes, -1)) for _ in range(self._team_size)]
         self._run_slice(pool, team, [range(0)] * len(team))
 
-    def run(self, places: np.ndarray | None = None, is_wanted: Any = None) -> None:
-        """Solve the wanted starts at `places`, or all. After Ctrl-C or an error, slices finish."""
+    def run(self, places: range, is_wanted: np.ndarray) -> None:
+        """Solve the wanted starts at `places`. After Ctrl-C or an error, slices finish."""
         self._stop.clear()
         pools = [self._idle_pool() for _ in range(self._teams)]
-        if places is not None:
-            wave = pools[0].lanes if self._is_walk else 1
+        self._places, size, lanes = None, len(self._rows[0]), pools[0].lanes
+        if np.count_nonzero(is_wanted) < size:
+            wave = self._outer.wave(lanes)
             waves = np.logical_or.reduceat(is_wanted, np.arange(0, len(places), wave))
-            places = places[np.repeat(waves, wave)[: len(places)]]
-        self._places = places
-        workers = self._share_out(len(self._rows[0] if places is None else places), pools[0].lanes)
+            chosen = np.flatnonzero(np.repeat(waves, wave)[: len(places)])
+            self._places, size = places.start + places.step * chosen, len(chosen)
+        workers = self._share_out(size, lanes)
         work, tasks = with_callers_settings(self._work), []
         threads, saved = ThreadPoolExecutor(self._teams, "jaxdescent"), time.monotonic()
         try:
@@ -121,25 +122,25 @@ class Crew:
         return self._stage(idle_pool, self._for_team([self._cut(range(0))] * self._team_size))
 
     def _share_out(self, size: int, lanes: int) -> list[_Worker]:
-        count = self._teams * self._team_size
-        if lanes == 1 or self._is_walk:
+        count, is_shared = self._teams * self._team_size, self._outer.wave(lanes) == lanes
+        if is_shared:
             self._block = max(self._block, lanes)
             # A slow start would hold up its worker's whole share, so they all use one queue.
             waves = math.ceil(size / count / lanes / 8)
             queues = [_blocks(range(size), min(self._block, lanes * max(waves, 1)))] * count
         else:
             queues = [_blocks(range(w, size, count), self._block) for w in range(count)]
-        return [_Worker(queue, np.full(lanes, -1), lanes == 1 or self._is_walk) for queue in queues]
+        return [_Worker(queue, np.full(lanes, -1), is_shared) for queue in queues]
 
     def _work(self, pool: Pool, team: list[_Worker]) -> None:
-        drained = 0
+        drained, may_part = 0, not (self._is_strict or team[0].is_shared)
         while not self._stop.is_set():
             blocks = [worker.take() for worker in team]
             if not any(blocks):
                 busy = sum(len(worker.busy) for worker in team)
                 if not busy:
                     return
-                if not self._is_strict and drained >= _PATIENCE and busy <= min(4, pool.lanes // 8):
+                if may_part and drained >= _PATIENCE and busy <= min(4, pool.lanes // 8):
                     return self._finish_one_by_one(pool, team[0])
             # A slice ends at each multiple of the patience, so that no timing decides the above.
             patience = _PATIENCE - drained % _PATIENCE if pool.lanes > 1 else 2**30
@@ -187,9 +188,8 @@ class Crew:
         self, worker: _Worker, starts: range, tables: list[np.ndarray], tally: Tally
     ) -> None:
         taken, slots, lanes = tally.taken, tally.slots, worker.busy
-        # Unlike a run, a walker can go on from its record.
         is_done = np.ones(self._block + len(slots), bool)
-        is_done[slots[slots >= 0]] = self._is_walk
+        is_done[slots[slots >= 0]] = self._outer.saves_unfinished
         self._tables.write(
             self._where(starts[:taken]), [t[:taken] for t in tables], is_done[:taken]
         )

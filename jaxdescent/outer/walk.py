@@ -1,10 +1,14 @@
 """Basin hopping: what a walker does between one local solve and the next."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.core import Tracer
 
 from jaxdescent.common.checks import Hint
 from jaxdescent.common.vectors import largest, select, where
@@ -12,8 +16,10 @@ from jaxdescent.compiler.sharding import fit_to_carry, typed_like
 from jaxdescent.compiler.tracing import trace
 from jaxdescent.machine.history import blank_history, write_row
 from jaxdescent.machine.machine import Machine
+from jaxdescent.machine.options import Options
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.state import State
+from jaxdescent.outer.base import OuterLoop
 from jaxdescent.result import History
 from jaxdescent.status import is_success
 
@@ -22,7 +28,7 @@ _INTERVAL, _FACTOR = 50, 0.9
 
 
 class Walker(NamedTuple):
-    """All that is needed to go on after any local solve."""
+    """The carry of a walk. A checkpoint names its columns after these fields."""
 
     number: Array
     solves: Array
@@ -43,16 +49,8 @@ class Walker(NamedTuple):
     best: Outcome
     history: History | None
 
-    @property
-    def goes_on(self) -> Any:
-        return (self.solves <= self.until) & ~self.has_arrived
 
-    def outcome(self) -> Outcome:
-        hops = jnp.maximum(self.solves - 1, 0)
-        return self.best._replace(nit=hops, nfev=self.nfev, history=self.history)
-
-
-class Walk(NamedTuple):
+class Walk(OuterLoop):
     """The options of `basinhopping`."""
 
     key: Array
@@ -64,30 +62,19 @@ class Walk(NamedTuple):
     history_rows: int
     history_has_x: bool
 
-    def traced(self, x: Any) -> "Walk":
-        """With `take_step` as it is now, at points like `x`."""
-        if self.take_step is None:
-            return self
-        try:
-            traced = trace(self.take_step, self.key, x)
-        except TypeError as error:
-            error.add_note(Hint("jaxdescent traces take_step(key, x): draw with jax.random."))
-            raise
-        return self._replace(take_step=traced)
-
-    def next_pause(self, last: Any) -> Any:
-        """With a target, all walkers compare notes now and then, so that timing decides nothing."""
-        if self.target is None:
-            return self.niter
-        return self.niter - (gap := self.niter - (last + 10 + last // 8)) * (gap > 0)
-
-    def first_walker(self, machine: Machine, x: Array, number: Array) -> Walker:
+    def first(self, machine: Machine, x: Array, number: Array) -> Walker:
         state, count = machine.init(x), jnp.int32(0)
         x, one, rows = state.point.x, jnp.ones((), x.dtype), self.history_rows
         history = blank_history(rows, x, self.history_has_x) if rows else None
-        counts = number, count, jnp.int32(self.next_pause(0)), count, count
+        counts = number, count, jnp.int32(self._next_pause(0)), count, count
         walker = Walker(*counts, one, x, one * jnp.inf, x, count > 0, Outcome.of(state), history)
         return fit_to_carry(walker, x)
+
+    def goes_on(self, walker: Walker) -> Any:
+        return (walker.solves <= walker.until) & ~walker.has_arrived
+
+    def next_solve(self, machine: Machine, x: Array, walker: Walker) -> tuple[Machine, Array]:
+        return machine, walker.start
 
     def after(self, machine: Machine, walker: Walker, state: State) -> Walker:
         """Judge the solve that has ended, by Metropolis's rule, and draw the next start."""
@@ -123,6 +110,63 @@ class Walk(NamedTuple):
             history=history,
         )
         return typed_like(hopped, walker)
+
+    def outcome(self, walker: Walker) -> Outcome:
+        hops = jnp.maximum(walker.solves - 1, 0)
+        return walker.best._replace(nit=hops, nfev=walker.nfev, history=walker.history)
+
+    def run_compiled(self, walkers: Walker, solve: Callable[[Walker], Walker]) -> Walker:
+        def leg(walkers: Walker) -> Walker:
+            after = typed_like(solve(walkers), walkers)
+            return after._replace(until=self._next_pause(after.until) + 0 * after.until)
+
+        return lax.while_loop(lambda walkers: jnp.all(self.goes_on(walkers)), leg, walkers)
+
+    def run_eagerly(self, walkers: Any, is_saved: Any, solve: Callable, show: Callable) -> None:
+        show(walkers.solves.sum())
+        # From the first pause, since a checkpoint may hold walkers from different legs.
+        pause = self._next_pause(0)
+        while True:
+            walkers.until[...] = pause
+            solve(self.goes_on(walkers))
+            if pause == self.niter or np.any(walkers.has_arrived & (walkers.solves <= pause + 1)):
+                return
+            pause = self._next_pause(pause)
+
+    # A walk amplifies round-off, and XLA may round one lane differently. So each walker has the
+    # same lane of equally many, however the sweep is shared out.
+
+    def wave(self, lanes: int) -> int:
+        return lanes
+
+    def sized_for(self, share: int, total: int) -> int:
+        return total
+
+    def traced(self, x: Any) -> Self:
+        if self.take_step is None:
+            return self
+        try:
+            return dataclasses.replace(self, take_step=trace(self.take_step, self.key, x))
+        except TypeError as error:
+            error.add_note(Hint("jaxdescent traces take_step(key, x): draw with jax.random."))
+            raise
+
+    def settings(self) -> dict[str, Any]:
+        names = {"temperature": "T", "history_rows": "history"}
+        return {names.get(name, name): value for name, value in vars(self).items()}
+
+    def with_history(self, options: Options) -> Options:
+        return options._replace(history_rows=self.history_rows, history_has_x=self.history_has_x)
+
+    def progress_scale(self, starts: int) -> tuple[str, int | None]:
+        """A walker's first solve counts as a hop."""
+        return "hop", None if isinstance(self.niter, Tracer) else starts * (int(self.niter) + 1)
+
+    def _next_pause(self, last: Any) -> Any:
+        """With a target, all walkers compare notes now and then, so that timing decides nothing."""
+        if self.target is None:
+            return self.niter
+        return self.niter - (gap := self.niter - (last + 10 + last // 8)) * (gap > 0)
 
     def _perturbed(self, machine: Machine, key: Array, x: Array, stretch: Array) -> Array:
         layout, box = machine.layout, machine.box

@@ -1,0 +1,1 @@
+"""Outer loops: what happens when a solve ends."""
