@@ -4,7 +4,6 @@ All of it comes from what the user gave, and none from the machine, whose inside
 """
 
 import hashlib
-from functools import partial
 from typing import Any
 
 import jax
@@ -62,7 +61,8 @@ def _values(job: Job, args: Any, rows: list[Array]) -> Array:
 
 def _program(job: Job, args: Any, row: list[Any], settings: dict[str, Any]) -> str:
     """A digest of the user's code, and of what the numbers in `settings` leave out."""
-    traced = trace(partial(_users_code, job, args), row)
+    arrays, rest = split(args, numbers_are_data=True)
+    traced = trace(lambda row, *data: _users_code(job, rest.fill(data), row), row, data=arrays)
     leaves = jax.tree.leaves((traced, settings))
     code = [leaf.fingerprint.text for leaf in leaves if isinstance(leaf, Computation)]
     types = [str(leaf.dtype) for leaf in leaves if is_array(leaf)]
