@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxdescent.compiler.sharding import is_split, spread_over, varying_axes
 from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.derivatives.implicit import attach_derivatives
-from jaxdescent.run.driver import run
+from jaxdescent.run.driver import run_to_the_end
 from jaxdescent.run.job import Job
 from jaxdescent.run.lanes import Lanes
 from jaxdescent.run.progress import Bar, progress_bar
@@ -59,7 +59,7 @@ def _in_place(job: Job, args: Any, rows: list[Array]) -> Any:
     """For starts that the caller has sharded: every start runs where it is, under `vmap`."""
 
     def solve(row: list[Array]) -> Any:
-        return job.outer.run_alone(*job.machine(args, row), job.carry_in(row), run)
+        return job.outer.run_alone(*job.machine(args, row), job.carry_in(row), run_to_the_end)
 
     return jax.vmap(solve)(rows)
 
@@ -75,6 +75,7 @@ def _across_mesh(job: Job, args: Any, rows: list[Array], bar: Bar | None, mesh: 
 
     def pad(array: Array) -> Array:
         widths = [(0, share * mesh.size - size)] + [(0, 0)] * (array.ndim - 1)
+        array = _place(array, mesh, is_spread=False)  # Waves may not divide it as the mesh does.
         # Whole first: left to choose, the partitioner warns that it has to do that itself.
         return _place(jnp.pad(array, widths, "edge"), mesh, is_spread=False)
 

@@ -42,8 +42,9 @@ def choose_lanes(job: Job, args: tuple[Any, ...], rows: list[Array], starts: int
 
 
 def _can_be_batched(function: Callable[..., Any], rows: list[Array]) -> bool:
+    as_on_one_device = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in rows]
     try:
-        jax.eval_shape(jax.vmap(function), rows)
+        jax.eval_shape(jax.vmap(function), as_on_one_device)
     except NotImplementedError:  # As for a callback with no `vmap_method`.
         return False
     return True
