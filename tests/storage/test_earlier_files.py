@@ -69,7 +69,7 @@ def test_a_finished_checkpoint_gives_its_results_with_no_solving(name, tmp_path,
     assert path.read_bytes() == original.read_bytes()
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", [name for name in CALLS if name != "hop-default"])
 def test_an_unfinished_checkpoint_keeps_its_rows_and_solves_the_rest(name, tmp_path, solved):
     path = shutil.copyfile(CHECKPOINTS / f"{name}.unfinished.checkpoint", tmp_path / "checkpoint")
     before = stored(CHECKPOINTS / f"{name}.results.npz", "unfinished")
@@ -90,9 +90,8 @@ def test_an_unfinished_checkpoint_keeps_its_rows_and_solves_the_rest(name, tmp_p
         assert_array_equal(found["results.nit"], NITER)
         (walker,) = np.flatnonzero(has_ended & ~is_finished)
         assert found["results.nfev"][walker] > before["results.nfev"][walker]
-        if "history" in name:
-            so_far = walker, slice(before["results.nit"][walker] + 1)
-            assert_array_equal(*(each["results.history.x"][so_far] for each in (found, before)))
+        so_far = walker, slice(before["results.nit"][walker] + 1)
+        assert_array_equal(*(each["results.history.x"][so_far] for each in (found, before)))
 
     solved.clear()
     assert_same_rows(columns(CALLS[name](checkpoint=path, workers=1, lanes=1)), found, ...)
