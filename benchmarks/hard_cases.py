@@ -179,7 +179,9 @@ def redundant(model: Callable[..., tuple[Any, int]]) -> Case:
 def softmax(features: int, classes: int, random: Any) -> tuple[Any, int]:
     inputs = np.float32(np.c_[np.ones(400), random.normal(size=(400, features - 1))])
     scores = inputs @ random.normal(0, 0.6, (features, classes))
-    labels = np.eye(classes, dtype=np.float32)[np.argmax(scores + random.gumbel(size=scores.shape), 1)]
+    labels = np.eye(classes, dtype=np.float32)[
+        np.argmax(scores + random.gumbel(size=scores.shape), 1)
+    ]
 
     def misfit(p: Any) -> Any:
         return -jnp.sum(labels * jax.nn.log_softmax(inputs @ p.reshape(features, classes)))
@@ -305,7 +307,10 @@ def journey(size: int, most_thrust: float = np.inf) -> Case:
     rows = np.float32(np.vstack([30 * places, 100 * speeds, 1e-3 * np.eye(size)]))
     target, box = np.float32(15_000) * (np.arange(size + 2) == 0), (-most_thrust, most_thrust)
     least = 2 * scipy.optimize.lsq_linear(np.float64(rows), target, box, "bvls", 1e-15).cost
-    fun, starts = partial(squares, rows=rows, target=target), np.random.default_rng(0).random((256, size))
+    fun, starts = (
+        partial(squares, rows=rows, target=target),
+        np.random.default_rng(0).random((256, size)),
+    )
     is_minimum = near_in_float64(fun, least, rtol=4e-6)
     return Case(fun, 6000 * starts - 3000, is_minimum, box if most_thrust < np.inf else None)
 
@@ -315,7 +320,10 @@ def non_negative_fit(dtype: type) -> Case:
     blur = np.exp(-0.5 * ((offsets - np.linspace(0, 1, 100)) / 0.04) ** 2).astype(dtype)
     seen = (blur[:, [9, 30, 36, 71]] @ [1, 4, 2, 3] + rng.normal(0, 0.01, 200)).astype(dtype)
     least = scipy.optimize.nnls(blur.astype(float), seen.astype(float))[1] ** 2
-    fun, is_minimum = partial(squares, rows=blur, target=seen), near(least, 2e3 * np.finfo(dtype).eps)
+    fun, is_minimum = (
+        partial(squares, rows=blur, target=seen),
+        near(least, 2e3 * np.finfo(dtype).eps),
+    )
     return Case(fun, rng.uniform(size=(16, 100)), is_minimum, (0, np.inf), dtype)
 
 

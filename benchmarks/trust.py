@@ -14,7 +14,9 @@ _QUICK_STARTS = 4
 def tally(case: Case) -> list[object]:
     with jax.enable_x64(case.dtype == np.float64):
         starts = case.starts.astype(case.dtype)
-        results = jax.device_get(jd.multistart(case.fun, starts, bounds=case.bounds, lanes=1).results)
+        results = jax.device_get(
+            jd.multistart(case.fun, starts, bounds=case.bounds, lanes=1).results
+        )
     is_minimum, success = case.is_minimum(np.float64(results.x), results.fun), results.success
     counts = success & is_minimum, success & ~is_minimum, ~success & is_minimum
     return [len(starts), *map(np.sum, counts), figure(np.median(results.nfev))]

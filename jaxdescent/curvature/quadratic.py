@@ -56,7 +56,9 @@ class Quadratic(NamedTuple):
     def blank(cls, grad: Array, rows: int) -> "Quadratic":
         zeros, row, none = jnp.zeros_like(grad), jnp.zeros(rows, grad.dtype), jnp.int32(0)
         table, zero = lax.broadcast(zeros, (rows,)), jnp.zeros((), grad.dtype)
-        return cls(table, table, row, jnp.ones_like(row), row, zeros, zero, zero, zero, grad, none, none)
+        return cls(
+            table, table, row, jnp.ones_like(row), row, zeros, zero, zero, zero, grad, none, none
+        )
 
     def mixture(self, rows: Array) -> Array:
         """A mean of the convex `rows`, with weights that differ, so that no symmetry cancels it."""
@@ -86,7 +88,7 @@ def measure(
         overlaps = project(model.directions, image)
         vector = model.conjugate(overlaps, vector, model.directions)
         image = model.conjugate(overlaps, image, model.images)
-        found = _normalised(hessian, abs(seeds.diagonal), vector, image, is_kept)
+        found = _normalised(hessian, seeds.diagonal, vector, image, is_kept)
         model = _extended(hessian, model, found, grad, is_kept)
         model = model._replace(grad=masked(model.grad), nfev=model.nfev + nfev)
         seeds = seeds.after(model, found._replace(image=masked(found.image)), is_kept)
@@ -141,7 +143,10 @@ def _extended(
     return Quadratic(
         directions,
         write_row(model.images, slot, image, True)[0],
-        *(where(is_new, new, old) for new, old in zip((sign, share, weight), model[2:5], strict=True)),
+        *(
+            where(is_new, new, old)
+            for new, old in zip((sign, share, weight), model[2:5], strict=True)
+        ),
         step=model.step - where(slope < 0, -length, length) * vector,
         decrement=model.decrement + decrement,
         valley_decrement=model.valley_decrement + where(share < CLEAR * eps, decrement, 0),

@@ -57,7 +57,9 @@ def take_samples(
     doubtful, growths = jax.vmap(lambda *row: _doubtful_ray(hessian, scales, clear, *row))(
         model.directions, model.images, model.shares
     )
-    rays = jnp.concatenate([jnp.stack([table[0] * stretch * model.step, downhill, mixture]), doubtful])
+    rays = jnp.concatenate(
+        [jnp.stack([table[0] * stretch * model.step, downhill, mixture]), doubtful]
+    )
     growths = jnp.pad(whole(growths), (3, 0), constant_values=1)
     counts = np.r_[len(table), 1, 2, np.full(len(doubtful), _LEVELS)].astype("int32")
     index = np.arange(len(rays), dtype="int32")

@@ -30,20 +30,19 @@ def dense_inverse(model: Quadratic, scales: Array) -> Array:
     return inverse + jnp.diag(where(jnp.all(model.weights > 0), 0, scales / scales.size))
 
 
-def balanced(model: Quadratic, scales: Array) -> Array:
-    """Scales in which each row of H has length 1, found from `scales` by Ruiz's iteration.
+def balanced(sizes: Array, lengths: Array, scales: Array) -> Array:
+    """Scales in which each row of H sums to 1, by Ruiz's iteration, or `scales` for a row of 0.
 
     Where H is indefinite, an entry of its diagonal can be next to 0 by chance.
     """
-    images = whole(model.images)
-    hessian = combine(images.T * model.signs[None, :], images)
+    sizes = jnp.maximum(sizes, sizes.T)
 
     def even_out(_: Array, roots: Array) -> Array:
-        sizes = jnp.sum((roots[:, None] * hessian * roots[None, :]) ** 2, axis=0)
-        return where((sizes > 0) & (sizes < jnp.inf), roots * lax.rsqrt(jnp.sqrt(sizes)), roots)
+        return ratio(jnp.sqrt(roots), jnp.sqrt(combine(roots, sizes)))
 
-    roots = lax.fori_loop(0, _BALANCING_ROUNDS, even_out, jnp.sqrt(whole(scales)))
-    return sharded_like(roots**2, scales)
+    roots = lax.fori_loop(0, _BALANCING_ROUNDS, even_out, whole(lengths))
+    roots = sharded_like(roots, scales)
+    return where((roots > 0) & (roots < jnp.inf), roots**2, scales)
 
 
 def say(grad: Array, scales: Array) -> Array:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import combine, dot, largest, norm, ratio, scattered, where
-from jaxdescent.compiler.sharding import sharded_like
-from jaxdescent.curvature.hessian import Hessian
+from jaxdescent.common.vectors import diagonal, dot, largest, norm, project, ratio, scattered, where
+from jaxdescent.compiler.sharding import sharded_like, whole
+from jaxdescent.curvature.hessian import CLEAR, Hessian
 from jaxdescent.curvature.quadratic import Direction, Quadratic
 
 SCALING_PRODUCTS = 4
@@ -27,11 +27,16 @@ class Axes(NamedTuple):
 
     lengths: Array
     waiting: Array
-    diagonal: Array
+    sizes: Array
+    """|H|, a row for each axis so far."""
 
     @classmethod
     def of(cls, lengths: Array, free: Array) -> "Axes":
-        return cls(lengths, free, jnp.zeros_like(lengths))
+        return cls(lengths, free, jnp.zeros((free.size, free.size), lengths.dtype))
+
+    @property
+    def diagonal(self) -> Array:
+        return sharded_like(diagonal(self.sizes), self.lengths)
 
     @property
     def rows(self) -> int:
@@ -50,10 +55,17 @@ class Axes(NamedTuple):
         return where(self._axis, self.lengths, 0)
 
     def inspect(self, model: Quadratic, vector: Array, image: Array) -> tuple["Axes", bool]:
-        """Hᵢᵢ is the part that earlier directions account for, and the rest."""
-        earlier = sharded_like(combine(model.signs, model.images**2), vector)
-        diagonal = where(self._axis, earlier + ratio(image, vector), self.diagonal)
-        return self._replace(diagonal=diagonal), True
+        """A row of H is what earlier directions account for, and the rest."""
+        seed = self.seed(model)
+        overlaps = project(model.images, seed)
+        row = abs(model.conjugate(-overlaps, image, model.images))
+        # After a pivot near 0 the two cancel, and leave only round-off.
+        row = whole(
+            where(row > CLEAR * jnp.finfo(row.dtype).eps * abs(image), row / jnp.sum(seed), 0)
+        )
+        return self._replace(
+            sizes=where(whole(self._axis)[:, None], row[None, :], self.sizes)
+        ), True
 
     def after(self, model: Quadratic, found: Direction, is_kept: bool) -> "Axes":
         return self._replace(waiting=self.waiting & ~self._axis)
@@ -88,7 +100,9 @@ class Residuals(NamedTuple):
         zeros, zero = jnp.zeros_like(roots), jnp.zeros_like(hessian.negligible)
         if kept_directions(roots.size) == roots.size:  # Then there are no more to be found.
             most = jnp.minimum(most, jnp.sum(free, dtype="int32"))
-        return cls(where(free, roots, 0), zeros > 0, zeros, zero, hessian.negligible, jnp.int32(0), most)
+        return cls(
+            where(free, roots, 0), zeros > 0, zeros, zero, hessian.negligible, jnp.int32(0), most
+        )
 
     @property
     def rows(self) -> int:
@@ -125,7 +139,9 @@ class Residuals(NamedTuple):
 
     def after(self, model: Quadratic, found: Direction, is_kept: Array) -> "Residuals":
         size, scaled = self.roots.size, self.roots * model.grad
-        random = where(self.responds | ~jnp.any(self.responds), scattered(scaled, self.products) / size**0.5, 0)
+        random = where(
+            self.responds | ~jnp.any(self.responds), scattered(scaled, self.products) / size**0.5, 0
+        )
         first = ratio(random + ratio(scaled, norm(scaled)), self.roots)
         residual = self.residual - dot(found.vector, self.residual) * found.image
         is_solved = jnp.sum((self.roots * residual) ** 2) < _UNSEEN / size

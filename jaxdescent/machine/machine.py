@@ -36,7 +36,9 @@ class Machine:
         self.options, self.limits, self.layout, self.box = options, options.limits, layout, box
         max_step = options.max_step and layout.spread("max_step", options.max_step, jnp.inf)
         self.method = options.method or default_method(layout.size)
-        self.objective = self.method.prepare(Objective(options.function, layout, args, box, max_step))
+        self.objective = self.method.prepare(
+            Objective(options.function, layout, args, box, max_step)
+        )
         self.search, self.preconditioner = self.method.line_search, self.method.own_preconditioner()
         self.has_default_test = self.limits.gtol is None
 
@@ -74,9 +76,9 @@ class Machine:
         return fit_to_carry(state, x)
 
     def fresh_memory(self, x: Array, metric: Array | None) -> Any:
-        return self.method.init(x, self._preconditioned(metric))
+        return self.method.init(x, self.preconditioned(metric))
 
-    def _preconditioned(self, metric: Array | None) -> Objective:
+    def preconditioned(self, metric: Array | None) -> Objective:
         """The objective with the user's preconditioner, or else one that a review has measured."""
         chosen = metric if self.preconditioner is None else self.preconditioner
         return self.objective.preconditioned(as_function(chosen, self.layout))
@@ -129,7 +131,9 @@ class Machine:
             nfev=state.nfev + state.is_stepping.astype("int32"),
         )
         s, y = new.x - point.x, new.grad - point.grad
-        if self.box is not None:  # At a bound that holds it, a gradient can be infinite, as √x's is.
+        if (
+            self.box is not None
+        ):  # At a bound that holds it, a gradient can be infinite, as √x's is.
             y = where(jnp.isfinite(y), y, 0)
         events = stopping.Events(is_first, stepped, failed, ran_away, value == -jnp.inf)
         status = stopping.status_after(self, after, events, line, trial, s, grad_norm)
@@ -159,7 +163,7 @@ class Machine:
             scales = where(is_scaled, adapted, scales)
         known = move.s, move.y, move.restart, scale, scales, free, factor, move.attempt, is_scaled
         iterate = Iterate(x, value, grad if shown_grad is None else shown_grad, *known)
-        objective = self._preconditioned(state.scales)
+        objective = self.preconditioned(state.scales)
         direction, memory = self.method.direction(state.memory, iterate, objective)
         direction = sharded_like(direction.astype(x.dtype), x)
         direction = direction if free is None else where(free, direction, 0)

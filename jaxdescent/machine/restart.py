@@ -35,7 +35,7 @@ def send_on(
     if isinstance(seeds, Axes):
         # Far from a minimum only the scales of an indefinite H mean much. It is at most n times them.
         is_far = is_routine & jnp.any(model.signs < 0)
-        scales = where(is_far, scaling.balanced(model, scales), scales)
+        scales = where(is_far, scaling.balanced(seeds.sizes, seeds.lengths, scales), scales)
         cautious = where(is_far, scales * scaling.say(grad, scales) / x.size, scales)
         metric = where(is_far, jnp.diag(whole(cautious)), scaling.dense_inverse(model, scales))
         newton = where(is_far, 0, newton)

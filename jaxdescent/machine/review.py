@@ -63,7 +63,7 @@ def review(machine: Machine, state: State) -> State:
     is_low = evidence.is_low(eps)
     is_suspect = (setbacks > 0) | (~is_low & (concern != int(Status.STALLED)))
     checks = has_verdict & (is_low | is_suspect)
-    wanted, scales = (has_verdict & is_suspect, checks), scales_of(hessian, abs(seeds.diagonal))
+    wanted, scales = (has_verdict & is_suspect, checks), scales_of(hessian, seeds.diagonal)
     samples = take_samples(hessian, model, grad, scales, rounding, wanted, budget - model.nfev)
     slight = jnp.minimum(samples.mismatch, SLIGHT * (abs(value) + SLIGHT * cost / eps**2))
     noise = jnp.maximum(samples.noise, where(model.decrement <= slight, slight, 0))
@@ -103,7 +103,11 @@ def review(machine: Machine, state: State) -> State:
 
 def _blur(model: Quadratic, noise: Array) -> Blur:
     deviations = jnp.sqrt(jnp.sum(model.directions**2, axis=0))
-    return Blur(jnp.sqrt(2 * CLEAR * noise) * deviations, CLEAR * noise, len(model.signs) ** 0.5 * model.mixture(model.images))
+    return Blur(
+        jnp.sqrt(2 * CLEAR * noise) * deviations,
+        CLEAR * noise,
+        len(model.signs) ** 0.5 * model.mixture(model.images),
+    )
 
 
 def _free_variables(machine: Machine, state: State) -> Array:
@@ -146,13 +150,13 @@ def _evidence(machine: Machine, state: State, model: Quadratic, seeds: Any) -> E
     within, vanished = 2 * ulps, jnp.finfo(x.dtype).tiny
     if not machine.search.monotone:  # Nor can it be sent to a minimum at the origin.
         within, vanished = _FIXED_STEP_ULPS * ulps, VANISHED * abs(state.progress.first_value)
-    cost = dot(abs(seeds.diagonal) * ulps, ulps) / 2
+    cost = dot(seeds.diagonal * ulps, ulps) / 2
     doubt = where(cost > machine.objective.eps * abs(value), _CURVED_VALLEY, jnp.zeros_like(cost))
     within = jnp.minimum(abs(model.step), within)
     return Evidence(
         value,
         model.decrement + doubt * model.valley_decrement,
-        rounded_away=dot(abs(seeds.diagonal) * within, within) / 2 * (1 + SLIGHT) + vanished,
+        rounded_away=dot(seeds.diagonal * within, within) / 2 * (1 + SLIGHT) + vanished,
         rounding_cost=cost,
         is_concave=model.concavity > 0,
         unreached=seeds.unreached(model),

@@ -128,7 +128,11 @@ def status_of_line(
     machine: "Machine", state: State, slope: Array, size: Array, expected: Array, steepest: Array
 ) -> Array:
     """Of a run with a new direction, along which it is `expected` to gain so much."""
-    value, progress, eps = lax.stop_gradient(state.point.value), state.progress, machine.objective.eps
+    value, progress, eps = (
+        lax.stop_gradient(state.point.value),
+        state.progress,
+        machine.objective.eps,
+    )
     # The roundings of many variables mostly cancel.
     rounding = min(LARGEST_DENSE / machine.layout.size, 1) * eps * progress.sensitivity
     negligible = jnp.maximum(eps * abs(value), progress.noise) / 1000 + rounding

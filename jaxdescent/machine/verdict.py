@@ -42,14 +42,20 @@ class Evidence(NamedTuple):
     @property
     def is_zero(self) -> Any:
         """Whether the value is what rounding x leaves of an exact fit."""
-        return (self.value >= 0) & (self.value < CLEAR * self.rounding_cost) & (self.has_drifted ^ True)
+        return (
+            (self.value >= 0)
+            & (self.value < CLEAR * self.rounding_cost)
+            & (self.has_drifted ^ True)
+        )
 
     def is_low(self, eps: float) -> Any:
         """Whether nothing is left to gain. Slopes can lead well below the noise in the value, so
         that excuses a decrement only once they have stopped making progress.
         """
         rounding = eps * abs(self.value)
-        noise = rounding + self.rounding_cost + self.noise * (self.noise <= _LOUDEST * abs(self.value))
+        noise = (
+            rounding + self.rounding_cost + self.noise * (self.noise <= _LOUDEST * abs(self.value))
+        )
         is_in_noise = (self.setbacks > 0) & ((self.decrement <= ULPS * noise) | self.is_zero)
         return (self.decrement <= rounding + self.rounded_away) | is_in_noise
 
@@ -61,7 +67,9 @@ class Evidence(NamedTuple):
         """
         least, rounding = (eps / _RESOLVED) ** 2, eps * abs(self.value)
         is_open = (self.flatness < least) | (self.unreached > rounding)
-        return (self.rounding_cost > rounding) & ((self.thinness < least) | (is_open & (self.is_zero ^ True)))
+        return (self.rounding_cost > rounding) & (
+            (self.thinness < least) | (is_open & (self.is_zero ^ True))
+        )
 
 
 def verdict(evidence: Evidence, eps: float, concern: Any, may_converge: bool, is_stuck: Any) -> Any:
@@ -74,6 +82,9 @@ def verdict(evidence: Evidence, eps: float, concern: Any, may_converge: bool, is
     is_near = (evidence.decrement <= noise / eps**0.5) | (evidence.thinness < eps)
     return first_true(
         (may_converge and is_minimum, Status.CONVERGED),
-        (is_stuck & (is_blurred | (is_near & (evidence.has_lower_point ^ True))), Status.PRECISION_LIMIT),
+        (
+            is_stuck & (is_blurred | (is_near & (evidence.has_lower_point ^ True))),
+            Status.PRECISION_LIMIT,
+        ),
         (is_stuck, concern),
     )

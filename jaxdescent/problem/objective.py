@@ -78,7 +78,9 @@ class Objective:
     def factored(self) -> "Objective":
         """The same sum of squares, with its Jacobian's factor in every point."""
         other = copy.copy(self)
-        other._evaluate = jax.jit(partial(_factored, self._outputs, self.layout.movable), inline=True)
+        other._evaluate = jax.jit(
+            partial(_factored, self._outputs, self.layout.movable), inline=True
+        )
         return other
 
     @property

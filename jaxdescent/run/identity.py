@@ -89,7 +89,7 @@ def _has_users_code(part: Any) -> bool:
 
 def _a_direction(machine: Machine, x: Array) -> Any:
     """Only the trace matters. Each input is made apart, so that it shows which are read."""
-    method, objective = machine.method, machine.as_seen(None)
+    method, objective = machine.method, machine.preconditioned(None)
     point, free = objective.evaluate(x), None if machine.box is None else x > 0
     s, y, scales, tried, turn = (x + i for i in range(5))
     value, scale, change, retreat, noise = (x[0] + i for i in range(5))
