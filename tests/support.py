@@ -15,6 +15,9 @@ from jaxdescent import problems
 rosenbrock = problems.rosenbrock().fun
 ROSENBROCK_START = np.array([-1.2, 1.0])
 
+# One such step is exact on `distance`, and this is the quickest solve to compile.
+QUICK = {"method": jd.SteepestDescent(line_search=jd.FixedStep(0.5)), "gtol": 1e-9}
+
 seeds = strategies.integers(0, 2**32 - 1)
 
 

@@ -1,8 +1,9 @@
-"""Every method with every line search, and each method's directions against its formula."""
+"""Methods and line searches together, and each method's directions against its formula."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from by_hand import descend, direction_at
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 from support import (
@@ -22,13 +23,29 @@ from support import (
 
 import jaxdescent as jd
 
+ARMIJO, EXACT = jd.Armijo(c1=0.1), jd.Exact()
+STRONG, WEAK = jd.Wolfe(0.1, 0.4), jd.Wolfe(0.1, 0.4, strong=False)
 
+
+# A search sees only scalars, so every pair is not needed. These have each method with a search
+# that tests the slope and with one that does not, and each search with and without whole steps.
 @pytest.mark.parametrize(
-    "search",
-    [jd.Armijo(c1=0.1), jd.Wolfe(0.1, 0.4), jd.Wolfe(0.1, 0.4, strong=False), jd.Exact()],
-    ids=["armijo", "strong-wolfe", "weak-wolfe", "exact"],
+    ("kind", "search"),
+    [
+        (jd.SteepestDescent, ARMIJO),
+        (jd.SteepestDescent, EXACT),
+        (jd.ConjugateGradient, ARMIJO),
+        (jd.ConjugateGradient, STRONG),
+        (jd.ConjugateGradient, WEAK),
+        (jd.BFGS, ARMIJO),
+        (jd.BFGS, WEAK),
+        (jd.BFGS, EXACT),
+        (jd.LBFGS, ARMIJO),
+        (jd.LBFGS, STRONG),
+        (jd.LBFGS, EXACT),
+    ],
+    ids=lambda value: getattr(value, "__name__", None) or repr(value),
 )
-@pytest.mark.parametrize("kind", [jd.SteepestDescent, jd.ConjugateGradient, jd.BFGS, jd.LBFGS])
 @given(seed=seeds)
 def test_steps_descend_and_meet_the_conditions_of_their_search(kind, search, seed):
     x0, args = random_bowl(seed)
@@ -64,15 +81,22 @@ def two_leaves(tree, *args):
 
 @pytest.mark.parametrize("normalize", [False, True])
 @pytest.mark.parametrize(("norm", "dual"), [(1, np.inf), (2, 2), (np.inf, 1)])
-def test_the_steepest_direction_spans_the_whole_pytree(norm, dual, normalize):
+def test_the_steepest_direction_in_each_norm(norm, dual, normalize):
     x0, args = random_bowl(1)
     g = bowl_gradient(x0, *args)
     unit = {1: np.sign(g) * (abs(g) == max(abs(g))), 2: g / np.linalg.norm(g), np.inf: np.sign(g)}
     expected = -unit[norm] * (1 if normalize else np.linalg.norm(g, dual))
+    found, _ = direction_at(jd.SteepestDescent(norm, normalize), (), x0, x0, args)
+    assert_allclose(found, expected, rtol=1e-12)
 
-    method = jd.SteepestDescent(norm, normalize, line_search=jd.FixedStep(1e-3))
-    result = jd.minimize(two_leaves, {"a": x0[:1], "b": x0[1:]}, args, method=method, maxiter=1)
-    assert_allclose(np.r_[result.x["a"], result.x["b"]], x0 + 1e-3 * expected, rtol=1e-12)
+
+def test_a_norm_spans_the_whole_pytree():
+    x0, args = random_bowl(1)
+    g = bowl_gradient(x0, *args)
+    method = jd.SteepestDescent(normalize=True, line_search=jd.FixedStep(1e-3))
+    start = {"a": x0[:1], "b": x0[1:]}
+    x = jd.minimize(two_leaves, start, args, method=method, maxiter=1, gtol=0).x
+    assert_allclose(np.r_[x["a"], x["b"]], x0 - 1e-3 * g / np.linalg.norm(g), rtol=1e-12)
 
 
 FORMULAS = {
@@ -86,12 +110,17 @@ FORMULAS = {
 }
 
 
-def assert_conjugate_directions(method, formula, is_due=lambda age, g, old: False):
+def by_minimize(method, x0, args, gtol):
+    result = trace_bowl(method, x0, args, gtol)
+    assert result.success
+    return path(result), directions(result)
+
+
+def assert_conjugate_directions(method, formula, is_due=lambda age, g, old: False, run=descend):
     for seed in range(10):
         x0, args = random_bowl(seed, condition=30, quartic=5.0)
-        result = trace_bowl(method, x0, args, gtol=1e-5)
-        assert result.success
-        x, g, d = path(result), bowl_gradients(result, args), directions(result)
+        x, d = run(method, x0, args, gtol=1e-5)
+        g = np.array([bowl_gradient(point, *args) for point in x])
         assert_allclose(d[0], -g[0], rtol=1e-9)
         age = 1
         for k in range(1, len(d)):
@@ -133,6 +162,11 @@ def test_restarts_come_when_the_policy_says(restart, is_due):
     assert_conjugate_directions(method, FORMULAS["fletcher-reeves"], is_due)
 
 
+def test_a_solve_follows_the_directions_of_a_rule_that_needs_the_hessian_and_restarts():
+    method = jd.ConjugateGradient("daniel", restart=3, line_search=jd.Wolfe(c2=0.45))
+    assert_conjugate_directions(method, FORMULAS["daniel"], lambda age, *_: age == 3, by_minimize)
+
+
 def two_loop_recursion(g, pairs):
     weights = []
     for s, y in reversed(pairs):
@@ -157,11 +191,11 @@ def test_lbfgs_is_the_two_loop_recursion_also_after_its_memory_wraps(n, memory):
         assert_allclose(d[k], expected, atol=1e-6 * np.linalg.norm(expected))
 
 
-@pytest.mark.parametrize("kind", [jd.BFGS, jd.LBFGS])
-def test_quasi_newton_with_exact_steps_ends_on_a_quadratic_in_n_steps(kind):
+@pytest.mark.parametrize("kind", [jd.ConjugateGradient, jd.BFGS, jd.LBFGS])
+def test_exact_steps_end_on_a_quadratic_in_n_steps(kind):
     x0, args = random_bowl(0, quartic=0.0)
     result = trace_bowl(kind(line_search=jd.Exact()), x0, args)
-    assert result.nit == len(x0)
+    assert result.success and result.nit == len(x0)
     assert_allclose(result.x, np.linalg.solve(*args[:2]), atol=1e-8)
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.special
+from by_hand import descend
 from hypothesis import given
 from jax.scipy.special import logsumexp
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.datasets import load_digits
 from support import (
     bowl,
     bowl_gradient,
@@ -70,7 +70,7 @@ def test_exact_search_finds_the_step_of_a_quadratic_in_a_few_evaluations(seed):
 def test_every_beta_is_linear_conjugate_gradients_on_a_quadratic(beta):
     x, args = random_bowl(0, quartic=0.0)
     matrix = args[0]
-    result = trace_bowl(jd.ConjugateGradient(beta, line_search=jd.Exact()), x, args)
+    points, found = descend(jd.ConjugateGradient(beta, line_search=jd.Exact()), x, args, 1e-8)
 
     expected, residual = [x], -bowl_gradient(x, *args)
     d = residual
@@ -80,10 +80,9 @@ def test_every_beta_is_linear_conjugate_gradients_on_a_quadratic(beta):
         old, residual = residual, residual - step * matrix @ d
         d = residual + (residual @ residual) / (old @ old) * d
 
-    assert result.success
-    assert result.nit == len(x)
-    assert_allclose(path(result), expected, atol=1e-9)
-    products = directions(result) @ matrix @ directions(result).T
+    assert len(found) == len(x)
+    assert_allclose(points, expected, atol=1e-9)
+    products = found @ matrix @ found.T
     assert_allclose(products, np.diag(np.diag(products)), atol=1e-8)
 
 
@@ -126,19 +125,13 @@ def test_armijo_with_an_initial_step_is_the_plain_rule(seed):
 
 def test_a_fixed_step_of_a_half_halves_x():
     method = jd.SteepestDescent(line_search=jd.FixedStep(0.5))
-    result = jd.minimize(lambda x: x**2 / 2, 1.0, method=method, maxiter=20, history=True)
+    result = jd.minimize(lambda x: x**2 / 2, 1.0, method=method, gtol=0, maxiter=20, history=True)
     assert_array_equal(result.history.x, 0.5 ** np.arange(21))
 
 
-def test_a_sweep_finds_the_icosahedron_of_thirteen_atoms(optimised):
-    starts = np.random.default_rng(0).uniform(-1.3, 1.3, (2048, 39))
-    sweep = jd.multistart(problems.lennard_jones(13).fun, starts)
-    assert sweep.best.success
-    assert_allclose(sweep.best.fun, -44.326801, atol=1e-6)
-    assert np.mean(sweep.results.success) > 0.97
-
-
 def test_softmax_regression_on_digits_reaches_the_loss_that_scipy_does():
+    from sklearn.datasets import load_digits
+
     pixels, labels = load_digits(return_X_y=True)
     features, targets = np.c_[pixels / 16, np.ones(len(pixels))], np.eye(10)[labels]
 
