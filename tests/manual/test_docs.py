@@ -1,14 +1,21 @@
 """The manual's code runs. A block that needs a cluster is fenced as `py`, and is left out."""
 
+import json
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import pytest
+from numpy.testing import assert_allclose
+
+from jaxdescent import problems
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, PAGES = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 JAX_DEFAULTS = {"jax_enable_x64": False, "jax_numpy_rank_promotion": "allow"}
 
@@ -26,7 +33,7 @@ def as_a_user(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [README, *PAGES], ids=lambda page: page.name)
 def test_the_links_on_a_page_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https:)([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
@@ -41,3 +48,32 @@ def test_the_code_on_a_page_runs(page):
         # Padded so that a traceback gives the line of the page.
         source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
         exec(compile(source, str(page), "exec"), namespace)
+
+
+REPORT = """
+import json
+minima = sweep.minima()
+report = {
+    "dtypes": [str(x.dtype) for x in (result.x, sweep.results.x, fit.stderr)],
+    "successes": [bool(r.success.all()) for r in (result, sweep.results, fit.result)],
+    "x": result.x.tolist(),
+    "minima": sorted(minima.x.tolist()),
+    "fit": [fit[0].tolist(), fit.stderr.tolist()],
+}
+print(json.dumps(report))
+"""
+
+
+def test_the_readme_gives_its_answers_as_users_compile_it(tmp_path):
+    """In a new process, since XLA reads the suite's flags once and for all."""
+    script = "".join(BLOCK.findall(README.read_text(encoding="utf-8"))) + REPORT
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    output = subprocess.check_output(
+        [sys.executable, "-X", "utf8", "-c", script], env=environment, cwd=tmp_path
+    )
+    report = json.loads(output.splitlines()[-1])
+    assert report["dtypes"] == ["float32"] * 3
+    assert report["successes"] == [True] * 3
+    assert_allclose(report["x"], [3, 2], atol=1e-4)
+    assert_allclose(report["minima"], sorted(problems.himmelblau().minimizers.tolist()), atol=1e-4)
+    assert_allclose(report["fit"], [[5.064, 0.517], [0.079, 0.015]], atol=5e-4)
