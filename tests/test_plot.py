@@ -3,7 +3,6 @@
 import importlib
 import sys
 
-import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -87,10 +86,16 @@ def test_basins_share_a_colour_by_minimum(ax, sweep):
 
 
 def test_without_axes_a_figure_is_made():
-    matplotlib.use("agg")
-    figure = plot.paths(bowl, run_along(nit=0)).figure
-    figure.canvas.draw()
-    pyplot.close(figure)
+    before = set(pyplot.get_fignums())
+    ax = plot.paths(bowl, run_along(nit=0))
+    assert set(pyplot.get_fignums()) - before == {ax.figure.number}
+    assert ax.figure.axes == [ax]
+    # A run that never moved still gets a box around its one point.
+    assert ax.lines[0].get_xydata().tolist() == [[4, 2]]
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    assert left < 4 < right and bottom < 2 < top
+    ax.figure.canvas.draw()
+    pyplot.close(ax.figure)
 
 
 def test_wrong_calls_say_what_to_do(ax, sweep):
