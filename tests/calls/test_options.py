@@ -1,7 +1,6 @@
 """The options of a single solve."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, strategies
@@ -48,7 +47,10 @@ def test_forms_of_jac_with_aux(fun, jac):
 
 
 def test_fun_may_return_its_gradient_as_a_list():
-    result = jd.minimize(lambda x: (rosenbrock(x), rosenbrock_gradient(x)), [-1.2, 1], jac=True)
+    def fun(x):
+        return rosenbrock(x), rosenbrock_gradient(x)
+
+    result = jd.minimize(fun, [-1.2, 1], jac=True, gtol=1e-9)
     assert result.aux is None
     assert_allclose(result.x, 1, atol=1e-7)
 
@@ -68,17 +70,17 @@ def test_aux_comes_from_the_accepted_point():
     def fun(x):
         return (x - 3) ** 2, {"double": 2 * x, "is_past": x > 2}
 
-    result = jd.minimize(fun, 0.0, has_aux=True, maxfev=100)
+    result = jd.minimize(fun, 0.0, has_aux=True, gtol=1e-9, maxfev=100)
     assert_allclose(result.aux["double"], 6)
     assert result.aux["is_past"].dtype == bool
     # From here the first trial overshoots, and the budget ends the run on it.
-    cut_short = jd.minimize(fun, 2.999, has_aux=True, maxfev=2)
+    cut_short = jd.minimize(fun, 2.999, has_aux=True, gtol=1e-9, maxfev=2)
     assert cut_short.aux["double"] == 2 * cut_short.x
 
 
 def test_history_records_each_accepted_point():
     x0, args = random_bowl(0)
-    result = trace_bowl(None, x0, args)
+    result = trace_bowl("bfgs", x0, args)
     history, rows = result.history, int(result.nit) + 1
     assert_array_equal(history.x[0], x0)
     assert_array_equal(history.x[rows - 1], result.x)
@@ -90,7 +92,7 @@ def test_history_records_each_accepted_point():
 
 
 def test_a_history_of_values_leaves_out_x():
-    result = jd.minimize(rosenbrock, ROSENBROCK_START, history="values", maxiter=5)
+    result = jd.minimize(rosenbrock, ROSENBROCK_START, history="values", gtol=0, maxiter=5)
     assert result.history.x is None
     assert_allclose(result.history.fun[np.array([0, 5])], [24.2, result.fun])
 
@@ -173,7 +175,7 @@ def test_a_batch_gives_what_single_solves_give(method, seed):
     cases = [random_bowl(seed + i) for i in range(3)]
     batch = solve_batch(*jax.tree.map(lambda *leaves: np.stack(leaves), *cases), method)
     for i, (x0, args) in enumerate(cases):
-        single = jd.minimize(bowl, x0, args, method=method, gtol=1e-5)
+        single = trace_bowl(method, x0, args, gtol=1e-5)
         assert_allclose(batch.x[i], single.x, atol=1e-9)
         assert (batch.nit[i], batch.nfev[i]) == (single.nit, single.nfev)
         assert batch.status[i] == single.status
@@ -195,7 +197,7 @@ def test_a_batch_that_does_not_divide_into_tiles_keeps_its_order():
 
 
 def test_a_result_prints_a_short_summary():
-    text = repr(jd.minimize(distance, jnp.zeros(1000), 1.0))
+    text = repr(jd.minimize(distance, np.zeros(1000), 1.0, method="steepest", gtol=1e-9))
     assert "CONVERGED" in text
     assert "(1000,)" in text
     assert len(text) < 400

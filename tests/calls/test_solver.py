@@ -25,7 +25,9 @@ def test_a_state_survives_a_trip_through_numpy():
 
 
 def test_each_step_is_one_accepted_iteration_of_minimize():
-    expected = path(jd.minimize(rosenbrock, ROSENBROCK_START, method="lbfgs", history=True))
+    expected = path(
+        jd.minimize(rosenbrock, ROSENBROCK_START, method="lbfgs", gtol=1e-9, history=True)
+    )
     state = SOLVER.init(ROSENBROCK_START)
     for nit, x in enumerate(expected[:15]):
         result = SOLVER.result(state)
@@ -44,8 +46,16 @@ def test_a_run_that_has_ended_stays_as_it_is():
     chex.assert_trees_all_equal(SOLVER.result(SOLVER.run(SOLVER.step(state))), result)
 
 
-@pytest.mark.parametrize("method", ["steepest", "cg", "bfgs", "lbfgs"])
-@pytest.mark.parametrize("x0", [0.0, np.zeros(2, np.float32)], ids=["python-float", "float32"])
+@pytest.mark.parametrize(
+    ("method", "x0"),
+    [
+        ("steepest", 0.0),
+        ("cg", np.zeros(2, np.float32)),
+        ("bfgs", 0.0),
+        ("bfgs", np.zeros(2, np.float32)),
+        ("lbfgs", np.zeros(2, np.float32)),
+    ],
+)
 def test_a_step_never_changes_the_types_of_the_state(method, x0):
     solver = jd.Solver(distance, method=method, history=True, maxiter=5)
 

@@ -1,6 +1,7 @@
 """The command line, called in this process."""
 
 import json
+import re
 import runpy
 import sys
 
@@ -62,14 +63,15 @@ def test_sweep_finds_the_four_minima_and_plots(run, tmp_path):
     assert run("sweep himmelblau --starts 512 --maxiter 1")[0] == 1
 
 
-def test_no_arguments_is_the_cluster_sweep(run, optimised):
+def test_no_arguments_is_the_cluster_sweep(run):
     arguments = read_arguments([])
     assert (arguments.command, arguments.problem) == ("sweep", "lennard-jones")
     assert (arguments.starts, arguments.size, arguments.float32) == (2048, None, False)
     status, out, _ = run("--starts 128")
     assert status == 0
     assert "best energy   -44.326801" in out
-    assert all(words in out for words in ("of 128 starts", "compile time", "run time"))
+    assert int(re.search(r"converged +(\d+) of 128 starts", out)[1]) > 0.97 * 128
+    assert "compile time" in out and "run time" in out
 
 
 def test_compare_shows_steepest_descent_zigzagging(run, tmp_path):
@@ -132,7 +134,9 @@ def test_an_error_is_one_line(run, line, words):
 
 
 def test_too_few_variables_draw_a_warning(run):
-    assert "reads past the end" in run("solve pair.py:loss --size 1")[2]
+    assert (
+        "reads past the end" in run("solve pair.py:loss --size 1 --method steepest --gtol 1e-3")[2]
+    )
 
 
 @pytest.mark.parametrize(

@@ -25,10 +25,13 @@ def test_reductions_that_share_a_pass_agree_with_numpy(size):
 def test_a_review_that_borrows_the_methods_memory_takes_the_same_path_under_jit():
     weights = 10 ** np.random.default_rng(0).uniform(-1.5, 1.5, 70_000)
 
-    def solve(x0):
-        return jd.minimize(lambda x: jnp.sum(weights * jnp.cosh(x - 1)), x0, history="values")
+    def solve(x0, **options):
+        return jd.minimize(
+            lambda x: jnp.sum(weights * jnp.cosh(x - 1)), x0, history="values", **options
+        )
 
-    eager, jitted = solve(np.zeros(weights.size)), jax.jit(solve)(np.zeros(weights.size))
+    x0 = np.zeros(weights.size)
+    eager, jitted = solve(x0, maxiter=201), jax.jit(solve)(x0)
     assert jitted.success
     assert_allclose(jitted.x, 1, atol=1e-4)
     # Past the reviews at 32 and 128 steps. Rounding decides how many follow at the noise floor.

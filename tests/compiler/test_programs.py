@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import distance, rosenbrock
+from support import QUICK, distance, rosenbrock
 
 import jaxdescent as jd
 from jaxdescent.compiler import backend, programs
@@ -53,17 +53,18 @@ def with_a_callback(data):
     return lambda x: distance(x, jax.pure_callback(lambda: np.asarray(data), np.zeros(2)))
 
 
+def by_minimize(fun):
+    return jd.minimize(fun, np.zeros(2), **QUICK)
+
+
 @pytest.mark.parametrize(
     ("make", "solve"),
     [
-        (closing_over, lambda fun: jd.multistart(fun, np.zeros((2, 2)), gtol=1e-9).best),
-        (closing_over, lambda fun: jd.minimize(fun, np.zeros(2), gtol=1e-9)),
-        (
-            lambda data: jax.jit(closing_over(data)),
-            lambda fun: jd.minimize(fun, np.zeros(2), gtol=1e-9),
-        ),
-        (with_a_rule, lambda fun: jd.minimize(fun, np.zeros(2), gtol=1e-9)),
-        (with_a_callback, lambda fun: jd.minimize(fun, np.zeros(2), gtol=1e-9)),
+        (closing_over, lambda fun: jd.multistart(fun, np.zeros((2, 2)), **QUICK).best),
+        (closing_over, by_minimize),
+        (lambda data: jax.jit(closing_over(data)), by_minimize),
+        (with_a_rule, by_minimize),
+        (with_a_callback, by_minimize),
     ],
     ids=["multistart", "minimize", "jitted", "rule", "callback"],
 )
@@ -174,16 +175,19 @@ def test_ten_million_points_in_args_are_data_and_not_constants():
     assert [isinstance(item, jax.core.Tracer) for item in seen] == [True]
 
 
+BOUNDED_LBFGS = {"method": "lbfgs", "bounds": (-2.0, 2.0), "gtol": 1e-4}
+
+
 @pytest.mark.parametrize(
-    "options",
+    ("entry", "options"),
     [
-        {},
-        {"method": "lbfgs", "bounds": (-2.0, 2.0), "gtol": 1e-4},
-        {"method": "cg", "history": True},
+        pytest.param("minimize", {}, id="minimize-default"),
+        pytest.param("minimize", BOUNDED_LBFGS, id="minimize-bounded-lbfgs"),
+        pytest.param("vmap", {"method": "cg", "history": True}, id="vmap-cg-with-history"),
+        pytest.param("multistart", {}, id="multistart-default"),
+        pytest.param("multistart", BOUNDED_LBFGS, id="multistart-bounded-lbfgs"),
     ],
-    ids=["default", "bounded-lbfgs", "cg-with-history"],
 )
-@pytest.mark.parametrize("entry", ["minimize", "vmap", "multistart"])
 def test_a_float32_solve_lowers_for_cuda_with_no_callback_and_no_float64(entry, options):
     def single(x0):
         return jd.minimize(rosenbrock, x0, **options)

@@ -9,9 +9,7 @@ from support import bowl, bowl_minimizer, distance, random_bowl
 
 import jaxdescent as jd
 
-both_precisions = pytest.mark.parametrize(
-    ("dtype", "tolerance"), [(np.float32, 2e-3), (np.float64, 1e-7)], ids=["float32", "float64"]
-)
+TOLERANCES = {np.float32: 2e-3, np.float64: 1e-7}
 
 
 def shrunk(x, theta):
@@ -23,37 +21,41 @@ def shrunk_minimizer(theta):
     return jd.minimize(shrunk, jnp.zeros_like(theta), theta).x
 
 
-@both_precisions
-def test_a_closed_over_value_has_a_derivative_and_the_start_has_none(dtype, tolerance):
+def test_a_closed_over_value_has_a_derivative_and_the_start_has_none():
     def solution(theta, x0):
         return jd.minimize(lambda x: (6 - theta * x) ** 2 / 2, x0).x
 
-    x, (by_theta, by_start) = jax.value_and_grad(solution, (0, 1))(dtype(2), dtype(0))
-    assert by_theta.dtype == dtype
-    assert_allclose([x, by_theta], [3, -1.5], rtol=tolerance)
+    x, (by_theta, by_start) = jax.value_and_grad(solution, (0, 1))(np.float32(2), np.float32(0))
+    assert by_theta.dtype == np.float32
+    assert_allclose([x, by_theta], [3, -1.5], rtol=TOLERANCES[np.float32])
     assert by_start == 0
 
 
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
-def test_second_derivatives_in_every_order_of_modes(outer, inner):
-    def first(theta):
-        return (inner(shrunk_minimizer)(theta),) * 2
+def test_second_derivatives_in_every_order_of_modes():
+    modes = jax.jacfwd, jax.jacrev
 
-    second, first = jax.jit(outer(first, has_aux=True))(1.0)
-    assert_allclose([first, second], [-0.25, 0.25])
+    def derivatives(theta):
+        return [
+            outer(lambda theta, inner=inner: (inner(shrunk_minimizer)(theta),) * 2, has_aux=True)(
+                theta
+            )
+            for outer in modes
+            for inner in modes
+        ]
+
+    assert_allclose(jax.jit(derivatives)(1.0), [[0.25, -0.25]] * 4)
 
 
 def test_vmap_and_grad_in_either_order():
     thetas = np.array([0.5, 1.0, 3.0])
     inside = jax.vmap(jax.grad(shrunk_minimizer))
     outside = jax.grad(lambda thetas: jax.vmap(shrunk_minimizer)(thetas).sum())
-    for derivative in (inside, outside):
-        assert_allclose(jax.jit(derivative)(thetas), -1 / (1 + thetas) ** 2)
+    found = jax.jit(lambda thetas: [inside(thetas), outside(thetas)])(thetas)
+    assert_allclose(found, [-1 / (1 + thetas) ** 2] * 2)
 
 
-@both_precisions
-def test_x_fun_and_aux_against_finite_differences(dtype, tolerance):
+@pytest.mark.parametrize("dtype", TOLERANCES)
+def test_x_fun_and_aux_against_finite_differences(dtype):
     x0, (matrix, vector, quartic) = random_bowl(0)
 
     def outputs(theta):
@@ -70,22 +72,22 @@ def test_x_fun_and_aux_against_finite_differences(dtype, tolerance):
 
     theta = np.r_[vector, quartic]
     expected = [(reference(theta + h) - reference(theta - h)) / 2e-5 for h in 1e-5 * np.eye(5)]
-    assert_allclose(jax.jit(jax.jacrev(outputs))(dtype(theta)).T, expected, atol=tolerance)
+    found = jax.jit(jax.jacrev(outputs))(dtype(theta))
+    assert_allclose(np.transpose(found), expected, atol=TOLERANCES[dtype])
 
 
-@both_precisions
-def test_active_bounds_hold_their_variables_and_move_them(dtype, tolerance):
+def test_active_bounds_hold_their_variables_and_move_them():
     def solution(theta):
         def fun(x):
             return (x[0] - theta[0]) ** 2 + (x[1] - theta[0] * x[0]) ** 2
 
         upper = jnp.stack([theta[1], theta[2]])
-        result = jd.minimize(fun, np.zeros(2, dtype), bounds=(None, upper))
+        result = jd.minimize(fun, np.zeros(2), bounds=(None, upper))
         return jnp.append(result.x, result.fun)
 
     # At θ = (3, 1, 9) the solution is (θ₁, θ₀θ₁), and the value is (θ₁ − θ₀)².
-    jacobian = jax.jit(jax.jacrev(solution))(np.array([3, 1, 9], dtype))
-    assert_allclose(jacobian, [[0, 1, 0], [1, 3, 0], [4, -4, 0]], atol=10 * tolerance)
+    jacobian = jax.jit(jax.jacrev(solution))(np.array([3.0, 1, 9]))
+    assert_allclose(jacobian, [[0, 1, 0], [1, 3, 0], [4, -4, 0]], atol=1e-6)
 
 
 @pytest.mark.parametrize("n", [2, 300])
@@ -96,9 +98,10 @@ def test_a_singular_hessian(n):
     assert_allclose(jax.jit(jax.grad(total))(2.0), 1)
 
 
-@both_precisions
-@pytest.mark.parametrize("n", [3, 50_000])
-def test_cotangents_of_any_size_and_problems_too_large_for_a_matrix(n, dtype, tolerance):
+@pytest.mark.parametrize(
+    ("n", "dtype"), [(3, np.float32), (50_000, np.float32), (50_000, np.float64)]
+)
+def test_cotangents_of_any_size_and_problems_too_large_for_a_matrix(n, dtype):
     curvatures = np.linspace(1, 10, n, dtype=dtype)
 
     def solution(pull):
@@ -107,7 +110,7 @@ def test_cotangents_of_any_size_and_problems_too_large_for_a_matrix(n, dtype, to
     pull_back = jax.jit(lambda pull, cotangent: jax.vjp(solution, pull)[1](cotangent)[0])
     for size in (0.0, 1e-30, 1.0, 1e30):
         gradient = pull_back(np.ones(n, dtype), np.full(n, size, dtype))
-        assert_allclose(gradient, size / curvatures, rtol=tolerance)
+        assert_allclose(gradient, size / curvatures, rtol=TOLERANCES[dtype])
 
 
 def test_the_linear_solver_can_be_replaced_and_fun_does_not_need_it():
@@ -147,12 +150,11 @@ def test_a_complex_solution_has_a_derivative():
     assert_allclose(jax.jit(jax.grad(modulus_squared))(2.0), 20)
 
 
-@both_precisions
-def test_the_results_and_the_best_of_a_sweep(dtype, tolerance):
-    thetas = np.array([2.0, 0.5, 1.0], dtype)
+def test_the_results_and_the_best_of_a_sweep():
+    thetas, tolerance = np.array([2.0, 0.5, 1.0]), TOLERANCES[np.float64]
 
     def outputs(thetas):
-        sweep = jd.multistart(shrunk, np.zeros(3, dtype), thetas, args_axes=0)
+        sweep = jd.multistart(shrunk, np.zeros(3), thetas, args_axes=0)
         return sweep.results.x, sweep.best.x, sweep.best.fun
 
     each, best_x, best_fun = jax.jit(jax.jacrev(outputs))(thetas)

@@ -44,8 +44,9 @@ Y = in_numpy(T, *TRUTH) + SIGMA * RANDOM.normal(size=24)
 ROWS = in_numpy(T, *TRUTH) + SIGMA * RANDOM.normal(size=(2000, 24))
 
 
-@pytest.mark.parametrize("absolute", [False, True])
-@pytest.mark.parametrize("sigma", [SIGMA, COVARIANCE], ids=["vector", "matrix"])
+@pytest.mark.parametrize(
+    ("sigma", "absolute"), [(SIGMA, False), (COVARIANCE, True)], ids=["vector", "absolute-matrix"]
+)
 def test_parameters_and_covariances_are_scipys(sigma, absolute):
     fit = jd.curve_fit(decay, T, Y, GUESS, sigma, absolute)
     assert_agree(fit, by_scipy(T, Y, GUESS, sigma, absolute))

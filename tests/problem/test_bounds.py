@@ -9,6 +9,7 @@ import scipy.optimize
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 from support import (
+    QUICK,
     ROSENBROCK_START,
     bowl,
     bowl_gradient,
@@ -31,15 +32,15 @@ def test_an_unused_variable_and_a_start_on_its_bound():
     assert_array_equal(result.jac, [-1, 0])
 
 
-@quasi_newton
-def test_the_objective_is_never_evaluated_outside_the_box(method):
+@pytest.mark.parametrize(("method", "gtol"), [("bfgs", None), ("lbfgs", 1e-7)])
+def test_the_objective_is_never_evaluated_outside_the_box(method, gtol):
     seen = []
 
     def entropy(x):
         jax.debug.callback(lambda x: seen.append(np.array(x)), x)
         return jnp.sum(x * jnp.log(x) + np.array([-3, 0, 5]) * x)
 
-    result = jd.minimize(entropy, [0.5, 2.0, 0.5], bounds=(1e-12, 1), method=method)
+    result = jd.minimize(entropy, [0.5, 2.0, 0.5], bounds=(1e-12, 1), method=method, gtol=gtol)
     jax.effects_barrier()
     assert result.success
     assert result.x[0] == 1
@@ -103,7 +104,7 @@ LOWER, UPPER = np.array([-1.0, -np.inf, 0.0]), np.array([1.0, 2.0, np.inf])
 )
 def test_ways_to_write_bounds(bounds):
     for target in (-5.0, 5.0):
-        result = jd.minimize(distance, np.zeros(3), target, bounds=bounds)
+        result = jd.minimize(distance, np.zeros(3), target, bounds=bounds, **QUICK)
         assert_allclose(result.x, np.clip(target, LOWER, UPPER))
 
 
@@ -151,5 +152,5 @@ def test_a_sweep_keeps_to_its_bounds():
 
 
 def test_none_in_a_list_is_no_bound():
-    result = jd.minimize(distance, np.ones(3), -5.0, bounds=([0, None, 0], 2))
+    result = jd.minimize(distance, np.ones(3), -5.0, bounds=([0, None, 0], 2), **QUICK)
     assert_allclose(result.x, [0, -5, 0])

@@ -56,7 +56,7 @@ def test_flax_linen_parameters():
         return squared_error(lambda row: layer.apply(variables, row))
 
     layer = nn.Dense(1)
-    result = jd.minimize(loss, layer.init(jax.random.key(0), INPUTS), (layer,))
+    result = jd.minimize(loss, layer.init(jax.random.key(0), INPUTS), (layer,), gtol=1e-5)
     assert result.success
     assert_allclose(result.x["params"]["kernel"], 2, rtol=1e-4)
     assert_allclose(result.x["params"]["bias"], 1, rtol=1e-4)
@@ -64,7 +64,7 @@ def test_flax_linen_parameters():
 
 def test_a_flax_nnx_layer():
     layer = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
-    result = jd.minimize(lambda layer: jnp.sum((layer(INPUTS) - OUTPUTS) ** 2), layer)
+    result = jd.minimize(lambda layer: jnp.sum((layer(INPUTS) - OUTPUTS) ** 2), layer, gtol=1e-5)
     assert result.success
     assert_allclose(result.x.kernel[...], 2, rtol=1e-4)
     assert_allclose(result.x.bias[...], 1, rtol=1e-4)

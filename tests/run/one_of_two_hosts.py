@@ -28,6 +28,7 @@ def sweep(checkpoint=None):
         np.arange(7.0),
         args_axes=0,
         mesh=jax.sharding.Mesh(np.array(jax.devices()), ("starts",)),
+        method="steepest",
         gtol=1e-9,
         checkpoint=checkpoint,
     )

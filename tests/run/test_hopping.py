@@ -6,14 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from support import QUICK
 
 import jaxdescent as jd
 from jaxdescent import problems
 
 rastrigin = problems.rastrigin().fun
 STARTS, KEY = np.random.default_rng(0).uniform(-5, 5, (37, 4)), jax.random.key(0)
-# Exact on the wells below, and the quickest to compile.
-QUICK = {"method": jd.SteepestDescent(line_search=jd.FixedStep(0.5)), "gtol": 1e-9}
 
 
 def hop(starts=STARTS, **options):
@@ -22,7 +21,7 @@ def hop(starts=STARTS, **options):
     )
 
 
-def test_walkers_find_what_their_starts_alone_do_not(optimised):
+def test_walkers_find_what_their_starts_alone_do_not():
     alone, walked = hop(niter=0), hop(niter=400)
     assert alone.best.fun > 3
     assert np.mean(walked.results.fun < 1e-9) > 0.9
@@ -30,24 +29,29 @@ def test_walkers_find_what_their_starts_alone_do_not(optimised):
     assert_allclose(jax.vmap(rastrigin)(walked.results.x), walked.results.fun, atol=1e-12)
 
 
-def test_a_target_stops_every_walker_soon(optimised):
+def test_a_target_stops_every_walker_soon():
     sweep = hop(niter=10**7, target=1e-6)
     assert sweep.best.fun <= 1e-6
     assert sweep.results.nit.max() < 200
 
 
-@pytest.mark.parametrize("how", ["workers", "mesh", "jit"])
-def test_a_key_gives_one_answer_however_it_is_run(how, optimised):
+@pytest.mark.parametrize("how", ["mesh", "jit"])
+def test_a_key_gives_one_answer_however_it_is_run(how):
     options = {"niter": 300, "target": 1e-6}
-    jit = jax.jit(compiler_options={"xla_backend_optimization_level": 3})
     other = {
-        "workers": lambda: hop(workers=3, lanes=5, **options),
         "mesh": lambda: hop(mesh=jax.make_mesh((4,), ("walkers",)), **options),
-        "jit": lambda: jit(lambda starts, key: hop(starts, key=key, **options))(STARTS, KEY),
+        "jit": lambda: jax.jit(lambda starts, key: hop(starts, key=key, **options))(STARTS, KEY),
     }[how]()
     expected = hop(workers=1, **options)
     chex.assert_trees_all_equal(*jax.device_get((other.results, expected.results)))
     assert np.any(hop(key=jax.random.key(1), **options).results.x != expected.results.x)
+
+
+def test_a_key_gives_one_answer_in_vectorised_lanes_and_in_narrow_ones(optimised):
+    """Three variables, or the other tests' program, which is not optimised, would be reused."""
+    options = {"starts": STARTS[:, :3], "niter": 300, "target": 1e-6, "gtol": 1e-4}
+    found, expected = hop(workers=3, lanes=5, **options), hop(workers=1, **options)
+    chex.assert_trees_all_equal(*jax.device_get((found.results, expected.results)))
 
 
 def stairs(x, rise):

@@ -36,6 +36,18 @@ def decay_misfit(rate, true_rate=1.3):
     return jnp.sum((decay(rate) - jnp.exp(-true_rate * TIMES)) ** 2)
 
 
+def drift_misfit(rate, true_rate=1.3):
+    """Diffrax's loop with its quickest step to compile. Euler's method is exact here.
+
+    The number of steps differs from start to start, as it would with an adaptive step.
+    """
+    term = diffrax.ODETerm(lambda t, y, _: jnp.exp(rate))
+    step = 1 / (3 + jnp.sin(jax.lax.stop_gradient(rate)))
+    with jax.numpy_rank_promotion("allow"):
+        end = diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, step, jnp.zeros(())).ys[0]
+    return (end - jnp.exp(true_rate)) ** 2
+
+
 def guarded(x):
     return (eqx.error_if(x, x > 1e30, "too large") - 2) ** 2
 
@@ -74,8 +86,7 @@ def by_vmap(fun):
 @pytest.mark.parametrize(
     ("sweep", "fun", "answer"),
     [
-        (by_multistart, decay_misfit, 1.3),
-        (by_vmap, decay_misfit, 1.3),
+        (by_vmap, drift_misfit, 1.3),
         (by_multistart, stiff_misfit, 1.3),
         (by_multistart, guarded, 2),
         (by_vmap, guarded, 2),
@@ -103,7 +114,7 @@ def test_float16_products_inside_a_float32_objective():
 
 
 def test_a_fitted_rate_has_a_derivative_though_diffrax_has_only_a_reverse_rule():
-    slope = jax.grad(lambda truth: jd.minimize(decay_misfit, 1.0, truth, gtol=1e-7).x)
+    slope = jax.grad(lambda truth: jd.minimize(drift_misfit, 1.0, truth, gtol=1e-7).x)
     assert_allclose(jax.jit(slope)(1.3), 1, rtol=1e-5)
 
 

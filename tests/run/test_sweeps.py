@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import bowl, bowl_minimizer, distance, random_bowl
+from support import QUICK, bowl, bowl_minimizer, distance, random_bowl
 
 import jaxdescent as jd
 
@@ -58,7 +58,9 @@ def test_a_batch_of_sweeps_under_vmap():
 
 def test_very_many_starts_come_back_in_order():
     targets = np.random.default_rng(0).normal(size=(40_001, 2))
-    sweep = jd.multistart(distance, np.zeros_like(targets), targets, args_axes=0, workers=2)
+    sweep = jd.multistart(
+        distance, np.zeros_like(targets), targets, args_axes=0, workers=2, gtol=1e-9
+    )
     assert np.all(sweep.results.success)
     assert_allclose(sweep.results.x, targets, atol=1e-9)
 
@@ -77,7 +79,13 @@ def test_one_model_is_fitted_to_many_data_sets(wrap):
 
     def fit(*args):
         return jd.multistart(
-            noisy_line_misfit, starts, args, args_axes=(None, 1, 0), has_aux=True, lanes=3
+            noisy_line_misfit,
+            starts,
+            args,
+            args_axes=(None, 1, 0),
+            has_aux=True,
+            lanes=3,
+            gtol=1e-9,
         )
 
     results = wrap(fit)(times, readings, keys).results
@@ -128,7 +136,7 @@ def test_a_sweep_prints_counts_by_status():
 
 def test_results_are_indexed_like_an_array():
     targets = np.arange(3.0)
-    results = jd.multistart(distance, np.zeros((3, 2)), targets, args_axes=0).results
+    results = jd.multistart(distance, np.zeros((3, 2)), targets, args_axes=0, **QUICK).results
     assert_allclose(results[2].x, [2, 2])
     assert_allclose(results[targets > 0].x, [[1, 1], [2, 2]])
     assert [bool(result.success) for result in results] == [True] * 3
@@ -136,7 +144,7 @@ def test_results_are_indexed_like_an_array():
 
 def test_an_objective_can_use_the_name_of_a_vmap_axis():
     def solve(x0):
-        return jd.minimize(lambda x: (x - jax.lax.axis_index("starts")) ** 2, x0).x
+        return jd.minimize(lambda x: (x - jax.lax.axis_index("starts")) ** 2, x0, **QUICK).x
 
     assert_allclose(jax.vmap(solve, axis_name="starts")(np.full(3, 9.0)), [0, 1, 2], atol=1e-9)
 

@@ -1,10 +1,10 @@
 """Watching and stopping a run: callbacks, progress bars and Ctrl-C."""
 
 import contextlib
+import gc
 import io
 import signal
 import threading
-from _thread import interrupt_main
 from concurrent import futures
 
 import jax
@@ -30,7 +30,7 @@ def test_a_callback_sees_each_accepted_step_and_can_stop_the_run(wrap):
         return result.nit == 7
 
     def solve(x0):
-        return jd.minimize(rosenbrock, x0, callback=callback, history=True, maxiter=20)
+        return jd.minimize(rosenbrock, x0, callback=callback, history=True, gtol=0, maxiter=20)
 
     result = wrap(solve)(ROSENBROCK_START)
     assert status(result) == jd.Status.CALLBACK
@@ -62,9 +62,9 @@ def test_a_callback_stops_each_start_of_a_sweep_on_its_own(wrap):
         values.append(float(result.fun))
         return result.fun < 0.5
 
-    sweep = wrap(lambda starts: jd.multistart(rosenbrock, starts, callback=callback, lanes=2))(
-        STARTS
-    )
+    sweep = wrap(
+        lambda starts: jd.multistart(rosenbrock, starts, callback=callback, lanes=2, gtol=0)
+    )(STARTS)
     assert_array_equal(sweep.results.status, jd.Status.CALLBACK)
     assert len(values) == np.sum(sweep.results.nit)
     assert_array_equal(sorted(v for v in values if v < 0.5), np.sort(sweep.results.fun))
@@ -72,7 +72,9 @@ def test_a_callback_stops_each_start_of_a_sweep_on_its_own(wrap):
 
 @eager_and_jit
 def test_a_progress_bar_counts_the_steps_of_a_solve(wrap, capsys):
-    result = wrap(lambda x0: jd.minimize(rosenbrock, x0, progress=True))(ROSENBROCK_START)
+    result = wrap(lambda x0: jd.minimize(rosenbrock, x0, progress=True, gtol=1e-9))(
+        ROSENBROCK_START
+    )
     jax.effects_barrier()
     assert_allclose(result.x, 1, atol=1e-7)
     assert f" {result.nit}it " in capsys.readouterr().err
@@ -80,7 +82,7 @@ def test_a_progress_bar_counts_the_steps_of_a_solve(wrap, capsys):
 
 @eager_and_jit
 def test_a_progress_bar_counts_the_starts_of_a_sweep(wrap, capsys):
-    sweep = wrap(lambda starts: jd.multistart(rosenbrock, starts, progress=True))(STARTS)
+    sweep = wrap(lambda starts: jd.multistart(rosenbrock, starts, progress=True, gtol=1e-9))(STARTS)
     jax.effects_barrier()
     assert_allclose(sweep.results.x, 1, atol=1e-7)
     assert "6/6" in capsys.readouterr().err.split("\r")[-1]
@@ -88,23 +90,25 @@ def test_a_progress_bar_counts_the_starts_of_a_sweep(wrap, capsys):
 
 @contextlib.contextmanager
 def ctrl_c_soon():
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(2.0, interrupt_main)
-    timer.start()
+    """After a little CPU time, so that a busy machine makes no difference."""
+    previous = signal.signal(signal.SIGPROF, signal.default_int_handler)
+    gc.disable()  # A collection could use that time up.
+    signal.setitimer(signal.ITIMER_PROF, 0.3)
     try:
         yield
     finally:
-        timer.cancel()
-        signal.signal(signal.SIGINT, previous)
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        gc.enable()
+        signal.signal(signal.SIGPROF, previous)
 
 
 # Steps so short that a run from 1 goes on until it is interrupted.
-CRAWL = jd.SteepestDescent(line_search=jd.FixedStep(1e-10))
+CRAWL = {"method": jd.SteepestDescent(line_search=jd.FixedStep(1e-10)), "gtol": 1e-9}
 
 
 def test_ctrl_c_keeps_the_progress_of_a_solve():
     def solve(maxiter):
-        return jd.minimize(distance, 1.0, 0.0, method=CRAWL, maxiter=maxiter)
+        return jd.minimize(distance, 1.0, 0.0, **CRAWL, maxiter=maxiter)
 
     solve(3)  # Compiles.
     with pytest.raises(KeyboardInterrupt) as caught, ctrl_c_soon():
@@ -127,9 +131,7 @@ def test_ctrl_c_keeps_the_finished_starts_of_a_sweep_even_if_pressed_again(monke
 
     def sweep(maxiter):
         starts = np.array([0.0, 0.0, 1.0, 1.0, 2.0, 2.0])
-        return jd.multistart(
-            distance, starts, 0.0, method=CRAWL, maxiter=maxiter, lanes=1, workers=2
-        )
+        return jd.multistart(distance, starts, 0.0, **CRAWL, maxiter=maxiter, lanes=1, workers=2)
 
     sweep(3)  # Compiles.
     monkeypatch.setattr("jaxdescent.run.workers.wait", wait_for_workers)
@@ -148,9 +150,7 @@ def test_ctrl_c_keeps_the_finished_starts_of_a_sweep_even_if_pressed_again(monke
 def test_ctrl_c_keeps_the_progress_of_a_sweep_on_a_mesh():
     def sweep(maxiter):
         mesh = jax.make_mesh((4,), ("starts",))
-        return jd.multistart(
-            distance, np.arange(3.0), 0.0, method=CRAWL, maxiter=maxiter, mesh=mesh
-        )
+        return jd.multistart(distance, np.arange(3.0), 0.0, **CRAWL, maxiter=maxiter, mesh=mesh)
 
     sweep(3)  # Compiles.
     with pytest.raises(jd.Interrupted) as caught, ctrl_c_soon():

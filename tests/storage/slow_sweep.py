@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdescent as jd
-from jaxdescent.run import workers
+from jaxdescent.run import pacing, workers
 from jaxdescent.storage import journal
 
-STARTS = np.linspace(-20, 20, 48)
+STARTS = np.linspace(-20, 20, 20)
 
 
-def sweep(kind, checkpoint=None, watch=lambda result: None, shift=0.0, **changes):
+def sweep(kind, checkpoint=None, watch=None, shift=0.0, **changes):
     options = {"method": "steepest", "gtol": 1e-4, "checkpoint": checkpoint, "callback": watch}
     options |= {"starts": STARTS, **changes}
     if kind == "hop":
@@ -35,14 +35,15 @@ def write_half_and_die(file, payload, whole=journal._write_record, written=[]): 
 
 
 def dawdle_and_die(result, steps=itertools.count()):  # noqa: B008
-    time.sleep(0.01)
-    if next(steps) == 700:  # Of about 3,000 in a walk. A plain sweep has fewer.
+    time.sleep(0.001)
+    if next(steps) == 400:  # Of about 1,200 in a walk. A plain sweep has fewer.
         os.kill(os.getpid(), signal.SIGKILL)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    workers._SECONDS_BETWEEN_SAVES = 0.1
+    workers._SECONDS_BETWEEN_SAVES = 0.01
+    pacing._SLICE_SECONDS = 0.03
     if "tear" in sys.argv:
         journal._write_record = write_half_and_die
     sweep(*sys.argv[1:3], watch=dawdle_and_die, workers=1)
