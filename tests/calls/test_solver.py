@@ -25,9 +25,7 @@ def test_a_state_survives_a_trip_through_numpy():
 
 
 def test_each_step_is_one_accepted_iteration_of_minimize():
-    expected = path(
-        jd.minimize(rosenbrock, ROSENBROCK_START, method="lbfgs", gtol=1e-9, history=True)
-    )
+    expected = path(jd.minimize(rosenbrock, ROSENBROCK_START, method="lbfgs", history=True))
     state = SOLVER.init(ROSENBROCK_START)
     for nit, x in enumerate(expected[:15]):
         result = SOLVER.result(state)

@@ -78,7 +78,7 @@ def test_a_setting_in_a_module(solve):
 
 @every_entry
 def test_a_new_lambda_over_a_new_array_compiles_nothing(solve, compilations):
-    first, second = jnp.full(100_000, 3.0), jnp.full(100_000, 4.0)
+    first, second = jnp.full(100_000, 3, float), jnp.full(100_000, 4, float)
     assert_allclose(solve(lambda x: jnp.mean((x - first) ** 2)), 3)
     compilations.clear()
     assert_allclose(solve(lambda x: jnp.mean((x - second) ** 2)), 4)

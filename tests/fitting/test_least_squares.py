@@ -90,15 +90,17 @@ def test_complex_residuals_in_a_pytree(jac):
 
 def test_a_saddle_with_a_jacobian_of_full_rank_is_left_and_a_wrong_jacobian_is_no_success():
     def fit(x0, error):
-        def jacobian(x):
-            return jnp.array([[1, 0], [0, 1], [error[0], 4 * x[1]]])
+        def jacobian(x, error):
+            return jnp.array([[1, 0], [0, 1], [error, 4 * x[1]]])
 
-        return jd.least_squares(lambda x: [x[0], x[1], 2 * x[1] ** 2 - 1], x0, jac=jacobian)
+        return jd.least_squares(
+            lambda x, _: [x[0], x[1], 2 * x[1] ** 2 - 1], x0, error, jac=jacobian
+        )
 
-    result = fit([1.0, 0.0], np.array([0.0]))
+    result = fit([1.0, 0.0], 0.0)
     assert result.success
     assert_allclose(abs(result.x), [0, (3 / 8) ** 0.5], atol=1e-8)
-    assert not fit([1.0, 1.0], np.array([0.5])).success
+    assert not fit([1.0, 1.0], 0.5).success
 
 
 def test_many_parameters_need_no_matrix():

@@ -35,10 +35,11 @@ def test_a_target_stops_every_walker_soon():
     assert sweep.results.nit.max() < 200
 
 
-@pytest.mark.parametrize("how", ["mesh", "jit"])
+@pytest.mark.parametrize("how", ["workers", "mesh", "jit"])
 def test_a_key_gives_one_answer_however_it_is_run(how):
     options = {"niter": 300, "target": 1e-6}
     other = {
+        "workers": lambda: hop(workers=3, lanes=5, **options),
         "mesh": lambda: hop(mesh=jax.make_mesh((4,), ("walkers",)), **options),
         "jit": lambda: jax.jit(lambda starts, key: hop(starts, key=key, **options))(STARTS, KEY),
     }[how]()
@@ -48,9 +49,11 @@ def test_a_key_gives_one_answer_however_it_is_run(how):
 
 
 def test_a_key_gives_one_answer_in_vectorised_lanes_and_in_narrow_ones(optimised):
-    """Three variables, or the other tests' program, which is not optimised, would be reused."""
-    options = {"starts": STARTS[:, :3], "niter": 300, "target": 1e-6, "gtol": 1e-4}
+    # Optimising is dear. A few fixed steps of 1/curvature make a small program, with no review.
+    method = jd.SteepestDescent(line_search=jd.FixedStep(1 / 400))
+    options = {"method": method, "gtol": 1e-3, "maxiter": 12, "niter": 300, "target": 1e-6}
     found, expected = hop(workers=3, lanes=5, **options), hop(workers=1, **options)
+    assert expected.best.success and expected.best.fun <= 1e-6
     chex.assert_trees_all_equal(*jax.device_get((found.results, expected.results)))
 
 
