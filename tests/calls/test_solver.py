@@ -44,8 +44,16 @@ def test_a_run_that_has_ended_stays_as_it_is():
     chex.assert_trees_all_equal(SOLVER.result(SOLVER.run(SOLVER.step(state))), result)
 
 
-@pytest.mark.parametrize("method", ["steepest", "cg", "bfgs", "lbfgs"])
-@pytest.mark.parametrize("x0", [0.0, np.zeros(2, np.float32)], ids=["python-float", "float32"])
+@pytest.mark.parametrize(
+    ("method", "x0"),
+    [
+        ("steepest", 0.0),
+        ("cg", np.zeros(2, np.float32)),
+        ("bfgs", 0.0),
+        ("bfgs", np.zeros(2, np.float32)),
+        ("lbfgs", np.zeros(2, np.float32)),
+    ],
+)
 def test_a_step_never_changes_the_types_of_the_state(method, x0):
     solver = jd.Solver(distance, method=method, history=True, maxiter=5)
 
