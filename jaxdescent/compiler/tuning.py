@@ -54,7 +54,7 @@ def in_strides(body: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 def _evaluate(jaxpr: Any, inputs: Sequence[Any], batch: tuple[int, ...]) -> list[Any]:
     graph = Graph(jaxpr)
-    barriers = find_barriers(graph)
+    barriers = set() if batch is None else find_barriers(graph)
     gathered = gather_long_reductions(graph)
 
     def apply(step: Step, inputs: list[Any]) -> list[Any]:
@@ -73,8 +73,8 @@ def _while(eqn: Any, inputs: list[Any], batch: tuple[int, ...]) -> list[Any]:
     tested, shared, carried = split_while_inputs(eqn, inputs)
     if test.out_avals[0].shape:  # It came out of `vmap`.
         return []
-    if not batch and any(inner.primitive.name == "while" for inner in equations(body)):
-        return lax.while_loop(  # Its own few kernels are nothing beside those of the inner loop.
+    if batch is None or _is_rare(body, batch):
+        return lax.while_loop(
             lambda arrays: _evaluate(test, [*tested, *arrays], batch)[0],
             lambda arrays: _evaluate(body, [*shared, *arrays], batch),
             carried,
@@ -96,8 +96,15 @@ def split_while_inputs(eqn: Any, inputs: list[Any]) -> tuple[list[Any], ...]:
 def _cond(eqn: Any, inputs: list[Any], batch: tuple[int, ...]) -> list[Any]:
     if eqn.params.get("branches_platforms"):
         return []
-    branches = [partial(_evaluate, branch, inputs[1:], batch) for branch in eqn.params["branches"]]
+    branches = [
+        partial(_evaluate, branch, inputs[1:], None if _is_rare(branch, batch) else batch)
+        for branch in eqn.params["branches"]
+    ]
     return lax.switch(inputs[0], branches)
+
+
+def _is_rare(jaxpr: Any, batch: Any) -> bool:
+    return batch == () and any(eqn.primitive.name == "while" for eqn in equations(jaxpr))
 
 
 def _scan(eqn: Any, inputs: list[Any], batch: tuple[int, ...]) -> list[Any]:
