@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxdescent.compiler.barriers import COSTLY, LARGEST_KEPT
 from jaxdescent.compiler.graph import ELEMENTWISE, Graph, Step
 from jaxdescent.compiler.jaxprs import bind
-from jaxdescent.compiler.sharding import is_unsharded, is_unsharded_type
+from jaxdescent.compiler.sharding import is_unsharded_type
 
 # XLA makes three scalar kernels of a longer reduction.
 _LONGEST_REDUCTION = 32
@@ -30,10 +30,17 @@ COMBINERS: dict[str, tuple[Callable[[Array, Array], Array], float]] = {
 def folded_reduction(eqn: Any, inputs: list[Any], batch: tuple[int, ...]) -> list[Any]:
     """Combine slices of a vector of middling length, so that reducing it is one vector kernel."""
     vector, name = inputs[0], eqn.primitive.name
-    if eqn.invars[0].aval.ndim != 1 or vector.dtype.kind != "f" or not is_unsharded(vector):
+    if not _reduces_a_vector(eqn):
         return []
     folds = -(-vector.size // _LONGEST_REDUCTION)
     return bind(eqn, [fold(vector, 0, folds, name)]) if 1 < folds <= _MOST_FOLDS else []
+
+
+def _reduces_a_vector(eqn: Any) -> bool:
+    """Whether it makes one number of a vector. `vmap` of a scalar's norm reduces no axis."""
+    kind = eqn.invars[0].aval
+    is_whole = kind.ndim == len(eqn.params["axes"]) == 1
+    return is_whole and kind.dtype in (jnp.float32, jnp.float64) and is_unsharded_type(kind)
 
 
 def fold(array: Array, axis: int, parts: int, reduction: str) -> Array:
@@ -82,11 +89,8 @@ def _long_reductions(graph: Graph) -> set[int]:
         is_costly = any(value in costly and uses[value] == 1 for value in step.inputs)
         if step.name in _SLOW_ALONE or (is_costly and step.name in ELEMENTWISE):
             costly.update(step.outputs if step.eqn.outvars[0].aval.size > LARGEST_KEPT else ())
-        elif step.name in COMBINERS and not is_costly:
-            kind = step.eqn.invars[0].aval
-            is_long = kind.ndim == 1 and kind.size > LARGEST_KEPT and step.eqn.params["axes"]
-            if is_long and kind.dtype.kind == "f" and kind.dtype.itemsize >= 4:
-                found.update(step.outputs if is_unsharded_type(kind) else ())
+        elif step.name in COMBINERS and not is_costly and _reduces_a_vector(step.eqn):
+            found.update(step.outputs if step.eqn.invars[0].aval.size > LARGEST_KEPT else ())
     return found
 
 
