@@ -29,8 +29,8 @@ class Fingerprint:
     """Host callbacks are left out of the key, so that a program can be given new ones."""
 
     def __init__(self, jaxpr: Any) -> None:
-        self.has_rules = False
-        """Whether its derivatives depend on more than the key shows."""
+        self.places_of_rules: list[int] = []
+        """The equations whose derivatives or batches depend on more than the key shows."""
         self.callbacks: list[Any] = []
         self.constant_bytes = 0
         """How much data a compiled program would have built into it."""
@@ -40,11 +40,17 @@ class Fingerprint:
         def read(atom: Any) -> Any:
             return (atom.aval, self._array(atom.val)) if type(atom) is Literal else places[atom]
 
-        for eqn in jaxpr.eqns:
+        for place, eqn in enumerate(jaxpr.eqns):
+            self._has_rule = False
             parts.append((eqn.primitive, eqn.ctx, self._params(eqn), *map(read, eqn.invars)))
+            self.places_of_rules += [place] * self._has_rule
             for var in eqn.outvars:
                 places[var] = len(places)
         self.key = Key((*parts, *map(read, jaxpr.outvars)))
+
+    @property
+    def has_rules(self) -> bool:
+        return bool(self.places_of_rules)
 
     @property
     def text(self) -> str:
@@ -58,12 +64,12 @@ class Fingerprint:
         elif name in CALLBACKS:
             self.callbacks.append(params.pop("callback"))
         elif name in _WITH_RULES:
-            self.has_rules = True
+            self._has_rule = True
             params = {key: value for key, value in params.items() if is_jaxpr(value)}
         try:
             return tuple(map(self._value, params.values()))
         except _Opaque:
-            self.has_rules = True
+            self._has_rule = True
             return self._lowered(eqn)
 
     def _value(self, value: Any) -> Any:
@@ -80,9 +86,8 @@ class Fingerprint:
         raise _Opaque
 
     def _inner(self, jaxpr: Any) -> Any:
-        # JAX gives the same jaxpr for each call of a jitted function, so that is read once.
-        inner = _known.get(jaxpr) or _known.setdefault(jaxpr, Fingerprint(jaxpr))
-        self.has_rules |= inner.has_rules
+        inner = fingerprint_of(jaxpr)
+        self._has_rule |= inner.has_rules
         self.callbacks += inner.callbacks
         self.constant_bytes += inner.constant_bytes
         return inner.key
@@ -103,6 +108,11 @@ class Fingerprint:
         except Exception:  # It needs its surroundings, so it can equal nothing else.
             return object()
         return object() if "callback" in text else self._array(np.frombuffer(text.encode(), "u1"))
+
+
+def fingerprint_of(jaxpr: Any) -> Fingerprint:
+    """JAX gives the same jaxpr for each call of a jitted function, so that is read once."""
+    return _known.get(jaxpr) or _known.setdefault(jaxpr, Fingerprint(jaxpr))
 
 
 def plain_array(array: Any) -> np.ndarray:

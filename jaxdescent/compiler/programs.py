@@ -1,8 +1,9 @@
 """The cache of compiled programs.
 
-A program is keyed on what it computes: the fingerprint of the objective, the types of the
-arrays, and the other options. Arrays are data, and so are host callbacks. An eager call keeps
-only the executable, and its key refers to functions weakly, so the cache holds no user's data.
+A program is keyed on what it computes: the fingerprint of the objective and its custom rules, the
+types of the arrays, and the other options. Arrays are data, and so are host callbacks. An eager
+call keeps only the executable, and its key refers to functions weakly, so the cache holds no
+user's data.
 """
 
 import functools
@@ -21,6 +22,7 @@ from jax.core import Tracer
 from jaxdescent.compiler.backend import compiler_options
 from jaxdescent.compiler.fingerprint import Key
 from jaxdescent.compiler.room import share_of_mappings_in_use
+from jaxdescent.compiler.rules import derivatives_taken, rules_key
 from jaxdescent.compiler.settings import current_settings, is_eager, is_jit_disabled
 from jaxdescent.compiler.sharding import mesh_of, spread_over
 from jaxdescent.compiler.skeleton import NUMBERS, Skeleton, split
@@ -32,6 +34,8 @@ MOST_MAPPINGS = 0.6
 FEWEST_ENTRIES = 4
 """These stay even if the user's programs fill the room, or each call would compile afresh."""
 _MOST_CONSTANT_BYTES = 2**16
+_OWN_DERIVATIVES = 1
+"""A traced objective with rules comes with its gradient, and a program takes Hessian products."""
 _PLAIN = frozenset((type(None), str, bool, *NUMBERS))
 
 _entries: OrderedDict[Any, "_Entry"] = OrderedDict()
@@ -52,7 +56,8 @@ class _Entry:
     """The programs of one key."""
 
     def __init__(self, callbacks: int) -> None:
-        self.programs: dict[Any, tuple[Callable[..., Any], Skeleton]] = {}
+        self.programs: dict[Any, tuple[Callable[..., Any], Skeleton, Any]] = {}
+        """Each with its output, and the key of the rules that it was built from."""
         self.notes: dict[Any, Any] = {}
         self.relays = [HostFunction() for _ in range(callbacks)]
         """The programs call these, and they call whoever has the entry."""
@@ -76,6 +81,11 @@ class Stage:
         self._is_eager = is_eager()
         leaves = self._skeleton.leaves
         prints = [leaf.fingerprint for leaf in leaves if type(leaf) is Computation]
+        self._with_rules = [
+            leaf.jaxpr
+            for leaf in leaves
+            if type(leaf) is Computation and leaf.fingerprint.has_rules
+        ]
         self._callbacks = [callback for leaf in leaves for callback in _callbacks_of(leaf)]
         # Inside a transformation the program is a jaxpr, which holds rules and constants.
         is_owned = any(p.constant_bytes > _MOST_CONSTANT_BYTES for p in prints) or (
@@ -126,10 +136,14 @@ class Stage:
         if is_jit_disabled():
             return function(*self._skeleton.fill(self._arrays), *operands, **constants)
         leaves, structure = jax.tree.flatten(operands)
-        key = function, tuple(constants.items()), structure, *map(_type_of, leaves)
+        order = self._derivatives(leaves)
+        key = function, tuple(constants.items()), order, structure, *map(_type_of, leaves)
         with self._entry.lock:
-            found = self._entry.programs.get(key) or self._build(key, operands, donate)
-        program, output = found
+            rules = [rules_key(jaxpr, order) for jaxpr in self._with_rules]
+            found = self._entry.programs.get(key)
+            if found is None or found[2] != rules:
+                found = self._build(key, operands, donate, rules)
+        program, output, _ = found
         arrays = program(self._arrays, *operands)
         if self._callbacks and self._is_eager:
             jax.block_until_ready(arrays)  # They must not run after the entry is given back.
@@ -137,7 +151,14 @@ class Stage:
         rest = (given[leaf.index] if type(leaf) is _Given else leaf for leaf in output.leaves)
         return Skeleton(output.structure, tuple(rest)).fill(arrays)
 
-    def _build(self, key: Any, operands: tuple[Any, ...], donate: bool) -> Any:
+    def _derivatives(self, operands: list[Any]) -> int | None:
+        """How many orders of the custom rules this call can reach, or None for any number."""
+        if self._is_eager or not self._with_rules:
+            return _OWN_DERIVATIVES
+        taken = derivatives_taken([*self._arrays, *operands])
+        return None if taken is None else taken + _OWN_DERIVATIVES
+
+    def _build(self, key: Any, operands: tuple[Any, ...], donate: bool, rules: Any) -> Any:
         _make_room()
         function, relays, outputs = key[0], iter(self._entry.relays), []
         leaves = tuple(_with_callbacks(leaf, relays) for leaf in self._skeleton.leaves)
@@ -160,7 +181,7 @@ class Stage:
             self._is_kept &= not any(isinstance(array, Tracer) for array in traced.data)
         places = {id(leaf): _Given(i) for i, leaf in enumerate(leaves) if type(leaf) not in _PLAIN}
         rest = tuple(places.get(id(leaf), leaf) for leaf in outputs[0].leaves)
-        found = program, outputs[0]._replace(leaves=rest)
+        found = program, outputs[0]._replace(leaves=rest), rules
         if self._is_eager or self._is_kept:
             self._entry.programs[key] = found
         return found

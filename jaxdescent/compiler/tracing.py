@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.core import Tracer, eval_jaxpr
 
-from jaxdescent.compiler.fingerprint import CALLBACKS, Fingerprint
+from jaxdescent.compiler.fingerprint import CALLBACKS, Fingerprint, fingerprint_of
 from jaxdescent.compiler.jaxprs import equations, rewrite, without_constants
 from jaxdescent.compiler.settings import is_eager, is_jit_disabled
 from jaxdescent.compiler.skeleton import Skeleton, split
@@ -27,7 +27,7 @@ class Computation:
 
     @functools.cached_property
     def fingerprint(self) -> Fingerprint:
-        return Fingerprint(self.jaxpr)
+        return fingerprint_of(self.jaxpr)
 
     def with_callbacks(self, callbacks: Iterator[Any]) -> "Computation":
         """The same, with its host callbacks replaced in the order of the fingerprint's."""

@@ -1,0 +1,122 @@
+"""A cached program never applies an earlier objective's custom rules."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdescent as jd
+from jaxdescent.compiler.programs import Stage
+from jaxdescent.compiler.rules import derivatives_taken
+from jaxdescent.problem.function import Recipe
+
+X = np.zeros(())
+
+
+def forward_rule(w):
+    grow = jax.custom_jvp(lambda x: jnp.exp(w * x))
+    grow.defjvp(lambda x, t: (grow(*x), w * grow(*x) * t[0]))
+    return grow
+
+
+def reverse_rule(w):
+    grow = jax.custom_vjp(lambda x: jnp.exp(w * x))
+    grow.defvjp(lambda x: (grow(x),) * 2, lambda value, weight: (w * value * weight,))
+    return grow
+
+
+def rule_in_a_loop(w):
+    return lambda x: jax.lax.scan(lambda x, _: (forward_rule(w)(x), None), x, length=1)[0]
+
+
+def rule_on_the_host(w):
+    """exp(wx), of which only the second derivative asks the host."""
+    slope = jax.custom_jvp(lambda x: w * jnp.exp(w * x))
+    slope.defjvp(lambda x, t: (slope(*x), jax.pure_callback(lambda: w, X) * slope(*x) * t[0]))
+    grow = jax.custom_jvp(lambda x: jnp.exp(w * x))
+    grow.defjvp(lambda x, t: (grow(*x), slope(*x) * t[0]))
+    return grow
+
+
+def staged(use, fun, x=X, owner=None):
+    function, args = Recipe.read(fun, None, False).trace(x, ())
+    with Stage(owner or fun, (function, x), args) as stage:
+        return stage(use)
+
+
+def slope(function):
+    return lambda x: function.outputs(x).grad
+
+
+def curvature(settings, args):
+    return jax.grad(slope(settings[0]))(settings[1])
+
+
+@pytest.mark.parametrize("make", [forward_rule, reverse_rule, rule_in_a_loop, rule_on_the_host])
+def test_a_second_derivative_is_by_this_calls_rule(make):
+    for w in (np.array(1.0), np.array(10.0)):
+        assert_allclose(staged(curvature, make(w)), w**2)
+
+
+@pytest.mark.parametrize("fun", [forward_rule(np.array(3.0)), jax.nn.relu, jax.nn.softplus])
+def test_the_same_rules_compile_nothing(fun, compilations):
+    first = staged(curvature, lambda x: fun(x))
+    compilations.clear()
+    assert_allclose(staged(curvature, lambda x: fun(x)), first)
+    assert not compilations
+
+
+def values_of_a_batch(settings, args):
+    return jax.vmap(lambda x: settings[0].outputs(x).value)(jnp.ones(3))
+
+
+def test_a_batch_is_by_this_calls_rule(compilations):
+    def values(w):
+        scale = jax.custom_batching.custom_vmap(lambda x: w * x)
+        scale.def_vmap(lambda size, is_batched, x: (w * x, is_batched[0]))
+        function, args = Recipe.read(lambda x: (scale(x), x), True, False).trace(X, ())
+        with Stage(scale, (function, X), args) as stage:
+            return stage(values_of_a_batch)
+
+    for w in (jnp.array(1.0), jnp.array(10.0)):
+        assert_allclose(values(w), w)
+    compilations.clear()
+    values(w)
+    assert not compilations
+
+
+def chain(order, w):
+    """exp, whose rules are right until that for the derivative of `order`, which has w."""
+    grow = jax.custom_jvp(lambda x: jnp.exp(x))
+    after = (lambda x: w * jnp.exp(x)) if order == 1 else chain(order - 1, w)
+    grow.defjvp(lambda x, t: (jnp.exp(*x), after(*x) * t[0]))
+    return grow
+
+
+@pytest.mark.parametrize("outside", [lambda function: function, jax.jit], ids=["eager", "jit"])
+def test_a_caller_who_differentiates_further_gets_this_calls_rules(outside):
+    for w in (1.0, 10.0):
+        second = jax.grad(jax.grad(lambda x, w=w: staged(curvature, chain(4, w), x, owner=chain)))
+        assert_allclose(outside(second)(X), w)
+
+
+def test_the_callers_derivatives_are_counted():
+    seen = []
+
+    def note(x, y):
+        seen.append(derivatives_taken([x, y]))
+        return x * y
+
+    jax.vmap(note)(np.ones(2), np.ones(2))
+    jax.grad(note)(1.0, 1.0)
+    jax.jacfwd(jax.grad(note, 1))(1.0, 1.0)
+    jax.make_jaxpr(jax.grad(note))(1.0, 1.0)
+    assert seen == [0, 1, 2, None]
+
+
+def test_error_bars_follow_an_array_that_only_a_rule_closes_over():
+    result = jd.Result(np.zeros(1), X, np.zeros(1), None, np.int32(1), np.int32(1), np.int32(0))
+    for w in (np.array([1.0]), np.array([10.0])):
+        errors = jd.uncertainty(lambda x, w=w: jnp.sum(forward_rule(w)(x) - w * x), result)
+        assert_allclose(errors.stderr, 1 / w)
