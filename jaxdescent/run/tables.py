@@ -56,7 +56,10 @@ class Tables:
             (places,) = np.nonzero(self.is_saved if replaces else self._is_unsaved)
             columns = {name: whole[places] for name, whole in self._columns().items()}
             self._is_unsaved[:] = False
-        self._journal.write(places, columns, replaces)
+        if self._journal.write(places, columns, replaces):
+            with self._lock:
+                self._is_unsaved |= self.is_saved
+            self.save()
 
     def _columns(self) -> dict[str, np.ndarray]:
         paths = (path for path, leaf in jax.tree.leaves_with_path(self.marked) if is_mark(leaf))

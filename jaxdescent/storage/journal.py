@@ -8,6 +8,8 @@ import io
 import json
 import os
 import struct
+import tempfile
+import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +17,8 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from jaxdescent.storage.archive import FilePath, replacing
+from jaxdescent.storage.archive import FilePath
+from jaxdescent.storage.files import lock, replacing, sync
 
 _MAGIC, _VERSION = b"jaxdescent checkpoint\n", 1
 _FRAME = struct.Struct("<QI")
@@ -46,62 +49,119 @@ class Identity(NamedTuple):
         return None
 
 
+class _Replaced(Exception):
+    """The path no longer holds this sweep's checkpoint."""
+
+
 class Journal:
-    """Opening it checks an existing file, or begins a new one."""
+    """Making one checks an existing file. A new one begins when it is first read.
+
+    Anything may happen to the path between two saves, so each opens it and checks whose it is.
+    """
 
     def __init__(self, path: FilePath, identity: Identity, host: int, hosts: int) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path; got {path!r}.")
-        whole = Path(path) / "sweep.checkpoint" if Path(path).is_dir() else Path(path)
+        whole = Path(path).absolute()
+        whole = whole / "sweep.checkpoint" if whole.is_dir() else whole
         self._path = whole if hosts == 1 else whole.with_name(f"{whole.name}.{host}-of-{hosts}")
+        self._identity = identity
         self._header = json.dumps({"version": _VERSION, **identity._asdict()}).encode()
-        self._end = 0
+        self._last: tuple[int, bytes] | None = None
+        """The place and the frame of the last record that this sweep read or wrote."""
+        self._is_lost = False
         self.rows = 0
         """How many the file holds, with those that later ones replace."""
         with self._explained():
-            if self._path.exists() and self._path.stat().st_size:
-                self._check(identity)
+            if self._exists():
+                self._check()
             else:
-                self._replace()
+                tempfile.TemporaryFile(dir=self._path.resolve().parent).close()
 
     def records(self) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
         """Each record's places and columns, up to the first that is torn. Read before writing."""
-        with self._explained(), self._path.open("rb") as file:
-            file.seek(self._end)
-            while (payload := _read_record(file)) is not None:
-                with np.load(io.BytesIO(payload)) as archive:
-                    columns = dict(archive)
-                self._end, self.rows = file.tell(), self.rows + len(columns["places"])
-                yield columns.pop("places"), columns
+        with self._explained():
+            if self._exists():
+                self._check()
+            else:
+                self._replace()
+            with self._opened("rb") as file:
+                for payload in self._payloads(file):
+                    with np.load(io.BytesIO(payload)) as archive:
+                        columns = dict(archive)
+                    self.rows += len(columns["places"])
+                    yield columns.pop("places"), columns
 
-    def write(self, places: np.ndarray, columns: dict[str, Any], replaces: bool) -> None:
-        """Add a record, or make it the only one."""
-        payload = io.BytesIO()
+    def write(self, places: np.ndarray, columns: dict[str, Any], replaces: bool) -> bool:
+        """Add a record, or make it the only one. True if earlier ones must be written again."""
+        if self._is_lost:
+            return False
+        payload, has_gaps = io.BytesIO(), False
         np.savez(payload, places=places, **columns)
         with self._explained():
             if replaces:
                 self._replace(payload.getvalue())
             else:
-                with self._path.open("r+b") as file:
-                    file.truncate(file.seek(self._end))
-                    _write_record(file, payload.getvalue())
-                    file.flush()
-                    os.fsync(file.fileno())
-                    self._end = file.tell()
+                has_gaps = self._append(payload.getvalue())
         self.rows = len(places) + (0 if replaces else self.rows)
+        return has_gaps
 
-    def _replace(self, *payloads: bytes) -> None:
+    def _append(self, payload: bytes) -> bool:
+        with self._opened("r+b") as file:
+            lock(file)
+            # A second run of the same call may have added records, or have replaced the file.
+            first, has_gaps = file.tell(), False
+            if self._last is not None:
+                place, frame = self._last
+                file.seek(place)
+                has_gaps = file.read(_FRAME.size) != frame or _read_record(file, place) is None
+                file.seek(first if has_gaps else file.tell())
+            for _ in self._payloads(file):
+                pass
+            place = file.truncate()
+            _write_record(file, payload)
+            sync(file)
+            self._last = place, _frame(payload)
+        return has_gaps
+
+    def _replace(self, payload: bytes | None = None) -> None:
         with replacing(self._path) as file:
             file.write(_MAGIC)
-            for payload in (self._header, *payloads):
+            _write_record(file, self._header)
+            if payload is not None:
+                place = file.tell()
                 _write_record(file, payload)
-            end = file.tell()
-        self._end = end
+                sync(file)  # This takes long, and the check must come just before the swap.
+                with self._opened("rb"):
+                    pass
+        self._last = None if payload is None else (place, _frame(payload))
 
-    def _check(self, identity: Identity) -> None:
+    def _payloads(self, file: BinaryIO) -> Iterator[bytes]:
+        """From here on. It leaves the file at the end of the last whole record."""
+        place = file.tell()
+        while (payload := _read_record(file, place)) is not None:
+            self._last, place = (place, _frame(payload)), file.tell()
+            yield payload
+        file.seek(place)
+
+    @contextlib.contextmanager
+    def _opened(self, mode: str) -> Iterator[Any]:
+        """Just past the header. An open file stays this sweep's, whatever becomes of its path."""
+        try:
+            file: Any = self._path.open(mode)
+        except (FileNotFoundError, IsADirectoryError):
+            raise _Replaced from None
+        with file:
+            if _read_header(file) != self._header:
+                raise _Replaced
+            yield file
+
+    def _exists(self) -> bool:
+        return self._path.exists() and self._path.stat().st_size > 0
+
+    def _check(self) -> None:
         with self._path.open("rb") as file:
-            header = _read_record(file) if file.read(len(_MAGIC)) == _MAGIC else None
-            self._end = file.tell()
+            header = _read_header(file)
         advice = "It is unchanged. Give another path, or delete it to start afresh."
         if header is None:
             raise ValueError(f"{self._path} is not a checkpoint, or its start is damaged. {advice}")
@@ -111,27 +171,46 @@ class Journal:
                 f"The checkpoint {self._path} has version {version} of the format, and this "
                 f"jaxdescent reads up to version {_VERSION}. Upgrade jaxdescent."
             )
-        if difference := identity.difference(Identity(**fields)):
+        if difference := self._identity.difference(Identity(**fields)):
             raise ValueError(
                 f"The checkpoint {self._path} is of a sweep with {difference}. {advice}"
             )
+        self._header = header
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
         try:
             yield
+        except _Replaced:
+            self._is_lost = True
+            warnings.warn(
+                f"The checkpoint {self._path} was deleted or replaced while its sweep ran. The "
+                "sweep goes on to its own results, but saves no more of them. Give each running "
+                "call a path of its own.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
         except OSError as error:
-            advice = "What it holds is safe." if self._end else "Check its folder."
+            advice = "What it holds is safe." if os.path.exists(self._path) else "Check its folder."
             reason = f"Cannot use the checkpoint. {advice} {error.strerror}"
             raise OSError(error.errno, reason, str(self._path)) from error
 
 
+def _frame(payload: bytes) -> bytes:
+    return _FRAME.pack(len(payload), zlib.crc32(payload))
+
+
 def _write_record(file: BinaryIO, payload: bytes) -> None:
-    file.write(_FRAME.pack(len(payload), zlib.crc32(payload)))
+    file.write(_frame(payload))
     file.write(payload)
 
 
-def _read_record(file: BinaryIO) -> bytes | None:
+def _read_header(file: BinaryIO) -> bytes | None:
+    return _read_record(file, len(_MAGIC)) if file.read(len(_MAGIC)) == _MAGIC else None
+
+
+def _read_record(file: BinaryIO, place: int) -> bytes | None:
+    file.seek(place)
     frame = file.read(_FRAME.size)
     if len(frame) < _FRAME.size:
         return None

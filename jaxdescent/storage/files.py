@@ -1,0 +1,77 @@
+"""Writing files so that neither a crash nor a power cut leaves half of one."""
+
+import contextlib
+import errno
+import os
+import stat
+import sys
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+if sys.platform != "win32":
+    import fcntl
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A file that replaces the one at `path` all at once, or leaves it as it was.
+
+    A symbolic link stays, and so do the permissions and, where that is allowed, the owner.
+    """
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".jaxdescent-{uuid.uuid4().hex}.tmp")
+    try:
+        old = target.stat() if os.path.lexists(target) else None
+        if old is not None and not stat.S_ISREG(old.st_mode):
+            code = errno.EISDIR if stat.S_ISDIR(old.st_mode) else errno.EINVAL
+            raise OSError(code, "Not a regular file")
+        # Private until it has the old file's permissions.
+        mode = 0o666 if old is None else 0o600
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            if old is not None:
+                _copy_access(old, draft)
+            yield file
+            sync(file)
+        draft.replace(target)
+        _sync_folder(target.parent)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def sync(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+    if sys.platform == "darwin":  # There `fsync` leaves the data in the drive's cache.
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(file, fcntl.F_FULLFSYNC)
+
+
+def lock(file: BinaryIO) -> None:
+    """Wait for other writers, and keep them out until `file` is closed, where the system can."""
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError):
+            fcntl.flock(file, fcntl.LOCK_EX)
+
+
+def _copy_access(old: os.stat_result, path: Path) -> None:
+    if sys.platform != "win32":
+        for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+            with contextlib.suppress(OSError):
+                os.chown(path, *owner)
+    with contextlib.suppress(OSError):  # Some file systems have no permissions.
+        path.chmod(stat.S_IMODE(old.st_mode))
+
+
+def _sync_folder(folder: Path) -> None:
+    """A new name is safe once its folder is. Windows and some file systems cannot sync one."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
