@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jaxdescent.compiler.cores import usable_cores
 from jaxdescent.compiler.jaxprs import equations, largest_temporary
 
 # From JAX 0.12 a narrow loop becomes one kernel. Before, width has to pay for each operation's
@@ -49,9 +50,7 @@ def compiler_options() -> dict[str, Any]:
 
 def default_workers() -> int:
     """Every core that the process may use, or one thread to drive an accelerator."""
-    if platform() != "cpu":
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores() if platform() == "cpu" else 1
 
 
 def longest_block(bytes_per_start: int) -> int:

@@ -1,0 +1,39 @@
+"""How many cores the process may keep busy."""
+
+import contextlib
+import functools
+import math
+import os
+from pathlib import Path, PurePosixPath
+
+
+def usable_cores() -> int:
+    """Those that it may run on, or fewer if a container's quota pays for fewer."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
+    return math.ceil(min(cores, quota()))
+
+
+@functools.cache
+def quota(root: Path = Path("/")) -> float:
+    """In cores: the tightest of the process's Linux control group and those above it."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except (OSError, ValueError):
+        lines = ["0::/"]
+    least = math.inf
+    for line in lines:
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if not controllers:  # Version 2.
+            mount, names = "", ["cpu.max"]
+        elif "cpu" in controllers.split(","):
+            mount, names = "cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        else:
+            continue
+        path = PurePosixPath(group.lstrip("/"))
+        for place in (path, *path.parents):
+            folder = root / "sys/fs/cgroup" / mount / place
+            with contextlib.suppress(OSError, ValueError):  # "max" is no limit, and so is -1.
+                time, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+                least = min(least, time / period) if time > 0 else least
+    return least
