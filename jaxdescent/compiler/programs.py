@@ -3,7 +3,7 @@
 A program is keyed on what it computes: the fingerprint of the objective and its custom rules, the
 types of the arrays, and the other options. Arrays are data, and so are host callbacks. An eager
 call keeps only the executable, and its key refers to functions weakly, so the cache holds no
-user's data.
+user's data but what a custom rule reads.
 """
 
 import functools

@@ -2,7 +2,7 @@
 
 A rule for derivatives or for batches is Python that JAX runs only when it needs to, so a
 fingerprint cannot see it, and a compiled program has whatever it read built in. Here each rule is
-traced. One that cannot be told from another gets a key that equals nothing else.
+traced. Where the order that will be needed is unknown, it gets a key that equals nothing else.
 """
 
 import types
@@ -21,6 +21,8 @@ from jaxdescent.compiler.jaxprs import bind, bodies
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
 _BATCHINGS = 3
 """How often a program is batched: over a matrix's columns, over lanes, and by the caller."""
+_MOST_TRIED = 8
+"""A rule with more inputs is that of a library's solver, and takes a second to trace for each."""
 
 _known: weakref.WeakKeyDictionary[Any, dict[Any, Key]] = weakref.WeakKeyDictionary()
 
@@ -63,37 +65,40 @@ def _parts(eqn: Any, derivatives: int | None, batchings: int) -> Iterator[Any]:
             for axes in _batch_axes(eqn)[: None if batchings == _BATCHINGS else 1]:
                 yield _traced(_batched(eqn, axes), eqn, derivatives, batchings - 1)
     elif derivatives != 0 and (name in _DERIVATIVE_RULES or not bodies(eqn)):
-        if derivatives is None:
-            yield object()
-        else:
-            yield _traced(_differentiated(eqn), eqn, derivatives - 1, batchings)
+        yield object() if derivatives is None else _derivative(eqn, derivatives - 1, batchings)
+
+
+def _derivative(eqn: Any, derivatives: int, batchings: int) -> Any:
+    """With as many inputs moving as the rule allows."""
+
+    def moving(places: list[int]) -> Any:
+        return _traced(_differentiated(eqn, places), eqn, derivatives, batchings)
+
+    places = [place for place, atom in enumerate(eqn.invars) if _is_inexact(atom.aval)]
+    # What a `custom_vjp` closes over comes first, and only this error tells where that ends.
+    while getattr(key := moving(places), "__name__", "") == "CustomVJPException" and places:
+        places = places[1:]
+    if isinstance(key, type) and eqn.params.get("symbolic_zeros") and len(places) <= _MOST_TRIED:
+        return tuple(moving([place]) for place in places)
+    return key
 
 
 def _traced(function: Callable[..., Any], eqn: Any, derivatives: int | None, batchings: int) -> Any:
+    """The key of `function` of the inputs of `eqn`, or the class of the error that it raises."""
     try:
         jaxpr = jax.make_jaxpr(function)(*(atom.aval for atom in eqn.invars))
-    except Exception as error:
-        # A rule that is told which inputs move may refuse only some of them.
-        is_final = not eqn.params.get("symbolic_zeros") or len(_movable(eqn)) == 1
-        return type(error) if is_final else object()
+    except Exception as error:  # A program that needs this rule would raise it too.
+        return type(error)
     fingerprint = fingerprint_of(jaxpr)
     callbacks = tuple(map(_callback_key, fingerprint.callbacks))
     return fingerprint.key, callbacks, rules_key(jaxpr, derivatives, batchings)
 
 
 def _is_inexact(kind: Any) -> bool:
-    return hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.inexact)
+    return isinstance(kind, jax.core.ShapedArray) and jnp.issubdtype(kind.dtype, jnp.inexact)
 
 
-def _movable(eqn: Any) -> list[int]:
-    """The inputs that can have a derivative. What a function closes over comes first."""
-    places = range(eqn.params.get("num_consts", 0), len(eqn.invars))
-    return [place for place in places if _is_inexact(eqn.invars[place].aval)]
-
-
-def _differentiated(eqn: Any) -> Callable[..., Any]:
-    places = _movable(eqn)
-
+def _differentiated(eqn: Any, places: list[int]) -> Callable[..., Any]:
     def derivative(*inputs: Any) -> Any:
         def apply(*moved: Any) -> list[Any]:
             given = dict(zip(places, moved, strict=True))
@@ -130,13 +135,23 @@ def _batched(eqn: Any, axes: tuple[int | None, ...]) -> Callable[..., Any]:
 
 
 def _callback_key(callback: Any) -> Any:
-    """Two functions do the same if they run the same code on the very same variables.
-
-    A program that calls one keeps those alive, so their addresses cannot pass to others.
-    """
+    """Two functions do the same if they run the same code on the very same variables."""
     function = getattr(callback, "callback_func", callback)
     if not isinstance(function, types.FunctionType):
-        return id(function)
+        return _Itself(function)
     defaults = *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()
     variables = function.__globals__, *(function.__closure__ or ()), *defaults
-    return function.__code__, *map(id, variables)
+    return function.__code__, *map(_Itself, variables)
+
+
+class _Itself:
+    """Compares by identity. It holds on to its object, whose address could pass to another."""
+
+    def __init__(self, held: Any) -> None:
+        self._held = held
+
+    def __hash__(self) -> int:
+        return id(self._held)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Itself) and self._held is other._held
