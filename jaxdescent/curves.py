@@ -16,9 +16,11 @@ from jaxdescent.common.checks import check_function
 from jaxdescent.fitting.constraints import read_constraints
 from jaxdescent.fitting.conventions import from_scipy
 from jaxdescent.fitting.covariance import Spread, Uncertainty, count_unfixed, scatter
-from jaxdescent.fitting.curve import Curve, parameter_names, read_guess
+from jaxdescent.fitting.curve import Curve, parameter_names, predictors_for, read_guess
 from jaxdescent.fitting.data import Data, check_same_rows, read_batch, read_data
+from jaxdescent.fitting.diagnosis import diagnose, warn_of_errors
 from jaxdescent.fitting.fit import Fit
+from jaxdescent.fitting.omission import without_points
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.options import Options
 from jaxdescent.problem.layout import Layout
@@ -53,9 +55,10 @@ def curve_fit(
         model: Written with `jax.numpy`.
         p0: The first guess. A dictionary is passed as keywords. None is 1 for each parameter in
             the model's signature, or a point within the `bounds`.
-        sigma: The errors of `ydata`: a number, one for each point, or a covariance matrix.
+        sigma: The errors of `ydata`: a number, one for each point, or a covariance matrix. An
+            infinite one leaves its point out.
         absolute_sigma: Whether to believe their size. If not, χ² sets it.
-        nan_policy: "raise", or "omit" to leave out the points that hold NaN.
+        nan_policy: "raise", or "omit" to leave out the points that hold NaN or are masked.
         batch: True if `ydata` has a row for each of many fits. A tuple names all of "xdata",
             "ydata", "sigma" and "p0" that have.
         jac: `jac(xdata, *parameters)`, the model's Jacobian. None is autodiff.
@@ -68,8 +71,11 @@ def curve_fit(
     Raises:
         RuntimeError: If a single eager fit fails. Any other has its status in `result`, and NaN
             for its errors.
+
+    Warns:
+        OptimizeWarning: If the data of a single eager fit do not determine its parameters.
     """
-    batched, (jac, options) = read_batch(batch), from_scipy(jac, options)
+    batched, (jac, options) = read_batch(batch), from_scipy(jac, options, not isinstance(p0, dict))
     if jac is not None:
         check_function("jac", jac, "None for autodiff, or a function of (xdata, *parameters)")
     if options.get("has_aux"):
@@ -79,19 +85,25 @@ def curve_fit(
         raise ValueError(f"{given[0]} applies to a batch of fits, but batch is False.")
     rows = int("p0" in batched)
     guess = read_guess(model, p0, options["bounds"], rows)
-    data, axes = read_data(xdata, ydata, sigma, nan_policy, batched)
+    x = predictors_for(model, xdata, guess, batched)
+    data, axes, is_present = read_data(x, ydata, sigma, nan_policy, batched)
     names = _names(model, guess, rows)
     options["fixed"], options["bounds"], unknowns = read_constraints(
         options.get("fixed"), options["bounds"], guess, names, rows
     )
     _check_enough(data, axes, bool(batched), unknowns)
 
-    curve, (scaled, unit) = Curve(model, jac, unknowns), data.in_safe_unit(axes)
+    curve = Curve(model, jac, unknowns)
+    fewer = None if batched else without_points(data, is_present, curve, guess)
+    data = data if fewer is None else fewer
+    scaled, unit = data.in_safe_unit(axes)
     objective = SumOfSquares(curve.residuals, loss, f_scale, jac and curve.jacobian)
     if unit != 1:
         objective = dataclasses.replace(objective, f_scale=f_scale / unit)
         options |= {n: options[n] / unit / unit for n in ("gtol", "fatol") if options.get(n)}
-    checked = Options.read(objective, **options)._replace(appendix=_spread)
+    checked = Options.read(objective, **options)
+    recipe = checked.function._replace(checks_args=False)
+    checked = checked._replace(function=recipe, appendix=_spread)
 
     def as_fit(result: Result) -> Fit:
         errors, chisqr, dof = _figures(
@@ -101,6 +113,9 @@ def curve_fit(
             bool(absolute_sigma),
         )
         result = dataclasses.replace(result if unit == 1 else _in_unit(result, unit), aux=None)
+        if fewer is not None:
+            places = is_present if data.whitener is None else is_present.ravel()
+            result = dataclasses.replace(result, residuals=_among(places, result.residuals))
         figures = errors.covariance, errors.correlation, errors.stderr, chisqr, dof
         return Fit(result, *figures, data, axes, curve, names, bool(absolute_sigma))
 
@@ -118,7 +133,15 @@ def curve_fit(
         raise Interrupted(as_fit(so_far)) from None
     if is_concrete(result.status) and not is_success(np.asarray(result.status)):
         raise RuntimeError(f"Optimal parameters not found. {result.message.replace('x0', 'p0')}")
-    return as_fit(result)
+    fit = as_fit(result)
+    if is_concrete(result.status) and is_concrete(fit.covariance) and (why := diagnose(fit, guess)):
+        warn_of_errors(why)
+    return fit
+
+
+def _among(is_present: np.ndarray, residuals: Array) -> Array:
+    """With 0 at the omitted points, as a mask leaves it."""
+    return jnp.zeros(is_present.shape, residuals.dtype).at[is_present].set(residuals)
 
 
 def _check_enough(data: Data, axes: Data, is_batch: bool, unknowns: int) -> None:

@@ -1,27 +1,49 @@
 """`uncertainty`: error bars from the curvature at a minimum."""
 
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxdescent.common.checks import check_bytes, check_number, warn
+from jaxdescent.common.vectors import dot, project, where
 from jaxdescent.compiler.programs import Stage
 from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.fitting.covariance import Spread, Uncertainty, count_unfixed, scatter
-from jaxdescent.problem.function import Recipe
-from jaxdescent.problem.layout import Layout
-from jaxdescent.problem.objective import Function, Objective
-from jaxdescent.result import Result
+from jaxdescent.fitting.diagnosis import MOST_NAMED, listed, warn_of_errors
+from jaxdescent.machine.options import DEFAULT_MAX_BYTES
+from jaxdescent.problem.function import Recipe, as_args
+from jaxdescent.problem.layout import Layout, is_inexact
+from jaxdescent.problem.objective import Function, Objective, Point
+from jaxdescent.result import Result, is_concrete, name_of
+from jaxdescent.run.job import fill_marks, is_mark, part_inputs
 
 _BATCH = 256
 
 
-def uncertainty(fun: Callable[..., Any], result: Result, args: Any = ()) -> Uncertainty:
+def uncertainty(
+    fun: Callable[..., Any],
+    result: Result,
+    args: Any = (),
+    *,
+    args_axes: Any = None,
+    absolute_sigma: bool = False,
+    max_bytes: float = DEFAULT_MAX_BYTES,
+) -> Uncertainty:
     """The covariance of `result.x`, where `result` is from minimising `fun(x, *args)`.
 
     For a `SumOfSquares` it is s²(JᵀJ)⁻¹, with s² = Σr²/(m − n). For any other objective it is
     H⁻¹, as for a negative log-likelihood.
+
+    Args:
+        args_axes: Which axis of each of `args` has one entry per result, as in `multistart`.
+        absolute_sigma: Whether the residuals are already in units of their errors, so that s = 1.
+        max_bytes: The most memory for the covariances.
 
     Returns:
         An object with `covariance`, `correlation`, and `stderr` in the structure of `x`. A
@@ -32,29 +54,100 @@ def uncertainty(fun: Callable[..., Any], result: Result, args: Any = ()) -> Unce
         raise TypeError(
             f"result must be a Result, such as sweep.best; got a {type(result).__name__}."
         )
-    recipe, axes = Recipe.read(fun, None, result.aux is not None), result.status.ndim
+    recipe, shape = Recipe.read(fun, None, result.aux is not None), result.status.shape
     x = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(a.shape[axes:], a.dtype) if is_array(a) else a, result.x
+        lambda a: jax.ShapeDtypeStruct(a.shape[len(shape) :], a.dtype) if is_array(a) else a,
+        result.x,
     )
-    function, args = recipe.trace(x, args)
-    with Stage(recipe.owner, (function, result), args) as stage:
-        return stage(_uncertainty)
+    _check_size(x, math.prod(shape), max_bytes)
+    args, rows = _parted(as_args(args), args_axes, shape)
+    types = jax.tree.map(lambda leaf: leaf.type if is_mark(leaf) else leaf, args)
+    function, taken = recipe.trace(x, types)
+    marks = dict(zip(map(id, jax.tree.leaves(types)), jax.tree.leaves(args), strict=True))
+    taken = jax.tree.map(lambda leaf: marks.get(id(leaf), leaf), taken)
+    result = dataclasses.replace(result, history=None, residuals=None)
+    with Stage(recipe.owner, (function, result, bool(absolute_sigma)), taken) as stage:
+        errors, differs, is_far = stage(_uncertainty, rows)
+    if is_concrete(errors.covariance):
+        _tell(errors, differs, is_far, shape, taken)
+    return errors
 
 
-def _uncertainty(settings: tuple[Function, Result], args: tuple[Any, ...]) -> Uncertainty:
-    function, result = settings
+def _check_size(x: Any, count: int, max_bytes: float) -> None:
+    check_number("max_bytes", max_bytes, "a number above 0", lambda v: v > 0)
+    leaves = list(filter(is_inexact, jax.tree.leaves(x)))
+    size = sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in leaves)
+    width = max(jnp.finfo(leaf.dtype).bits for leaf in leaves) // 8
+    check_bytes(
+        f"The covariance of {size:,} variables" + f", for {count:,} results," * (count > 1),
+        count * size**2 * width,
+        max_bytes,
+        "Pass fewer results at a time" if count > 1 else "Fit fewer variables",
+    )
+
+
+def _parted(args: tuple[Any, ...], args_axes: Any, shape: tuple[int, ...]) -> tuple[Any, list[Any]]:
+    """`args` with marks for what each result has its own of, and those arrays."""
+    if not jax.tree.leaves(args_axes):
+        return args, []
+    if len(shape) != 1:
+        raise ValueError(
+            f"args_axes needs results along one axis, such as sweep.results; got shape {shape}. "
+            "For one result, pass its own args."
+        )
+    _, args, rows = part_inputs(np.empty(shape, bool), args, args_axes)
+    return args, rows[1:]
+
+
+def _uncertainty(settings: tuple[Function, Result, bool], args: Any, rows: list[Array]) -> Any:
+    function, result, is_absolute = settings
     if result.status.ndim:
         arrays, skeleton = split(result)
 
-        def each(arrays: list[Array]) -> Uncertainty:
-            return _uncertainty((function, skeleton.fill(arrays)), args)
+        def each(own: tuple[list[Array], list[Array]]) -> Any:
+            return _uncertainty((function, skeleton.fill(own[0]), is_absolute), args, own[1])
 
-        return lax.map(each, arrays, batch_size=_BATCH)
+        return lax.map(each, (arrays, rows), batch_size=_BATCH)
     layout = Layout.of(result.x)
-    objective = Objective(function, layout, args)
+    objective = Objective(function, layout, fill_marks(args, rows))
     point = objective.evaluate(layout.ravel(result.x))
     scale: Any = 1.0
-    if (terms := objective.terms(point.x)) is not None:
+    if (terms := objective.terms(point.x)) is not None and not is_absolute:
         dof = terms.residuals.size - count_unfixed(layout, result)
         scale = scatter(point.value.astype(layout.dtype), dof)
-    return Uncertainty.of(layout, result, Spread.at(objective, point, result), scale)
+    spread = Spread.at(objective, point, result)
+    signs = _signs_of_mismatch(point, result, spread, scale, max(layout.eps, function.eps))
+    return Uncertainty.of(layout, result, spread, scale), *signs
+
+
+def _signs_of_mismatch(point: Point, result: Result, spread: Spread, scale: Any, eps: float) -> Any:
+    """Whether the value is not the result's, and whether the minimum is an error or more away."""
+    errors = where(spread.errors < jnp.inf, spread.errors, 0)
+    # Values may differ in the second half of their digits, or by what that half of x's changes.
+    reach = where(errors > 0, point.x / errors, 0)
+    slack = eps**0.5 * abs(point.value) + eps * dot(reach, reach)
+    pulls = errors * point.grad
+    decrement = dot(pulls, project(spread.correlation, pulls))
+    return result.success & (abs(point.value - result.fun) > slack), decrement > scale**2
+
+
+def _tell(errors: Uncertainty, differs: Any, is_far: Any, shape: Any, args: Any) -> None:
+    """The value alone may differ: a multiple of the objective has the same minimum."""
+    shapes = [leaf.shape for leaf in jax.tree.leaves(args) if is_array(leaf)]
+    may_have_rows = bool(shape) and any(shape[-1] in each for each in shapes)
+    if np.any(np.asarray(differs) & (may_have_rows | np.asarray(is_far))):
+        warn(
+            "result is not from minimising fun with these args, so these are not its errors. If "
+            "each start had data of its own, pass the sweep's args_axes, or one result with its "
+            "own data."
+        )
+    elif not shape:
+        leaves = jax.tree.leaves(errors.stderr)
+        places = np.flatnonzero(np.concatenate([np.isinf(np.ravel(leaf)) for leaf in leaves]))
+        if places.size:
+            names = [name_of(errors.stderr, place) for place in places[:MOST_NAMED]]
+            warn_of_errors(
+                f"The errors of {listed(names, places.size)} are infinite. Either fun does not "
+                "respond to them, or they cancel each other, so fix or remove one; or there are "
+                "no more residuals than parameters."
+            )

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jaxdescent.common import checks
 from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.machine.options import Options, read_count, read_lengths
+from jaxdescent.machine.spellings import put
 from jaxdescent.machine.walk import Walk
 from jaxdescent.problem.layout import working_dtype
 from jaxdescent.run.dispatch import solve_many
@@ -20,16 +21,18 @@ from jaxdescent.run.job import prepare_starts
 from jaxdescent.storage.archive import FilePath
 from jaxdescent.sweep.sweep import Sweep
 
+_STEPSIZE = 0.5
+
 
 def basinhopping(
     fun: Callable[..., Any],
     starts: Any,
     args: Any = (),
     *,
-    key: Array,
+    key: Array | None = None,
     niter: Any = 100,
     T: Any = 1.0,
-    stepsize: Any = 0.5,
+    stepsize: Any = _STEPSIZE,
     take_step: Callable[[Array, Any], Any] | None = None,
     target: Any = None,
     args_axes: Any = None,
@@ -56,6 +59,8 @@ def basinhopping(
         target: Stop soon after any walker finds a minimum this low.
         lanes: Has no effect: another number would round differently, which a walk amplifies.
         history: Records the end of each hop.
+        **options: Those of `minimize`; and SciPy's `minimizer_kwargs`, `disp`, and `rng` or
+            `seed` in place of `key`.
 
     Returns:
         The `Sweep` of each walker's lowest minimum. `nit` counts its hops, and `nfev` all of
@@ -69,7 +74,15 @@ def basinhopping(
         checks.check_number("target", target, "a number", lambda v: not math.isnan(v))
     if take_step is not None:
         checks.check_function("take_step", take_step, "a function of (key, x)")
-    starts = prepare_starts(starts)
+    args, key, options = _from_scipy(args, key, options)
+    starts, checked = prepare_starts(starts), Options.read(fun, **options)
+    is_vector = is_array(starts) and starts.ndim == 1 and len(starts) > 1
+    if is_vector and args_axes is None and checked.function.accepts(starts, args):
+        checks.warn(
+            f"starts is a vector, so it means {len(starts)} walkers of one variable each, though "
+            "fun also takes it whole. For one walker, as in SciPy, write [x0]. For walkers of one "
+            "variable without this warning, give starts the shape (n, 1)."
+        )
 
     def as_data(number: Any) -> Any:
         is_ready = number is None or isinstance(number, Tracer)
@@ -79,7 +92,7 @@ def basinhopping(
         _read_key(key),
         read_count("niter", niter, least=0),
         as_data(T),
-        read_lengths("stepsize", stepsize, starts),
+        read_lengths("stepsize", stepsize, starts, _STEPSIZE),
         take_step,
         as_data(target),
         checks.static_count("With history, niter", niter, 0) + 1 if history else 0,
@@ -88,7 +101,7 @@ def basinhopping(
     if not all(isinstance(s, Tracer) or s is None or np.all(np.isfinite(s)) for s in walk.stepsize):
         raise ValueError(f"stepsize must be finite; got {stepsize!r}.")
     return solve_many(
-        Options.read(fun, **options),
+        checked,
         starts,
         args,
         args_axes=args_axes,
@@ -97,6 +110,20 @@ def basinhopping(
         checkpoint=checkpoint,
         walk=walk,
     )
+
+
+def _from_scipy(args: Any, key: Any, options: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
+    ours = {**options, "key": key, "args": None if type(args) is tuple and not args else args}
+    for name, value in dict(ours.pop("minimizer_kwargs", None) or {}).items():
+        put(ours, name, value, f"minimizer_kwargs[{name!r}]")
+    put(ours, "progress", bool(ours.pop("disp", False)) or None, "disp")
+    for name in ("rng", "seed"):
+        if (source := ours.pop(name, None)) is not None:
+            is_legacy = isinstance(source, np.random.RandomState)
+            draw = source.randint if is_legacy else np.random.default_rng(source).integers
+            put(ours, "key", jax.random.key(int(draw(np.iinfo(np.int32).max))), name)
+    args, key = ours.pop("args"), ours.pop("key")
+    return () if args is None else args, key, ours
 
 
 def _read_key(key: Any) -> Array:

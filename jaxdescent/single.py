@@ -1,7 +1,7 @@
 """`minimize`: one solve from one start."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jax import Array
@@ -34,6 +34,9 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     linear_solver: Callable[..., Array] | None = None,
     max_bytes: float = DEFAULT_MAX_BYTES,
+    tol: Any = None,
+    options: Mapping[str, Any] | None = None,
+    **others: Any,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, starting from `x0`.
 
@@ -68,6 +71,9 @@ def minimize(
             returning True.
         linear_solver: `solver(matvec, b)`, to replace the solve in derivatives.
         max_bytes: The most memory for a dense matrix or a history.
+        tol: SciPy's name for `gtol`.
+        options: SciPy's dictionary, such as `{"maxiter": 99, "ftol": 1e-9}`.
+        **others: Any other keyword raises an error that says what to write instead.
 
     Returns:
         A `Result`. A numerical failure is its status, never an exception.
@@ -75,7 +81,7 @@ def minimize(
     Raises:
         Interrupted: On Ctrl-C in an eager call, with the result so far.
     """
-    options = Options.read(
+    checked = Options.read(
         fun,
         method=method,
         bounds=bounds,
@@ -95,5 +101,8 @@ def minimize(
         callback=callback,
         linear_solver=linear_solver,
         max_bytes=max_bytes,
+        tol=tol,
+        options=options,
+        **others,
     )
-    return solve_one(options, x0, args)
+    return solve_one(checked, x0, args)

@@ -2,15 +2,27 @@
 
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 from jax.core import Tracer
 
+_LIBRARIES = ("jaxdescent", "jax", "contextlib")
+
 
 class Hint(str):
     """A note on an exception that says what the user should change."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the line of the user's own that led here."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, level)
 
 
 def check_number(name: str, value: Any, accepted: str, holds: Callable[[Any], bool]) -> None:
@@ -58,3 +70,19 @@ def check_choice(name: str, value: Any, choices: Collection[Any], also: str = ""
 def check_function(name: str, value: Any, accepted: str = "a function") -> None:
     if not callable(value):
         raise TypeError(f"{name} must be {accepted}; got {value!r}.")
+
+
+def check_bytes(subject: str, needed: float, max_bytes: float, remedy: str) -> None:
+    if needed > max_bytes:
+        raise ValueError(
+            f"{subject} needs {_in_words(needed)}, and max_bytes allows {_in_words(max_bytes)}. "
+            f"{remedy}, or raise max_bytes."
+        )
+
+
+def _in_words(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if count < 1000:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.1f} TB"

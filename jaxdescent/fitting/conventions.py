@@ -7,41 +7,66 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from jaxdescent.common.checks import check_tolerance
+from jaxdescent.machine import spellings
 from jaxdescent.problem.layout import is_number_list
 
 _DIFFERENCES = ("2-point", "3-point", "cs")
-_REPLACED = {
-    "ftol": "the default test goes to the limit of precision, and frtol stops sooner",
-    "xtol": "the default test goes to the limit of precision, and xatol stops sooner",
-    "x_scale": "the steps do not depend on units",
-    "full_output": "the fit has result, chisqr and dof",
-    "check_finite": "the data are always checked, and nan_policy says what to do about NaN",
-}
 
 
-def from_scipy(jac: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    options = dict(options)
-    for name in options.keys() & _REPLACED:
-        raise TypeError(f"{name} is not an option here: {_REPLACED[name]}.")
+def from_scipy(jac: Any, options: dict[str, Any], is_vector: bool) -> tuple[Any, dict[str, Any]]:
+    """`is_vector` says whether the parameters are one array."""
+    options = spellings.from_scipy(options)
     if isinstance(method := options.get("method"), str) and method in ("trf", "dogbox"):
         options["method"] = "lm"
-    if "max_nfev" in options:
-        options["maxfev"] = options.pop("max_nfev")
-    options["bounds"] = _as_sides(options.get("bounds"))
+    for name in ("ftol", "xtol"):
+        if options.get(name) is not None:
+            check_tolerance(name, options[name])
+    for spelling, name in (("max_nfev", "maxfev"), ("ftol", "frtol")):
+        spellings.put(options, name, options.pop(spelling, None), spelling)
+    spellings.put(options, "progress", bool(options.pop("verbose", 0)) or None, "verbose")
+    _check_scale(options.pop("x_scale", None))
+    # The default test meets any xtol that the dtype can, and the data are always checked.
+    for name in ("xtol", "check_finite"):
+        options.pop(name, None)
+    if not options.get("full_output"):
+        options.pop("full_output", None)
+    options["bounds"] = _as_sides(options.get("bounds"), is_vector)
     return None if isinstance(jac, str) and jac in _DIFFERENCES else jac, options
 
 
-def _as_sides(bounds: Any) -> Any:
+def _check_scale(scale: Any) -> None:
+    """It has nothing to change: the steps are scaled by the Jacobian, as with "jac"."""
+    for leaf in jax.tree.leaves(scale):
+        if not isinstance(leaf, Tracer) and not (
+            leaf == "jac" if isinstance(leaf, str) else np.all(np.asarray(leaf) > 0)
+        ):
+            raise ValueError(f'x_scale must be "jac" or numbers above 0; got {scale!r}.')
+
+
+def _as_sides(bounds: Any, is_vector: bool) -> Any:
     """Two sequences are `(lower, upper)`, unless they leave no room and so may be two pairs."""
     if not (isinstance(bounds, list | tuple) and len(bounds) == 2):
         return bounds
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(bounds)):
-        return tuple(jnp.asarray(s) if isinstance(s, list | tuple) else s for s in bounds)
+    sides = bounds
+    # With a None in it, a list of tuples is how SciPy's `minimize` writes pairs.
+    if is_vector and not (type(bounds) is list and all(type(side) is tuple for side in bounds)):
+        sides = [
+            [far if entry is None else entry for entry in side]
+            if isinstance(side, list | tuple)
+            else side
+            for side, far in zip(bounds, (-np.inf, np.inf), strict=True)
+        ]
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(sides)):
+        return tuple(jnp.asarray(s) if isinstance(s, list | tuple) else s for s in sides)
     if not all(
-        is_number_list(side) or isinstance(side, int | float | np.ndarray) for side in bounds
+        is_number_list(side) or isinstance(side, int | float | np.ndarray) for side in sides
     ):
         return bounds
-    lower, upper = (np.asarray(side, float) for side in bounds)
+    lower, upper = (
+        np.where(np.equal(side, np.array(None)), far, side).astype(float)
+        for side, far in zip(sides, (-np.inf, np.inf), strict=True)
+    )
     if np.all(lower == -np.inf) and np.all(upper == np.inf):
         return None
     is_doubtful = lower.shape == upper.shape == (2,) and not np.all(lower < upper)

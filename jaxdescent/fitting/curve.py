@@ -12,7 +12,10 @@ from jax import Array
 
 from jaxdescent.common.checks import check_function
 from jaxdescent.common.vectors import where
-from jaxdescent.fitting.data import Data, as_numbers
+from jaxdescent.compiler.skeleton import is_array
+from jaxdescent.compiler.tracing import trace
+from jaxdescent.fitting.arrays import as_numbers, read_predictors
+from jaxdescent.fitting.data import Data
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +64,30 @@ def _call(name: str, function: Any, x: Any, parameters: Any) -> Any:
             f"{name} is traced by JAX, so write it with jax.numpy: jnp.exp in place of np.exp or "
             "math.exp, jax.scipy in place of scipy, and jnp.where in place of an `if`."
         ) from error
+
+
+def predictors_for(model: Callable[..., Any], xdata: Any, guess: Any, batch: frozenset[str]) -> Any:
+    """`xdata` in floats, as SciPy gives it; or with its integers, if only those suit the model."""
+
+    def suits(x: Any) -> bool:
+        row, parameters = (
+            jax.tree.map(lambda a: a[0] if is_array(a) and a.ndim else a, tree)
+            if name in batch
+            else tree
+            for name, tree in (("xdata", x), ("p0", guess))
+        )
+        try:
+            trace(Curve(model), row, parameters)
+        except (TypeError, ValueError, IndexError):
+            return False
+        return True
+
+    floats = read_predictors(xdata)
+    kinds = (getattr(getattr(a, "dtype", None), "kind", "O") for a in jax.tree.leaves(xdata))
+    if all(kind in "fc" for kind in kinds) or suits(floats):
+        return floats
+    mixed = read_predictors(xdata, keeps_integers=True)
+    return mixed if suits(mixed) else floats
 
 
 def parameter_names(model: Callable[..., Any]) -> list[str] | None:

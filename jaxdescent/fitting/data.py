@@ -1,7 +1,7 @@
 """Reading and checking the data of `curve_fit`."""
 
+import functools
 import math
-import reprlib
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,11 @@ from jax.core import Tracer
 from jaxdescent.common.checks import check_choice
 from jaxdescent.common.vectors import project, where
 from jaxdescent.compiler.skeleton import is_array
-from jaxdescent.problem.layout import is_number_list
+from jaxdescent.fitting.arrays import as_numbers
+from jaxdescent.problem.narrowing import check_data
+
+_ROUNDING_AS_NOISE = 0.01
+"""Rounding `ydata` only adds to its noise, so it may reach this share of the spread."""
 
 
 class Data(NamedTuple):
@@ -78,11 +82,11 @@ def read_batch(batch: Any) -> frozenset[str]:
 
 
 def read_data(
-    xdata: Any, ydata: Any, sigma: Any, nan_policy: Any, batch: frozenset[str]
-) -> tuple[Data, Data]:
-    """The data, and for each field its batch axis: 0 or None."""
+    x: Any, ydata: Any, sigma: Any, nan_policy: Any, batch: frozenset[str]
+) -> tuple[Data, Data, Any]:
+    """The data; for each field its batch axis, 0 or None; and which points hold no NaN, or None."""
     check_choice("nan_policy", nan_policy, ("raise", "omit", None))
-    x, y = _read_predictors(xdata), as_numbers("ydata", ydata)
+    y = as_numbers("ydata", ydata)
     x_rows, y_rows, sigma_rows = (int(name in batch) for name in ("xdata", "ydata", "sigma"))
     if y.size == 0 or y.ndim <= y_rows:
         wanted = "a row of points for each fit" if y_rows else "at least one point"
@@ -94,6 +98,9 @@ def read_data(
     is_matrix = sigma is not None and sigma.shape[sigma_rows:] not in (shape, (1,) * len(shape))
     xp = jnp if any(isinstance(a, Tracer) for a in jax.tree.leaves((x, y, sigma))) else np
 
+    check_data("xdata", x, columns=not x_rows)
+    check_data("ydata", y, _ROUNDING_AS_NOISE, columns=False)
+
     gaps = []
     if _has_gaps("ydata", y, omits):
         gaps.append(xp.isnan(y))
@@ -102,10 +109,13 @@ def read_data(
     for i, leaf in enumerate(leaves):
         if is_array(leaf) and _has_gaps("xdata", leaf, omits):
             leaves[i] = _fill_gaps(xp, leaf, shape, x_rows, gaps)
-    if omits and sigma is not None and not is_matrix and _has_gaps("sigma", sigma, omits):
+    has_errors, is_traced = sigma is not None and not is_matrix, isinstance(sigma, Tracer)
+    if omits and has_errors and (is_traced or np.isnan(sigma).any()):
         gaps.append(xp.isnan(sigma))
     _check_rows(batch, xdata=leaves, ydata=y, sigma=sigma)
-    kept = ~sum(gaps, xp.zeros(shape, bool)) if gaps else None
+    kept = is_present = _outside(xp, gaps, shape)
+    if has_errors and (is_traced or np.any(sigma == np.inf)):
+        kept = _outside(xp, [*gaps, sigma == np.inf], shape)
     kept_rows = int(kept is not None and kept.ndim > len(shape))
     count = math.prod(shape) if kept is None else kept.sum(tuple(range(-len(shape), 0)))
     count = xp.asarray(count * (2 if jnp.iscomplexobj(y) else 1), "int32")
@@ -118,51 +128,22 @@ def read_data(
         sigma_rows = whitener.ndim - 2
     elif sigma is not None:
         _check_positive(sigma, kept)
-        weights = 1 / xp.where(sigma > 0, sigma, xp.nan if kept is None else 1)
+        if is_traced:  # It could not be checked, so a bad one must fail the fit.
+            sigma, sigma_rows = jnp.where(kept, jnp.broadcast_to(sigma, kept.shape), 1), kept_rows
+        weights = 1 / xp.where(sigma > 0, sigma, xp.nan if is_traced or kept is None else 1)
     axes = (
         0 if rows else None
         for rows in (x_rows, y_rows, sigma_rows, sigma_rows, kept_rows, kept_rows)
     )
-    return Data(jax.tree.unflatten(structure, leaves), y, weights, whitener, kept, count), Data(
-        *axes
-    )
+    data = Data(jax.tree.unflatten(structure, leaves), y, weights, whitener, kept, count)
+    return data, Data(*axes), is_present
 
 
-def as_numbers(name: str, value: Any) -> Any:
-    """A floating-point array. A masked or missing entry becomes NaN."""
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value)):
-        array: Any = jnp.asarray(value)
-        return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind in "SUMm" or value is None:
-            raise TypeError
-        if array.dtype == object and hasattr(value, "to_numpy"):
-            array = value.to_numpy(float, na_value=np.nan)
-        array = array if array.dtype.kind in "fc" else array.astype(float)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be an array of numbers; got {reprlib.repr(value)}.") from None
-    return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
-
-
-def _read_predictors(xdata: Any) -> Any:
-    """As in SciPy, a list or a tuple is one array if it can be. Any other pytree stays one."""
-    if isinstance(xdata, list | tuple) and not hasattr(xdata, "_fields"):
-        try:
-            return as_numbers("xdata", xdata)
-        except (TypeError, ValueError):
-            if all(isinstance(item, str) for item in xdata):
-                raise
-            return type(xdata)(map(_read_predictors, xdata))
-
-    def convert(leaf: Any) -> Any:
-        is_data = is_number_list(leaf) or isinstance(leaf, range) or hasattr(leaf, "__array__")
-        return as_numbers("xdata", leaf) if is_data else leaf
-
-    if jax.tree_util.treedef_is_leaf(jax.tree.structure(xdata)):
-        return xdata if xdata is None else convert(xdata)
-    # Inside a container, integers may be indices.
-    return jax.tree.map(lambda a: a if is_array(a) else convert(a), xdata, is_leaf=is_number_list)
+def _outside(xp: Any, gaps: list[Any], shape: tuple[int, ...]) -> Any:
+    """Which points are in none of `gaps`, any of which may have a row for each fit."""
+    if not gaps:
+        return None
+    return ~functools.reduce(xp.logical_or, xp.broadcast_arrays(xp.zeros(shape, bool), *gaps))
 
 
 def _read_sigma(sigma: Any, shape: tuple[int, ...], rows: int) -> Any:
@@ -187,7 +168,9 @@ def _has_gaps(name: str, array: Any, omits: bool) -> bool:
     if np.isinf(array).any():
         raise ValueError(f"{name} must be finite, but it holds an infinity.")
     if not omits and np.isnan(array).any():
-        raise ValueError(f'{name} holds NaN. To leave such points out, pass nan_policy="omit".')
+        raise ValueError(
+            f'{name} holds NaN or masked points. To leave them out, pass nan_policy="omit".'
+        )
     return omits
 
 
@@ -233,7 +216,7 @@ def _check_positive(sigma: Any, kept: Any) -> None:
     if np.iscomplexobj(sigma) or (
         is_bad.any() and np.any(is_bad if kept is None else is_bad & kept)
     ):
-        raise ValueError("sigma must be real, finite and above 0 at every point.")
+        raise ValueError("sigma must be real and above 0 at every point.")
 
 
 def _whitener(xp: Any, sigma: Any, kept: Any) -> Any:

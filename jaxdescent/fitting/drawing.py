@@ -39,7 +39,8 @@ def drawing(fit: Fit, row: int | None) -> tuple[Series, Series]:
     if np.shape(data.x) != data.y.shape or data.y.ndim != 1 or np.iscomplexobj(data.y):
         raise ValueError("plot.fit needs a fit of real numbers to one predictor.")
 
-    errors = np.ones(len(data.y)) if data.weights is None else 1 / np.asarray(data.weights)
+    with np.errstate(divide="ignore"):
+        errors = np.ones(len(data.y)) if data.weights is None else 1 / np.asarray(data.weights)
     if data.whitener is not None:
         errors = np.linalg.norm(np.linalg.inv(data.whitener), axis=1)
     kept = np.ones(len(data.y), bool) if data.kept is None else np.asarray(data.kept)

@@ -1,19 +1,31 @@
 """A fit in words and figures."""
 
 import math
+import sys
+import textwrap
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxdescent.fitting.diagnosis import diagnose
 from jaxdescent.result import Side, status_counts
 from jaxdescent.status import Status
 
 _STRONG = 0.8
+_WIDTH = 88
 _MOST_PARAMETERS, _MOST_PAIRS = 40, 8
 
 
 def report(fit: Any) -> str:
+    """In what Windows' code page 1252 can show, or in less if the standard output needs that."""
+    text, encoding = _report(fit), getattr(sys.stdout, "encoding", None) or "utf-8"
+    for sign, spelling in (("±", "+/-"), ("²", "^2")):
+        text = text if sign.encode(encoding, "ignore") else text.replace(sign, spelling)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _report(fit: Any) -> str:
     result, rank = fit.result, fit.dof.ndim
     values, errors = (_columns(tree, rank) for tree in (result.x, fit.stderr))
     if rank:
@@ -24,13 +36,13 @@ def report(fit: Any) -> str:
         lines.append(f"  {result.message}")
     lines += _table(fit._names, [_entry(*row) for row in zip(values, errors, sides, strict=True)])
     chisqr, dof = float(fit.chisqr), int(fit.dof)
-    each = f", χ²/dof = {chisqr / dof:.3g}" if dof > 0 else ""
-    lines.append(f"  χ² = {chisqr:.5g} with {dof:,} degree{'s' * (dof != 1)} of freedom{each}")
+    each = f", chi²/dof = {chisqr / dof:.3g}" if dof > 0 else ""
+    lines.append(f"  chi² = {chisqr:.5g} with {dof:,} degree{'s' * (dof != 1)} of freedom{each}")
     lines.append(
         "  Errors follow from " + ("sigma." if fit._is_absolute else "the scatter of the points.")
     )
-    if result.success and dof > 0 and np.isinf(errors).any() and errors.dtype == np.float32:
-        lines.append("  If no parameter is redundant, centre xdata or use float64.")
+    if why := diagnose(fit):
+        lines += textwrap.wrap(why, _WIDTH, initial_indent="  ", subsequent_indent="  ")
     return "\n".join(lines + _correlations(fit))
 
 
@@ -97,4 +109,4 @@ def _of_batch(fit: Any, values: np.ndarray, errors: np.ndarray) -> str:
     each = np.asarray(fit.chisqr)[success] / np.maximum(np.asarray(fit.dof)[success], 1)
     entries = [with_error(float(v), float(e)) for v, e in zip(values, errors, strict=True)]
     lines += ["Medians of those that succeeded:", *_table(fit._names, entries)]
-    return "\n".join([*lines, f"  χ²/dof = {np.median(each):.3g}"])
+    return "\n".join([*lines, f"  chi²/dof = {np.median(each):.3g}"])

@@ -14,6 +14,7 @@ from jaxdescent.compiler.programs import HostFunction
 from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.sharding import varying_axes
 from jaxdescent.compiler.skeleton import is_array, split
+from jaxdescent.machine.spellings import advice_for, from_scipy
 from jaxdescent.machine.stopping import Limits
 from jaxdescent.methods.base import Method
 from jaxdescent.methods.choice import method_for
@@ -62,7 +63,12 @@ class Options(NamedTuple):
         return self.limits.gtol is not None or isinstance(self.method, LevenbergMarquardt)
 
     @classmethod
-    def read(
+    def read(cls, fun: Any, **options: Any) -> "Options":
+        """Check everything that does not depend on the start."""
+        return cls._read(fun, **from_scipy(options))
+
+    @classmethod
+    def _read(
         cls,
         fun: Any,
         *,
@@ -86,7 +92,6 @@ class Options(NamedTuple):
         max_bytes: float = DEFAULT_MAX_BYTES,
         **unknown: Any,
     ) -> "Options":
-        """Check everything that does not depend on the start."""
         if unknown:
             raise _unknown_option(next(iter(unknown)))
         checks.check_choice("history", history, (False, True, "values"))
@@ -133,8 +138,10 @@ class Options(NamedTuple):
 
 
 def _unknown_option(name: str) -> TypeError:
-    parameters = inspect.signature(Options.read).parameters.values()
-    known = [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]
+    if advice := advice_for(name):
+        return TypeError(f"{name} is not an option here: {advice}.")
+    parameters = inspect.signature(Options._read).parameters.values()
+    known = [*(p.name for p in parameters if p.kind == p.KEYWORD_ONLY), "tol", "options"]
     return TypeError(f"{name} is not an option. The solver's options are {', '.join(known)}.")
 
 
@@ -209,9 +216,9 @@ def read_fixed(fixed: Any, x0: Any) -> list[Any]:
     return entries
 
 
-def read_lengths(name: str, lengths: Any, x0: Any) -> list[Any]:
+def read_lengths(name: str, lengths: Any, x0: Any, default: Any = None) -> list[Any]:
     accepted = f"{name} must be a number above 0, or a pytree prefix of x0 with such numbers"
-    entries = spread_prefix(name, lengths, x0)
+    entries = spread_prefix(name, lengths, x0, default)
     for i, entry in enumerate(entries):
         if entry is None or isinstance(entry, Tracer):
             continue

@@ -1,19 +1,21 @@
 """The user's function, traced as it is at this call."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.core import Tracer
 
 from jaxdescent.common.checks import Hint, check_function
 from jaxdescent.compiler.settings import is_jit_disabled
 from jaxdescent.compiler.sharding import mesh_of, strong, vary, varying_axes
 from jaxdescent.compiler.skeleton import NUMBERS, is_array, split
-from jaxdescent.compiler.tracing import known_trace, trace
-from jaxdescent.problem.layout import Layout, is_pandas
+from jaxdescent.compiler.tracing import Traced, known_trace, trace
+from jaxdescent.problem.layout import Layout, in_native_order, is_pandas
+from jaxdescent.problem.narrowing import check_arguments, check_closure
 from jaxdescent.problem.objective import Function, Objective, Outputs, sketch
 from jaxdescent.problem.squares import SumOfSquares, with_jacobian
 
@@ -24,6 +26,8 @@ class Recipe(NamedTuple):
     fun: Callable[..., Any]
     jac: Any
     has_aux: bool
+    checks_args: bool = True
+    """False if the caller has already checked what narrowing does to them."""
 
     @classmethod
     def read(cls, fun: Any, jac: Any, has_aux: bool) -> "Recipe":
@@ -59,8 +63,24 @@ class Recipe(NamedTuple):
             key = self.has_aux, fixed and tuple(entry is True for entry in fixed)
             if key not in known:
                 known[key] = self._trace(x, args, fixed, axes)[0]
-            return known[key], tuple(jax.tree.leaves(args))
-        return self._trace(x, args, fixed, axes)
+            function, arrays = known[key], tuple(jax.tree.leaves(args))
+        else:
+            function, arrays = self._trace(x, args, fixed, axes)
+        self.check_narrowing(function, arrays, args)
+        return function, arrays
+
+    def check_narrowing(self, function: Function, arrays: Sequence[Any], args: Any) -> None:
+        """Warn of damage to the `arrays` that `trace` took from `args`."""
+        if self.checks_args and isinstance(function.outputs, Traced):
+            check_arguments(function.outputs, arrays, args)
+
+    def accepts(self, x: Any, args: Any) -> bool:
+        """Whether the function can be traced with these, and gives what it should."""
+        try:
+            self._trace_with_numbers(x, as_args(args))
+        except Exception:  # If nothing else suits it either, `trace` will say why.
+            return False
+        return True
 
     def _trace(
         self, x: Any, args: tuple[Any, ...], fixed: list[Any] | None, axes: frozenset[str]
@@ -68,6 +88,7 @@ class Recipe(NamedTuple):
         is_forward = isinstance(self.jac, str)
         with mesh_of(split((x, args))[0]):
             traced, arrays = self._trace_with_numbers(x, args)
+            check_closure(traced, self.owner)
             value = traced.computation.jaxpr.outvars[0].aval
             of_value = value.manual_axis_type.varying
             if of_value or axes or varying_axes(split(x)[0]):
@@ -81,9 +102,8 @@ class Recipe(NamedTuple):
             if traced.computation.fingerprint.has_rules and self.differentiates:
                 # Custom derivative rules do not show in a trace until they are applied.
                 held = fixed and [entry is True for entry in fixed]
-                differentiated = partial(_with_gradient, function, held)
-                again = trace(differentiated, traced.data, x, data=arrays)
-                traced = again._replace(data=[*again.data, *traced.data])
+                found = _differentiate_trace(function, held, x, arrays)
+                traced, arrays = found or _differentiate_call(self, function, held, x, args)
         return function._replace(outputs=traced), arrays
 
     def _trace_with_numbers(self, x: Any, args: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
@@ -100,7 +120,7 @@ class Recipe(NamedTuple):
 
 def as_args(args: Any) -> tuple[Any, ...]:
     """As in SciPy, anything but a tuple is the only argument."""
-    return args if isinstance(args, tuple) else (args,)
+    return in_native_order(args if isinstance(args, tuple) else (args,))
 
 
 def _across_shards(x: Any, of_value: frozenset[str], axes: frozenset[str]) -> tuple[Any, Any]:
@@ -140,9 +160,40 @@ def _outputs_of_arrays(recipe: Recipe, skeleton: Any, x: Any, *arrays: Any) -> A
     return _outputs(recipe, x, *skeleton.fill(arrays))
 
 
-def _with_gradient(function: Any, held: list[bool] | None, data: Any, x: Any, *arrays: Any) -> Any:
-    """What the function closes over comes as `data`, or an inner `jit` would make it constant."""
-    function = function._replace(outputs=function.outputs._replace(data=data))
+def _differentiate_trace(function: Any, held: Any, x: Any, arrays: tuple[Any, ...]) -> Any:
+    """The trace with its gradient, and `arrays`; or None if a rule closes over a traced value."""
+    traced = function.outputs
+
+    # What the function closes over comes as `data`, or an inner `jit` would make it constant.
+    def gradient(data: Any, x: Any, *arrays: Any) -> Outputs:
+        return _with_gradient(
+            function._replace(outputs=traced._replace(data=data)), held, x, arrays
+        )
+
+    try:
+        again = trace(gradient, traced.data, x, data=arrays)
+    except jax.errors.UnexpectedTracerError:
+        return None
+    if any(isinstance(array, Tracer) for array in again.data):
+        return None
+    return again._replace(data=[*again.data, *traced.data]), arrays
+
+
+def _differentiate_call(recipe: Recipe, function: Function, held: Any, x: Any, args: Any) -> Any:
+    """The same, by running the function again, so that its rules can read `args`."""
+    arrays, skeleton = split(args)
+    types = tuple(array for array in arrays if isinstance(array, jax.ShapeDtypeStruct))
+    known = [None if isinstance(a, jax.ShapeDtypeStruct) else jnp.asarray(a) for a in arrays]
+
+    def outputs(x: Any, *own: Any) -> Outputs:
+        rest = iter(own)
+        return _outputs(recipe, x, *skeleton.fill(next(rest) if a is None else a for a in known))
+
+    live = function._replace(outputs=outputs)
+    return trace(lambda x, *own: _with_gradient(live, held, x, own), x, data=types), types
+
+
+def _with_gradient(function: Function, held: Any, x: Any, arrays: tuple[Any, ...]) -> Outputs:
     layout = Layout.of(x, held)
     objective, vector = Objective(function, layout, arrays), layout.ravel(x)
     point, terms = objective.evaluate(vector), None
@@ -212,9 +263,10 @@ def _scalar(output: Any) -> Array:
         advice = "Return a number."
     elif jnp.iscomplexobj(output):
         advice = "Return its real part or its squared modulus."
-    elif jnp.shape(output) != ():
+    elif jnp.size(output) != 1:
         advice = "Reduce it to one number, as with jnp.sum, or wrap residuals in SumOfSquares."
     else:
         value = jnp.asarray(output)
+        value = value.reshape(()) if value.ndim else value
         return value.astype(value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else float)
     raise TypeError(f"fun must return a real scalar, but it returned {sketch(output)}. {advice}")

@@ -1,9 +1,10 @@
 """The boundary between the user's pytree and the machine's real vector."""
 
+import copy
 import dataclasses
 import math
 import numbers
-import warnings
+from collections import OrderedDict, defaultdict
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdescent.common.checks import warn
 from jaxdescent.common.vectors import where
 from jaxdescent.compiler.sharding import strong
 from jaxdescent.compiler.skeleton import is_array
@@ -36,10 +38,22 @@ def is_inexact(leaf: Any) -> bool:
     return is_array(leaf) and (leaf.dtype in _COMMON or jnp.issubdtype(leaf.dtype, jnp.inexact))
 
 
+def in_native_order(tree: Any) -> Any:
+    """With NumPy's arrays in this machine's byte order, which those of a FITS file are not."""
+
+    def is_foreign(leaf: Any) -> bool:
+        return isinstance(leaf, np.ndarray) and not leaf.dtype.isnative
+
+    if not any(map(is_foreign, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda a: a.astype(a.dtype.newbyteorder()) if is_foreign(a) else a, tree)
+
+
 def prepare_start(x0: Any, name: str = "x0") -> Any:
     """Make a floating-point array of every leaf that the user means as a parameter."""
     if is_number_list(x0) or is_pandas(x0):
         x0 = np.asarray(x0)
+    x0 = in_native_order(x0)
     if all(map(is_array, leaves := jax.tree.leaves(x0))) and any(map(is_inexact, leaves)):
         return x0
     x0 = jax.tree.map(lambda leaf: np.asarray(leaf) if is_pandas(leaf) else leaf, x0)
@@ -51,7 +65,7 @@ def prepare_start(x0: Any, name: str = "x0") -> Any:
     if any(isinstance(leaf, float | complex) for leaf in leaves):
         if {type(leaf) for leaf in leaves} == {int, float}:
             advice = "Write 1.0 to optimise one, or np.int32(1) to hold it without this warning."
-            warnings.warn(f"The integers in {name} stay fixed. {advice}", stacklevel=3)
+            warn(f"The integers in {name} stay fixed. {advice}")
         return jax.tree.map(_float_to_array, x0)
     if not any(map(_is_integer, leaves)):
         raise TypeError(f"{name} must be a number, an array or a pytree with some; got {x0!r}.")
@@ -88,9 +102,12 @@ def working_dtype(x0: Any) -> type:
     return np.float32 if _DOUBLE.isdisjoint(dtypes) else np.float64
 
 
-def spread_prefix(name: str, prefix: Any, tree: Any) -> list[Any]:
-    """One entry of `prefix` for each leaf of `tree`. None and lists of numbers are entries."""
-    is_vector = is_array(tree)
+def spread_prefix(name: str, prefix: Any, tree: Any, default: Any = None) -> list[Any]:
+    """One entry of `prefix` for each leaf of `tree`. None and lists of numbers are entries.
+
+    What a dictionary does not name gets `default`.
+    """
+    prefix, is_vector = _completed(name, in_native_order(prefix), tree, default), is_array(tree)
     entries: list[Any] = []
 
     def repeat(entry: Any, subtree: Any) -> None:
@@ -109,6 +126,23 @@ def spread_prefix(name: str, prefix: Any, tree: Any) -> list[Any]:
         f"{name} must be a single entry or a pytree prefix of {jax.tree.structure(tree)}, with "
         f"None for a part that it does not apply to; got {jax.tree.structure(prefix)}."
     )
+
+
+def _completed(name: str, prefix: Any, tree: Any, default: Any) -> Any:
+    if type(tree) in (dict, OrderedDict, defaultdict) and isinstance(prefix, dict):
+        if strangers := [key for key in prefix if key not in tree]:
+            raise ValueError(f"{name} names {strangers[0]!r}, which is not among {list(tree)}.")
+        whole = copy.copy(tree)
+        for key, branch in tree.items():
+            whole[key] = _completed(name, prefix.get(key, default), branch, default)
+        return whole
+    is_sequence = type(tree) in (list, tuple) or (
+        isinstance(tree, tuple) and hasattr(tree, "_make")
+    )
+    if is_sequence and type(prefix) is type(tree) and len(prefix) == len(tree):
+        parts = [_completed(name, *pair, default) for pair in zip(prefix, tree, strict=True)]
+        return getattr(tree, "_make", type(tree))(parts)
+    return prefix
 
 
 class _Slot(NamedTuple):

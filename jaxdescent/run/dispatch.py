@@ -24,7 +24,7 @@ from jaxdescent.result import Result
 from jaxdescent.run.devices import sweep_compiled
 from jaxdescent.run.driver import run_to_the_end
 from jaxdescent.run.eager import sweep_eagerly
-from jaxdescent.run.job import Job, part_inputs, prepare_starts
+from jaxdescent.run.job import Job, is_mark, part_inputs, prepare_starts
 from jaxdescent.run.results import to_result
 from jaxdescent.run.slices import solve_in_slices
 from jaxdescent.sweep.sweep import Sweep
@@ -65,9 +65,13 @@ def solve_many(
     lanes = None if lanes is None else static_count("lanes", lanes)
     workers = None if workers is None else static_count("workers", workers)
     owner, starts = options.function.owner, prepare_starts(starts)
-    start, args, rows = part_inputs(starts, as_args(args), args_axes)
+    start, args, rows = part_inputs(starts, given := as_args(args), args_axes)
     options = options.for_start(starts, batch_axes=1)
     job, args = Job.of(options, start, args, lanes, mesh is not None, walk)
+    if args_axes is not None:
+        options.function.check_narrowing(
+            job.options.function, _own_arrays(start, args, rows), given
+        )
 
     if not is_eager() or (mesh is not None and mesh.is_multi_process and checkpoint is None):
         with Stage(owner, (job, mesh), args) as stage:
@@ -78,3 +82,9 @@ def solve_many(
         return sweep_eagerly(
             owner, job, args, rows, workers or default_workers(), place, checkpoint
         )
+
+
+def _own_arrays(start: Any, args: tuple[Any, ...], rows: list[Any]) -> list[Any]:
+    """For each of `args`, its rows, or None if all starts share it."""
+    own = iter(rows[sum(map(is_mark, jax.tree.leaves(start))) :])
+    return [next(own) if is_mark(leaf) else None for leaf in args]

@@ -9,7 +9,6 @@ import json
 import os
 import struct
 import tempfile
-import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +16,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from jaxdescent.common.checks import warn
 from jaxdescent.storage.archive import FilePath
 from jaxdescent.storage.files import lock, replacing, sync
 
@@ -183,12 +183,11 @@ class Journal:
             yield
         except _Replaced:
             self._is_lost = True
-            warnings.warn(
+            warn(
                 f"The checkpoint {self._path} was deleted or replaced while its sweep ran. The "
                 "sweep goes on to its own results, but saves no more of them. Give each running "
                 "call a path of its own.",
                 RuntimeWarning,
-                stacklevel=1,
             )
         except OSError as error:
             advice = "What it holds is safe." if os.path.exists(self._path) else "Check its folder."

@@ -14,16 +14,32 @@ from jaxdescent.problem.function import Recipe
 X = np.zeros(())
 
 
+def times(w, x):
+    """`w` is a vector, which is data to a program. A number would show in its key."""
+    return jnp.sum(w * x)
+
+
 def forward_rule(w):
-    grow = jax.custom_jvp(lambda x: jnp.exp(w * x))
-    grow.defjvp(lambda x, t: (grow(*x), w * grow(*x) * t[0]))
+    grow = jax.custom_jvp(lambda x: jnp.exp(times(w, x)))
+    grow.defjvp(lambda x, t: (grow(*x), times(w, grow(*x) * t[0])))
     return grow
 
 
 def reverse_rule(w):
-    grow = jax.custom_vjp(lambda x: jnp.exp(w * x))
-    grow.defvjp(lambda x: (grow(x),) * 2, lambda value, weight: (w * value * weight,))
+    grow = jax.custom_vjp(lambda x: jnp.exp(times(w, x)))
+    grow.defvjp(lambda x: (grow(x),) * 2, lambda value, weight: (times(w, value * weight),))
     return grow
+
+
+def rule_that_holds_an_input(w):
+    grow = jax.custom_jvp(lambda x, held: jnp.exp(times(w, x)))
+
+    def rule(primals, tangents):
+        assert isinstance(tangents[1], jax.custom_derivatives.SymbolicZero)
+        return grow(*primals), times(w, grow(*primals) * tangents[0])
+
+    grow.defjvp(rule, symbolic_zeros=True)
+    return lambda x: grow(x, 1.0)
 
 
 def rule_in_a_loop(w):
@@ -32,9 +48,9 @@ def rule_in_a_loop(w):
 
 def rule_on_the_host(w):
     """exp(wx), of which only the second derivative asks the host."""
-    slope = jax.custom_jvp(lambda x: w * jnp.exp(w * x))
-    slope.defjvp(lambda x, t: (slope(*x), jax.pure_callback(lambda: w, X) * slope(*x) * t[0]))
-    grow = jax.custom_jvp(lambda x: jnp.exp(w * x))
+    slope = jax.custom_jvp(lambda x: times(w, jnp.exp(times(w, x))))
+    slope.defjvp(lambda x, t: (slope(*x), jax.pure_callback(lambda: w[0], X) * slope(*x) * t[0]))
+    grow = jax.custom_jvp(lambda x: jnp.exp(times(w, x)))
     grow.defjvp(lambda x, t: (grow(*x), slope(*x) * t[0]))
     return grow
 
@@ -53,18 +69,31 @@ def curvature(settings, args):
     return jax.grad(slope(settings[0]))(settings[1])
 
 
-@pytest.mark.parametrize("make", [forward_rule, reverse_rule, rule_in_a_loop, rule_on_the_host])
+@pytest.mark.parametrize(
+    "make", [forward_rule, reverse_rule, rule_that_holds_an_input, rule_in_a_loop, rule_on_the_host]
+)
 def test_a_second_derivative_is_by_this_calls_rule(make):
-    for w in (np.array(1.0), np.array(10.0)):
-        assert_allclose(staged(curvature, make(w)), w**2)
+    for w in (1.0, 10.0):
+        assert_allclose(staged(curvature, make(jnp.array([w, 0]))), w**2)
 
 
-@pytest.mark.parametrize("fun", [forward_rule(np.array(3.0)), jax.nn.relu, jax.nn.softplus])
+@pytest.mark.parametrize("fun", [forward_rule(np.array([3.0, 0])), jax.nn.relu, jax.nn.softplus])
 def test_the_same_rules_compile_nothing(fun, compilations):
     first = staged(curvature, lambda x: fun(x))
     compilations.clear()
     assert_allclose(staged(curvature, lambda x: fun(x)), first)
     assert not compilations
+
+
+@pytest.mark.parametrize("make", [forward_rule, reverse_rule])
+def test_a_rule_may_close_over_args(make):
+    recipe = Recipe.read(lambda x, w: make(w)(x), None, False)
+    for w in (np.array(2.0), 10.0):
+        function, args = recipe.trace(X, (w,))
+        with Stage(recipe.owner, (function, X), args) as stage:
+            assert_allclose(stage(curvature), w**2)
+    of_each_start = recipe.trace(X, (jax.ShapeDtypeStruct((), float),))[0]
+    assert_allclose(of_each_start.outputs(X, np.array(3.0)).grad, 3)
 
 
 def values_of_a_batch(settings, args):
@@ -73,14 +102,14 @@ def values_of_a_batch(settings, args):
 
 def test_a_batch_is_by_this_calls_rule(compilations):
     def values(w):
-        scale = jax.custom_batching.custom_vmap(lambda x: w * x)
-        scale.def_vmap(lambda size, is_batched, x: (w * x, is_batched[0]))
+        scale = jax.custom_batching.custom_vmap(lambda x: times(w, x))
+        scale.def_vmap(lambda size, is_batched, x: (w.sum() * x, is_batched[0]))
         function, args = Recipe.read(lambda x: (scale(x), x), True, False).trace(X, ())
         with Stage(scale, (function, X), args) as stage:
             return stage(values_of_a_batch)
 
-    for w in (jnp.array(1.0), jnp.array(10.0)):
-        assert_allclose(values(w), w)
+    for w in (jnp.array([1.0, 0]), jnp.array([10.0, 0])):
+        assert_allclose(values(w), w[0])
     compilations.clear()
     values(w)
     assert not compilations

@@ -1,0 +1,90 @@
+"""Why the data do not determine some parameters of one fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxdescent.common.checks import warn
+
+MOST_NAMED = 8
+_NUDGE = 0.01
+"""A parameter that the model feels at all changes it over this share of its own size."""
+_ROUNDING_ULPS = 16
+
+
+def warn_of_errors(message: str) -> None:
+    """Of the class that SciPy's users know, and filter."""
+    from scipy.optimize import OptimizeWarning
+
+    warn(message, OptimizeWarning)
+
+
+def listed(names: Sequence[str], count: int | None = None) -> str:
+    more = (len(names) if count is None else count) - len(shown := names[:MOST_NAMED])
+    return ", ".join(shown) + f" and {more:,} more" * (more > 0)
+
+
+def diagnose(fit: Any, guess: Any = None) -> str | None:
+    """Those parameters, the likely cause and its cure; or None if all is well."""
+    values, errors = (_flat(tree) for tree in (fit.result.x, fit.stderr))
+    is_open, start = np.isinf(errors), values if guess is None else _flat(guess)
+    sizes = np.maximum(abs(values), abs(start))
+    # An error that dwarfs its parameter is as suspect. But a value alone may be near 0 by chance.
+    is_vague = (abs(errors) * np.finfo(errors.dtype).eps ** 0.5 > sizes) & (guess is not None)
+    if not (is_open | is_vague).any() or not fit.result.success:
+        return None
+    if fit.dof <= 0 and not fit._is_absolute:
+        return (
+            f"The errors of {_named(fit, is_open)} are infinite: with as many parameters as "
+            "points, no scatter is left to set them. Add points, or pass absolute_sigma=True."
+        )
+    is_inert = _inert(fit, is_open | is_vague, sizes, start == 0)
+    parts = []
+    if is_inert.any():
+        is_at_start = guess is not None and np.allclose(values[is_inert], start[is_inert], atol=0)
+        parts.append(
+            f"The data do not determine {_named(fit, is_inert)}: the model does not respond to "
+            f"{'them' if is_inert.sum() > 1 else 'it'} {'at p0' if is_at_start else 'here'}. "
+            "Give a p0 at which the model "
+            "overlaps the data, and check that it uses every parameter."
+        )
+    if (is_tied := is_open & ~is_inert).any():
+        parts.append(
+            f"The data do not determine {_named(fit, is_tied)}: changes in those cancel each "
+            "other. Either one is redundant, so fix or remove it, or the fit has slid to where the "
+            "model degenerates, so give a closer p0."
+            + " Otherwise centre xdata, or use float64."
+            * (np.finfo(errors.dtype).bits == 32)
+        )
+    return " ".join(parts) or None
+
+
+def _flat(tree: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def _named(fit: Any, is_meant: np.ndarray) -> str:
+    return listed([fit._names[place] for place in np.flatnonzero(is_meant)])
+
+
+def _inert(fit: Any, is_suspect: np.ndarray, sizes: np.ndarray, has_no_size: np.ndarray) -> Any:
+    """Which of the suspects can move either way without changing the model beyond rounding."""
+    is_inert = np.zeros_like(is_suspect)
+    if fit._curve is None:
+        return is_inert
+    values, unravel = ravel_pytree(fit.result.x)
+    nudges = _NUDGE * np.where(has_no_size, np.maximum(sizes, 1), sizes)
+
+    def model(shift: Any) -> np.ndarray:
+        return np.asarray(fit._curve(fit._data.x, unravel(values + shift.astype(values.dtype))))
+
+    level = model(0 * nudges)
+    size = max(np.max(abs(level)), np.max(abs(fit._data.y)))
+    rounding = _ROUNDING_ULPS * np.finfo(values.dtype).eps * size
+    for place in np.flatnonzero(is_suspect):
+        nudge = np.where(np.arange(len(nudges)) == place, nudges, 0)
+        is_inert[place] = any(np.max(abs(model(s) - level)) <= rounding for s in (nudge, -nudge))
+    return is_inert

@@ -1,0 +1,122 @@
+"""SciPy's names for options, put into this library's."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from jaxdescent.common.checks import check_tolerance
+from jaxdescent.methods.bfgs import BFGS
+from jaxdescent.methods.choice import read_method
+from jaxdescent.methods.lbfgs import LBFGS
+from jaxdescent.searches.wolfe import Wolfe
+
+_METHODS = {
+    "trust-exact": "newton",
+    "dogleg": "newton",
+    "trust-ncg": "newton-cg",
+    "trust-krylov": "newton-cg",
+    "tnc": "newton-cg",
+}
+_WITHOUT_GRADIENTS = ("nelder-mead", "powell", "cobyla", "cobyqa")
+_IN_OPTIONS = {
+    "gtol": ("gtol",),
+    "norm": ("gtol_norm",),
+    "ftol": ("frtol", "fatol"),  # SciPy divides the change by max(|f|, 1).
+    "fatol": ("fatol",),
+    "xtol": ("xatol",),
+    "xatol": ("xatol",),
+    "maxiter": ("maxiter",),
+    "maxfun": ("maxfev",),
+    "maxfev": ("maxfev",),
+    "return_all": ("history",),
+    "disp": ("progress",),
+}
+_OF_METHODS = ("maxcor", "c1", "c2")
+_UNSET = {"gtol_norm": math.inf, "fatol": 0, "frtol": 0, "xatol": 0, "history": 0, "progress": 0}
+_INSTEAD = {
+    **dict.fromkeys(
+        ("hess", "hessp", "eps", "epsfcn", "finite_diff_rel_step", "diff_step", "jac_sparsity"),
+        "leave it out, since autodiff gives the derivatives",
+    ),
+    **dict.fromkeys(
+        ("tr_solver", "tr_options", "factor", "diag", "initial_trust_radius", "maxls"),
+        "leave it out, since the method chooses for itself",
+    ),
+    "max_trust_radius": "write max_step=",
+    "xrtol": "write xatol=, or leave it out to go on to the limit of precision",
+    "hess_inv0": "write method=BFGS(preconditioner=...)",
+    "iprint": "write progress=True",
+    "full_output": "read fit.result, fit.chisqr and fit.dof",
+    "niter_success": "write niter=, or target= to stop at a value",
+    "accept_test": "write bounds=, or a take_step that stays where it should",
+    **dict.fromkeys(
+        ("interval", "target_accept_rate", "stepwise_factor"),
+        "the step size adapts by SciPy's defaults, so write take_step= for another rule",
+    ),
+}
+
+
+def from_scipy(given: dict[str, Any]) -> dict[str, Any]:
+    """Without `tol`, `options`, and SciPy's keywords that are None; and with what they mean."""
+    ours = {
+        name: value for name, value in given.items() if not (value is None and name in _INSTEAD)
+    }
+    tol, options = ours.pop("tol", None), ours.pop("options", None)
+    if isinstance(method := ours.get("method"), str):
+        if method.lower() in _WITHOUT_GRADIENTS:
+            raise ValueError(
+                f"method={method!r} uses no gradient, and here autodiff gives one: leave method "
+                "out, or name one such as 'bfgs' or 'lbfgs'."
+            )
+        ours["method"] = _METHODS.get(method.lower(), method)
+    if options is not None:
+        _take_options(ours, options)
+    if tol is not None:
+        check_tolerance("tol", tol)
+        ours["gtol"] = tol if ours.get("gtol") is None else ours["gtol"]
+    return ours
+
+
+def advice_for(name: str) -> str | None:
+    """What to write in place of one of SciPy's keywords."""
+    if name in _INSTEAD:
+        return _INSTEAD[name]
+    is_inner = name in _IN_OPTIONS or name in _OF_METHODS
+    return f"write options={{{name!r}: ...}}" if is_inner else None
+
+
+def put(ours: dict[str, Any], name: str, value: Any, spelling: str) -> None:
+    """Set the option `name`, which the user gave as `spelling`. None leaves it as it is."""
+    if value is None:
+        return
+    old = ours.get(name)
+    is_unset = old is None or (type(old) in (bool, int, float) and old == _UNSET.get(name))
+    if not (is_unset or old is value):
+        raise TypeError(f"{spelling} and {name} are the same option: give only one.")
+    ours[name] = value
+
+
+def _take_options(ours: dict[str, Any], options: Any) -> None:
+    if not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dictionary such as {{'maxiter': 99}}; got {options!r}.")
+    given = {key: value for key, value in options.items() if value is not None}
+    for key, value in given.items():
+        if key not in _IN_OPTIONS and key not in _OF_METHODS:
+            keys = ", ".join((*_IN_OPTIONS, *_OF_METHODS))
+            advice = _INSTEAD.get(key, f"its keys are {keys}, and any other option is a keyword")
+            raise TypeError(f"options cannot hold {key!r}: {advice}.")
+        for name in _IN_OPTIONS.get(key, ()):
+            is_flag = key in ("disp", "return_all")
+            put(ours, name, value > 0 if is_flag else value, f"options[{key!r}]")
+    if "maxcor" in given:
+        method = read_method(ours.get("method")) or LBFGS()
+        if not isinstance(method, LBFGS):
+            raise TypeError("options['maxcor'] is the memory of L-BFGS: write method='L-BFGS-B'.")
+        ours["method"] = dataclasses.replace(method, memory=given["maxcor"])
+    if conditions := {key: given[key] for key in ("c1", "c2") if key in given}:
+        searcher: Any = read_method(ours.get("method")) or BFGS()
+        if not isinstance(searcher.line_search, Wolfe):
+            raise TypeError("options['c1'] and ['c2'] need a method with line_search=Wolfe().")
+        search = dataclasses.replace(searcher.line_search, **conditions)
+        ours["method"] = dataclasses.replace(searcher, line_search=search)

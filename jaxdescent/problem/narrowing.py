@@ -1,0 +1,162 @@
+"""Telling the user when JAX's 32-bit types damage data that came in 64."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdescent.common.checks import warn
+from jaxdescent.compiler.jaxprs import constants
+from jaxdescent.compiler.tracing import Traced
+from jaxdescent.problem.closures import arrays_in_reach
+
+_SINGLE = np.finfo(np.float32)
+_LEAST, _GREATEST = float(_SINGLE.tiny), float(_SINGLE.max)
+HALF_THE_DIGITS = float(_SINGLE.eps) ** 0.5
+"""Rounding of this share of a variable's spread leaves half of float32's digits to compute with."""
+_PLAINLY_SPREAD = 0.01
+"""A few points that span this share of their size show that a series has no large offset."""
+_ROUND_OFF = 64 * float(np.finfo(float).eps)
+"""A series that varies by no more than this share of its size is a constant."""
+_MOST_COLUMNS = 16
+"""Up to this many columns are variables, of which one may be a time. More are points."""
+_SAMPLE = 256
+"""Points, and series. Means of so many are good to a few per cent."""
+_EXACT_INTEGERS = 2**24
+_TURN_ON = 'turn on 64-bit types with jax.config.update("jax_enable_x64", True).'
+
+
+def check_data(name: str, data: Any, share: float = HALF_THE_DIGITS, columns: bool = True) -> None:
+    """Warn of each NumPy array in the pytree `data` that JAX would damage."""
+    if not jax.enable_x64.value:
+        for path, leaf in jax.tree.leaves_with_path(data):
+            if damage := _damage(leaf, share, columns):
+                warn(f"{name}{jax.tree_util.keystr(path)} {damage}")
+
+
+def check_arguments(traced: Traced, arrays: Sequence[Any], args: Any) -> None:
+    """The same for those of `arrays`, the last inputs of `traced`, that it uses."""
+    if jax.enable_x64.value:
+        return
+    jaxpr = traced.computation.jaxpr
+    for var, array in zip(reversed(jaxpr.invars), reversed(arrays), strict=False):
+        if (damage := _damage(array)) and _is_used(var, jaxpr):
+            paths = (path for path, leaf in jax.tree.leaves_with_path(args) if leaf is array)
+            warn(f"args{jax.tree_util.keystr(next(paths, ()))} {damage}")
+
+
+def check_closure(traced: Traced, function: Any) -> None:
+    """The same for what `function` closes over. Its trace holds only narrow copies."""
+    if jax.enable_x64.value:
+        return
+    for narrow in filter(_is_suspect, _closed_over(traced)):
+        damages = (_damage(_original(narrow, array)) for array in arrays_in_reach(function))
+        if damage := next(filter(None, damages), None):
+            warn(f"An array of shape {narrow.shape}, which the function closes over, {damage}")
+
+
+def _original(narrow: np.ndarray, array: np.ndarray) -> np.ndarray | None:
+    """The values of `array` from which `narrow` was made, if it was."""
+    if array.dtype.kind != narrow.dtype.kind or array.itemsize <= narrow.itemsize:
+        return None
+    array, narrow = np.asarray(array), np.asarray(narrow)
+    with np.errstate(over="ignore"):
+        rounded, values = array.astype(narrow.dtype), narrow[narrow == narrow]
+    if rounded.shape == narrow.shape and np.array_equal(rounded, narrow, equal_nan=True):
+        return array
+    return array[np.isin(rounded, values)] if np.isin(values, rounded).all() else None
+
+
+def check_conversion(name: str, integers: np.ndarray) -> None:
+    """Even float64 rounds a time in nanoseconds."""
+    if integers.itemsize == 8 and integers.size and abs(float(integers.flat[0])) > 2**53:
+        first, rounded = integers.flat[0], integers.astype(float)
+        exact = np.where(integers < first, -1.0 * (first - integers), integers - first)
+        if _is_blurred(exact, rounded - rounded.flat[0] - exact, HALF_THE_DIGITS, True):
+            warn(f"{name} has integers too long for float64. Subtract an origin from them first.")
+
+
+def _damage(array: Any, share: float = HALF_THE_DIGITS, columns: bool = True) -> str | None:
+    """What narrowing does to `array` and the cure, or None if that is harmless."""
+    if not (isinstance(array, np.ndarray | np.generic) and array.size):
+        return None
+    kind, width = array.dtype.kind, array.itemsize
+    if kind in "iu" and width == 8:
+        limits = np.iinfo(f"{kind}4")
+        if limits.min <= array.min() and array.max() <= limits.max:
+            return None
+        return (
+            f"holds 64-bit integers that JAX wraps around to fit {limits.dtype}. Subtract an "
+            f"origin in NumPy first, or {_TURN_ON}"
+        )
+    if kind not in "fc" or width <= (8 if kind == "c" else 4) or _is_plainly_safe(array):
+        return None
+    sample = _sample(np.asarray(array))
+    size = np.max(abs(sample), where=np.isfinite(sample), initial=0)
+    if size > _GREATEST or 0 < size < _LEAST:
+        return f"is out of the range of float32, which JAX computes in. Rescale it, or {_TURN_ON}"
+    lost = sample - sample.astype(np.complex64 if kind == "c" else np.float32)
+    if not _is_blurred(sample, lost, share, columns):
+        return None
+    return (
+        f"varies too little beside its size for float32, which JAX computes in: rounding moves "
+        f"its values by up to {np.nanmax(abs(lost)):.2g}. Subtract an origin in NumPy first, as "
+        f"in t - t[0], or {_TURN_ON}"
+    )
+
+
+def _is_plainly_safe(array: Any) -> bool:
+    """A short cut for the usual vector, since every call pays for this check."""
+    if array.ndim != 1:
+        return False
+    first, middle, last = (array.item(i) for i in (0, len(array) // 2, -1))
+    span = abs(middle - first) + abs(last - first)
+    return _LEAST < span < _GREATEST and span > _PLAINLY_SPREAD * abs(first)
+
+
+def _sample(array: np.ndarray) -> np.ndarray:
+    most = max(round(_SAMPLE ** (2 / max(array.ndim, 2))), 2)
+    sample = np.array(array[tuple(slice(None, None, -(-n // most)) for n in array.shape)], ndmin=1)
+    sample[np.isinf(sample)] = np.nan
+    return sample
+
+
+def _is_blurred(values: np.ndarray, lost: np.ndarray, share: float, columns: bool) -> bool:
+    """Whether what is `lost` passes that `share` of the spread, in the rows or a few columns."""
+    values, lost = (np.atleast_1d(np.squeeze(array)) for array in (values, lost))
+    counts = abs(values) >= _LEAST  # Not NaN, nor a tail that underflows beside the rest.
+    counts |= values == 0
+    has_columns = columns and values.ndim > 1 and values.shape[-1] <= _MOST_COLUMNS
+    for axis in (-1, 0)[: 1 + has_columns]:
+        total = np.sum(values, axis, where=counts, keepdims=True)
+        mean = total / np.maximum(counts.sum(axis, keepdims=True), 1)
+        spread, error = (np.sum(abs(a), axis, where=counts) for a in (values - mean, lost))
+        varies = spread > _ROUND_OFF * abs(total.squeeze(axis))
+        if np.mean(varies & (error > share * spread)) >= 1 / _MOST_COLUMNS:
+            return True
+    return False
+
+
+def _is_used(var: Any, jaxpr: Any) -> bool:
+    return any(atom is var for eqn in jaxpr.eqns for atom in eqn.invars)
+
+
+def _closed_over(traced: Traced) -> list[np.ndarray]:
+    calls = (eqn for eqn in traced.computation.jaxpr.eqns if eqn.primitive.name == "jit")
+    arrays = *traced.data, *(array for eqn in calls for array in constants(eqn.params["jaxpr"]))
+    return [array for array in arrays if isinstance(array, np.ndarray) and array.size > 1]
+
+
+def _is_suspect(array: np.ndarray) -> bool:
+    """Whether a narrow array looks as damaged ones do: integers are huge, and floats coarse."""
+    if array.dtype in (np.int32, np.uint32):
+        return max(-int(array.min()), int(array.max())) > _EXACT_INTEGERS
+    if array.dtype != np.float32 or _is_plainly_safe(array):
+        return False
+    sample = _sample(np.asarray(array)).astype(float)
+    # Rounding may have made a constant of it. Steps of one place stand in for what was lost.
+    places = abs(sample) * float(_SINGLE.eps)
+    steps = places * (np.indices(sample.shape).sum(0) % 2)
+    is_huge = np.any(abs(sample) > _EXACT_INTEGERS * HALF_THE_DIGITS)
+    return _is_blurred(sample + steps * is_huge, places / 2, HALF_THE_DIGITS, True)
