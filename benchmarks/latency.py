@@ -19,7 +19,7 @@ from benchmarks.workloads import GTOL, Workload
 from jaxdescent import problems
 from jaxdescent.compiler.batching import map_lanes
 from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.options import Options
+from jaxdescent.options.options import Options
 
 _FRESH_ROUNDS = 2
 _CALLS_IN_A_ROW = 500

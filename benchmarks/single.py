@@ -16,7 +16,7 @@ from benchmarks.timing import ROUNDS, best_seconds
 from benchmarks.workloads import GTOL, Workload
 from jaxdescent.compiler.tuning import tuned
 from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.options import Options
+from jaxdescent.options.options import Options
 
 EAGER, JITTED = "`minimize`", "`jit(minimize)`"
 _MAXITER = 10_000

@@ -22,7 +22,7 @@ from jaxdescent.fitting.diagnosis import diagnose, warn_of_errors
 from jaxdescent.fitting.fit import Fit
 from jaxdescent.fitting.omission import without_points
 from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.options import Options
+from jaxdescent.options.options import Options
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Point
 from jaxdescent.problem.squares import SumOfSquares

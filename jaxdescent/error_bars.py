@@ -12,11 +12,11 @@ from jax import Array, lax
 
 from jaxdescent.common.checks import check_bytes, check_number, warn
 from jaxdescent.common.vectors import dot, project, where
-from jaxdescent.compiler.programs import Stage
+from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.fitting.covariance import Spread, Uncertainty, count_unfixed, scatter
 from jaxdescent.fitting.diagnosis import MOST_NAMED, listed, warn_of_errors
-from jaxdescent.machine.options import DEFAULT_MAX_BYTES
+from jaxdescent.options.options import DEFAULT_MAX_BYTES
 from jaxdescent.problem.function import Recipe, as_args
 from jaxdescent.problem.layout import Layout, is_inexact
 from jaxdescent.problem.objective import Function, Objective, Point
@@ -66,8 +66,8 @@ def uncertainty(
     marks = dict(zip(map(id, jax.tree.leaves(types)), jax.tree.leaves(args), strict=True))
     taken = jax.tree.map(lambda leaf: marks.get(id(leaf), leaf), taken)
     result = dataclasses.replace(result, history=None, residuals=None)
-    with Stage(recipe.owner, (function, result, bool(absolute_sigma)), taken) as stage:
-        errors, differs, is_far = stage(_uncertainty, rows)
+    with Programs(recipe.owner, (function, result, bool(absolute_sigma)), taken) as programs:
+        errors, differs, is_far = programs.run(_uncertainty, rows)
     if is_concrete(errors.covariance):
         _tell(errors, differs, is_far, shape, taken)
     return errors

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.fitting.conventions import from_scipy
-from jaxdescent.machine.options import Options
+from jaxdescent.options.options import Options
 from jaxdescent.problem.function import as_args
 from jaxdescent.problem.layout import prepare_start
 from jaxdescent.problem.squares import SumOfSquares

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxdescent.common.checks import check_positive
 from jaxdescent.common.vectors import dot
-from jaxdescent.compiler.programs import Stage
+from jaxdescent.compiler.programs import Programs
 from jaxdescent.problem.function import Recipe
 from jaxdescent.problem.layout import Layout, prepare_start
 from jaxdescent.problem.objective import Function, Objective
@@ -57,8 +57,8 @@ def check_gradient(
         check_positive("rtol", rtol)
     x = prepare_start(x, "x")
     function, args = Recipe.read(fun, jac, has_aux).trace(x, args)
-    with Stage(fun, (function, x), args) as stage:
-        *arrays, eps = stage(_sample)
+    with Programs(fun, (function, x), args) as programs:
+        *arrays, eps = programs.run(_sample)
     value, claimed, steps, ahead, behind = (np.asarray(array, float) for array in arrays)
     if not (np.isfinite(value) and np.all(np.isfinite(claimed))):
         return GradientCheck(False, np.inf, "The value or the gradient at x is not finite.")

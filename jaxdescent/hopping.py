@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 
 from jaxdescent.common import checks
 from jaxdescent.compiler.skeleton import is_array
-from jaxdescent.machine.options import Options, read_count, read_lengths
-from jaxdescent.machine.spellings import put
+from jaxdescent.options.options import Options, read_count, read_lengths
+from jaxdescent.options.spellings import put
 from jaxdescent.outer.walk import Walk
 from jaxdescent.problem.layout import working_dtype
 from jaxdescent.run.dispatch import solve_many

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxdescent.machine.options import Options
+from jaxdescent.options.options import Options
 from jaxdescent.run.dispatch import solve_many
 from jaxdescent.storage.archive import FilePath
 from jaxdescent.sweep.sweep import Sweep

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.vectors import dot, select, where
-from jaxdescent.compiler.programs import Stage
+from jaxdescent.compiler.programs import Programs
 from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.options import Options
 from jaxdescent.machine.state import Move
 from jaxdescent.methods.choice import read_method
+from jaxdescent.options.options import Options
 from jaxdescent.problem.objective import Point
 from jaxdescent.problem.squares import SumOfSquares
-from jaxdescent.run.driver import Gears, drive
+from jaxdescent.run.driver import Transitions, drive
 from jaxdescent.run.queueing import Queues
 
 if TYPE_CHECKING:
@@ -71,8 +71,8 @@ def as_optax(method: Any = None) -> "optax.GradientTransformationExtraArgs":
         is_squares = isinstance(value_fn, SumOfSquares) and method is not None
         fun = value_fn if is_squares else partial(value_fn, **_keywords_of(value_fn, extra_args))
         options = _options(method, fun, params)
-        with Stage(value_fn, (options, params), (state, updates, value, grad)) as stage:
-            return stage(_iterate)
+        with Programs(value_fn, (options, params), (state, updates, value, grad)) as programs:
+            return programs.run(_iterate)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -111,8 +111,10 @@ def _iterate(settings: tuple[Options, Any], given: tuple[Any, ...]) -> tuple[Any
     aimed = machine.aim(state, last.last_move._replace(s=s, y=y), incoming)
 
     # Stopping is up to the caller, so there is no review.
-    gears = Gears(lambda state: machine.try_step(state)[0], None, Queues(machine.layout.size))
-    state = drive(gears, aimed, lambda state: state.nit == 0)
+    transitions = Transitions(
+        lambda state: machine.try_step(state)[0], None, Queues(machine.layout.size)
+    )
+    state = drive(transitions, aimed, lambda state: state.nit == 0)
     ray, has_failed = state.ray, state.nit == 0
     slopes = ray.slope, dot(state.point.grad, ray.direction)
     new = MethodState(

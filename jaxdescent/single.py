@@ -6,7 +6,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxdescent.machine.options import DEFAULT_MAX_BYTES, Options
+from jaxdescent.options.options import DEFAULT_MAX_BYTES, Options
 from jaxdescent.result import Result
 from jaxdescent.run.dispatch import solve_one
 

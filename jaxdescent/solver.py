@@ -11,18 +11,18 @@ from jax import Array, lax
 
 from jaxdescent.common.checks import check_count
 from jaxdescent.common.vectors import norm, select, where
-from jaxdescent.compiler.programs import Stage
+from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.sharding import typed_like
 from jaxdescent.compiler.skeleton import split
 from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.machine.capacity import check_capacity
 from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.options import Options
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.review import review
 from jaxdescent.machine.state import NO_LINE, SolverState, State
-from jaxdescent.machine.stopping import Limits
 from jaxdescent.methods.choice import default_method
+from jaxdescent.options.limits import Limits
+from jaxdescent.options.options import Options
 from jaxdescent.problem.bounds import reduced_gradient
 from jaxdescent.problem.layout import Layout, prepare_start
 from jaxdescent.result import Result
@@ -46,8 +46,8 @@ class Solver:
         """Evaluate the objective at `x0`."""
         x0 = prepare_start(x0)
         options, args = self._options.for_start(x0).traced(x0, args)
-        with Stage(self._fun, (options, x0), args) as stage:
-            return stage(_init)
+        with Programs(self._fun, (options, x0), args) as programs:
+            return programs.run(_init)
 
     def step(self, state: SolverState, args: Any = ()) -> SolverState:
         """Take one accepted step, or none if the run has ended.
@@ -65,8 +65,8 @@ class Solver:
 
     def result(self, state: SolverState) -> Result:
         """The result so far. Its status is RUNNING until the run ends."""
-        with Stage(None, ()) as stage:
-            return stage(_result, _checked(state))
+        with Programs(None, ()) as programs:
+            return programs.run(_result, _checked(state))
 
     def save(self, path: FilePath, state: SolverState) -> None:
         """Write `state` to the file `path`, which is replaced all at once or not at all."""
@@ -82,8 +82,8 @@ class Solver:
                 another method, structure, shape or dtype.
         """
         state = load_state(path, _checked(like, "like"), self._method(like))
-        with Stage(None, self._options.limits) as stage:
-            return stage(_reopen, state)
+        with Programs(None, self._options.limits) as programs:
+            return programs.run(_reopen, state)
 
     def _method(self, state: SolverState) -> Any:
         return self._options.method or default_method(state.layout.size)
@@ -95,8 +95,8 @@ class Solver:
         x, fixed = skeleton.fill(arrays), [not slot.free for slot in layout.slots]
         options = self._options._replace(bounds=None, fixed=None).for_start(x)
         options, args = options._replace(fixed=fixed).traced(x, args)
-        with Stage(self._fun, options, args) as stage:
-            return stage(function, state, *rest)
+        with Programs(self._fun, options, args) as programs:
+            return programs.run(function, state, *rest)
 
 
 def _checked(state: Any, name: str = "state") -> SolverState:

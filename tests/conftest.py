@@ -7,6 +7,7 @@ import jax
 import pytest
 from budget import Budget, is_compilation
 from hypothesis import HealthCheck, settings
+from support import forget_objective
 
 from jaxdescent.compiler.room import share_of_mappings_in_use
 
@@ -60,6 +61,12 @@ def room_to_compile():
         gc.unfreeze()
         gc.collect()
     gc.freeze()  # So that a collection walks only what this file has made.
+
+
+@pytest.fixture(autouse=True)
+def no_objective_left_on_host():
+    yield
+    forget_objective()
 
 
 @pytest.fixture

@@ -88,29 +88,43 @@ def status(result):
     return jd.Status(int(result.status))
 
 
-def solve_on_host(fun, x0, dtype=np.float64, *, value_and_grad=None, exact=True, **options):
+def solve_on_host(
+    fun, x0, dtype=np.float64, *, args=(), value_and_grad=None, exact=True, seen=None, **options
+):
     """Solve through callbacks, with fixed variables to make up one of a few sizes.
 
     Then most objectives share a compiled program. Unless it is `exact`, the second derivatives are
-    NaN, as they are for a `value_and_grad`, so that the review takes differences.
+    NaN, as they are for a `value_and_grad`, so that the review takes differences. The list `seen`
+    gets each point that is evaluated.
     """
     size = len(x0)
-    padded = next((most for most in (4, 32, 128) if size <= most), size)
+    sizes = (4, 32, 128) if options.get("bounds") is None else (32, 128)
+    padded = next((most for most in sizes if size <= most), size)
 
     def pad(vector):
         return np.pad(np.broadcast_to(np.asarray(vector, dtype), size), (0, padded - size))
 
+    def products(x, along):
+        return _ON_HOST["program"](x[:size], along[:size], args)
+
     def evaluate(x):
-        value, grad = value_and_grad(x[:size]) if value_and_grad else program(x[:size], x[:size])[0]
+        if seen is not None:
+            seen.append(x[:size].copy())
+        value, grad = (
+            value_and_grad(x[:size]) if value_and_grad else products(x, x)[0]
+        )
         return np.asarray(value, dtype), pad(grad)
 
     def product(x, vector):
-        return pad(program(x[:size], vector[:size])[1][1] if exact and fun else np.nan)
+        return pad(products(x, vector)[1][1] if exact and fun else np.nan)
 
+    options.setdefault("maxfev", 10**9)  # With none it would be another program.
+    options.setdefault("maxiter", 10_000)
     if (bounds := options.pop("bounds", None)) is not None:
         options["bounds"] = pad(bounds[0]), pad(bounds[1])
     with jax.enable_x64(dtype == np.float64):
-        program = fun and _with_products(fun, size, dtype)
+        if fun is not None:
+            _compile_products(fun, np.zeros(size, dtype), args)
         _ON_HOST.update(evaluate=evaluate, product=product)
         objective, fixed = _host_objective(padded, dtype), np.arange(padded) >= size
         result = jax.device_get(jd.minimize(objective, pad(x0), jac=True, fixed=fixed, **options))
@@ -143,8 +157,17 @@ def _host_objective(size, dtype):
     return jax.jit(objective)
 
 
-@functools.lru_cache(maxsize=1)
-def _with_products(fun, size, dtype):
+def _compile_products(fun, x, args):
     """One program for the value, the gradient and a product with the Hessian."""
-    program = jax.jit(lambda x, along: jax.jvp(jax.value_and_grad(fun), (x,), (along,)))
-    return program.lower(*[jax.ShapeDtypeStruct((size,), dtype)] * 2).compile()
+
+    def products(x, along, args):
+        return jax.jvp(jax.value_and_grad(lambda x: fun(x, *args)), (x,), (along,))
+
+    if _ON_HOST.get("key") != (fun, x.dtype):
+        forget_objective()
+        _ON_HOST.update(key=(fun, x.dtype), program=jax.jit(products).lower(x, x, args).compile())
+
+
+def forget_objective():
+    """While a program lives, JAX 0.10 gives any other trace its copies of NumPy's arrays."""
+    _ON_HOST.clear()

@@ -65,7 +65,7 @@ class _Entry:
         self.lock = threading.Lock()
 
 
-class Stage:
+class Programs:
     """Within a `with` block, runs functions of `(settings, args, *operands)` as programs.
 
     Python numbers are constants in `settings`, and data in `args`. Where a program cannot help
@@ -95,7 +95,7 @@ class Stage:
         array_types = tuple(map(_type_of, self._arrays))
         self._key: Any = (structure, self._marks, array_types, self._is_eager, current_settings())
 
-    def __enter__(self) -> "Stage":
+    def __enter__(self) -> "Programs":
         with _lock:
             try:
                 self._key = Key(self._key)
@@ -129,7 +129,7 @@ class Stage:
         """A place to keep what is learnt about these programs."""
         return self._entry.notes
 
-    def __call__(
+    def run(
         self, function: Callable[..., Any], *operands: Any, donate: bool = False, **constants: Any
     ) -> Any:
         """Call `function`, with `constants` as keywords. `donate` consumes its first operand."""

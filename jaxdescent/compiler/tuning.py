@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.core import eval_jaxpr
@@ -65,7 +66,12 @@ def _evaluate(jaxpr: Any, inputs: Sequence[Any], batch: tuple[int, ...]) -> list
         pairs = zip(step.outputs, outputs, strict=True)
         return [barrier(array) if number in barriers else array for number, array in pairs]
 
-    return graph.run(inputs, apply)
+    return graph.run(inputs, apply, _shared)
+
+
+def _shared(constant: Any) -> Any:
+    """With a name, a number is lowered once and not for each of its uses."""
+    return checkpoint_name(constant, "constant") if np.ndim(constant) == 0 else constant
 
 
 def _while(eqn: Any, inputs: list[Any], batch: tuple[int, ...]) -> list[Any]:

@@ -11,6 +11,8 @@ from jaxdescent.problem.objective import Objective, Point
 
 NEARBY = 1 / 16
 """The share of its length that a variable may be moved with nothing known of the objective."""
+ULPS = 4
+"""A short computation is right to within this many units in its last place."""
 CLEAR = 16
 """A change of this many times the noise is surely real."""
 _MOST_RESIZINGS = 6
@@ -30,7 +32,7 @@ class Hessian:
     def __init__(self, objective: Objective, point: Point, noise: Array) -> None:
         self.objective, self.point, self.eps = objective, point, objective.eps
         self.tiny = float(jnp.finfo(point.x.dtype).tiny)
-        self.negligible = self.eps * abs(point.value) / 4
+        self.negligible = self.eps * abs(point.value) / ULPS
         """A decrement that is not worth looking for."""
         self.lengths = jnp.maximum(abs(point.x), 1)
         """The best guess at each variable's size that needs no measurement."""

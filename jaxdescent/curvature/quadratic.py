@@ -13,10 +13,7 @@ from jax import Array, lax
 from jaxdescent.common.vectors import combine, dot, largest, project, select, where
 from jaxdescent.compiler.rings import write_row
 from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like
-from jaxdescent.curvature.hessian import CLEAR, Hessian
-
-ULPS = 4
-"""A short computation is right to within this many units in its last place."""
+from jaxdescent.curvature.hessian import CLEAR, ULPS, Hessian
 
 
 class Direction(NamedTuple):

@@ -1,12 +1,12 @@
 """From measured curvature to a metric that a method can go on with, whatever the units."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxdescent.common.vectors import clip, combine, dot, norm, ratio, where
 from jaxdescent.compiler.sharding import sharded_like, whole
 from jaxdescent.curvature.hessian import Hessian
-from jaxdescent.curvature.quadratic import Quadratic
 
 _BALANCING_ROUNDS = 8
 _FULL_SAY = 0.2
@@ -23,11 +23,14 @@ def scales_of(hessian: Hessian, diagonal: Array) -> Array:
     return 1 / clip(where(diagonal > 0, diagonal, guess), tiny, 1 / tiny)
 
 
-def dense_inverse(model: Quadratic, scales: Array) -> Array:
-    """|H|⁻¹, with `scales` for what the directions leave out, so that it is positive definite."""
-    directions, scales = whole((model.directions, scales))
-    inverse = combine(directions.T * model.weights[None, :], directions)
-    return inverse + jnp.diag(where(jnp.all(model.weights > 0), 0, scales / scales.size))
+def dense_inverse(directions: Array, weights: Array, scales: Array) -> Array:
+    """|H|⁻¹, with `scales` for any that the directions leave out, to be positive definite."""
+    directions, scales = whole((directions, scales))
+    padding = where(jnp.all(weights > 0), 0, scales / scales.size)
+    return (
+        combine(directions.T * weights[None, :], directions)
+        + np.eye(scales.size, dtype=scales.dtype) * padding[None, :]
+    )
 
 
 def balanced(sizes: Array, lengths: Array, scales: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from jaxdescent.machine.options import read_fixed
+from jaxdescent.options.options import read_fixed
 from jaxdescent.problem.bounds import read_bounds
 
 

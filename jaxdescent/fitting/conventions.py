@@ -8,7 +8,7 @@ import numpy as np
 from jax.core import Tracer
 
 from jaxdescent.common.checks import check_tolerance
-from jaxdescent.machine import spellings
+from jaxdescent.options import spellings
 from jaxdescent.problem.layout import is_number_list
 
 _DIFFERENCES = ("2-point", "3-point", "cs")

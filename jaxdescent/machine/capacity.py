@@ -1,5 +1,6 @@
 """How much memory a run needs, and refusing too much before anything is allocated."""
 
+from jaxdescent.common.checks import check_bytes
 from jaxdescent.machine.machine import Machine
 
 
@@ -21,17 +22,4 @@ def check_capacity(machine: Machine, starts: int = 1, at_once: int = 1) -> None:
         ),
     ]
     for numbers, subject, remedy in needs:
-        needed = numbers * machine.layout.dtype.itemsize
-        if needed > options.max_bytes:
-            raise ValueError(
-                f"{subject} needs {_in_words(needed)}, and max_bytes allows "
-                f"{_in_words(options.max_bytes)}. {remedy}, or raise max_bytes."
-            )
-
-
-def _in_words(count: float) -> str:
-    for unit in ("bytes", "kB", "MB", "GB"):
-        if count < 1000:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:,.1f} TB"
+        check_bytes(subject, numbers * machine.layout.dtype.itemsize, options.max_bytes, remedy)

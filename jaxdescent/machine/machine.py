@@ -7,7 +7,6 @@ default test holds: it asks for a review.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,12 +14,12 @@ from jaxdescent.common.vectors import dot, largest, norm, ratio, select, where
 from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like, vary
 from jaxdescent.machine import lines, stopping
 from jaxdescent.machine.history import blank_history
-from jaxdescent.machine.options import Options
 from jaxdescent.machine.outcome import publish
 from jaxdescent.machine.state import NO_LINE, Move, Progress, Ray, Record, State
 from jaxdescent.methods.base import Attempt, Iterate
 from jaxdescent.methods.choice import default_method
 from jaxdescent.methods.preconditioner import as_function
+from jaxdescent.options.options import Options
 from jaxdescent.problem.bounds import Box, reduced_gradient
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Objective
@@ -50,7 +49,7 @@ class Machine:
         box = None if options.bounds is None else Box.of(options.bounds, layout, x)
         return cls(options, layout, box, args), x
 
-    def init(self, x: Array) -> State:
+    def init(self, x: Array, has_blur: bool = True) -> State:
         """The state before the first evaluation, which the first pass makes."""
         point = self.objective.blank_point(x := self.objective.confine(x))
         zero, count, rows = point.value, jnp.int32(0), self.options.history_rows
@@ -67,7 +66,7 @@ class Machine:
             scales=jnp.ones_like(x) if may_scale else None,
             progress=Progress(zero, zero, never, never, count, zero, zero),
             record=Record(never, never, count, jnp.array(False)),
-            blur=Blur(point.grad, zero, point.grad) if self.has_default_test else None,
+            blur=Blur(point.grad, zero, point.grad) if self.has_default_test and has_blur else None,
             nit=count,
             nfev=count,
             status=stopping.first_true((is_invalid, Status.INVALID_BOUNDS)),

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.vectors import clip, dot, ratio, where
-from jaxdescent.compiler.sharding import whole
 from jaxdescent.curvature import scales as scaling
 from jaxdescent.curvature.quadratic import Quadratic
 from jaxdescent.curvature.samples import SLIGHT, Samples
@@ -33,11 +32,14 @@ def send_on(
     (x, value, *_), progress = state.point, state.progress
     escapes, newton = escape.fall > 0, where(is_routine, _FIRST_STEP * model.step, model.step)
     if isinstance(seeds, Axes):
-        # Far from a minimum only the scales of an indefinite H mean much. It is at most n times them.
+        # Far from a minimum, an indefinite H only gives scales. It is at most n times those.
         is_far = is_routine & jnp.any(model.signs < 0)
         scales = where(is_far, scaling.balanced(seeds.sizes, seeds.lengths, scales), scales)
-        cautious = where(is_far, scales * scaling.say(grad, scales) / x.size, scales)
-        metric = where(is_far, jnp.diag(whole(cautious)), scaling.dense_inverse(model, scales))
+        heard = where(is_far, scales * scaling.say(grad, scales), scales)
+        metric = scaling.dense_inverse(
+            where(is_far, 0, model.directions), where(is_far, 0, model.weights), heard
+        )
+        cautious = heard / x.size
         newton = where(is_far, 0, newton)
         is_scaled = ~escapes  # The curvature on a saddle is no guide to the ground below it.
     else:

@@ -11,8 +11,8 @@ from jax import Array
 from jaxdescent.common.vectors import dot, largest, select, where
 from jaxdescent.compiler.sharding import typed_like
 from jaxdescent.curvature.faces import measure_faces
-from jaxdescent.curvature.hessian import CLEAR, Hessian
-from jaxdescent.curvature.quadratic import ULPS, Quadratic, measure
+from jaxdescent.curvature.hessian import CLEAR, ULPS, Hessian
+from jaxdescent.curvature.quadratic import Quadratic, measure
 from jaxdescent.curvature.samples import SLIGHT, take_samples
 from jaxdescent.curvature.scales import scales_of
 from jaxdescent.curvature.seeds import SCALING_PRODUCTS, Axes, Residuals, kept_directions
@@ -42,7 +42,7 @@ def usual_products(size: int) -> int:
 
 def review(machine: Machine, state: State) -> State:
     """End a run that is waiting for a review, or send it on. Any other stays as it is."""
-    (x, value, grad, *_), eps, last = state.point, machine.objective.eps, state.record
+    (_, value, grad, *_), eps, last = state.point, machine.objective.eps, state.record
     concern, has_verdict = state.status - IN_REVIEW, ~state.is_routine
     hessian = Hessian(machine.objective, state.point, state.progress.noise)
     nfev, most = state.nfev + hessian.nfev, machine.limits.most_evaluations
@@ -60,13 +60,16 @@ def review(machine: Machine, state: State) -> State:
     # Where large terms cancel in residuals that are not 0, their round-off is multiplied.
     rounding += jnp.sqrt(abs(value)) * jnp.sqrt(cost)
 
-    is_low = evidence.is_low(eps)
-    is_suspect = (setbacks > 0) | (~is_low & (concern != int(Status.STALLED)))
+    known = state.progress.noise
+    is_low = evidence.is_spent(eps)
+    is_suspect = (setbacks > 0) | (~is_low & ((concern != int(Status.STALLED)) | (decrement < known)))
     checks = has_verdict & (is_low | is_suspect)
     wanted, scales = (has_verdict & is_suspect, checks), scales_of(hessian, seeds.diagonal)
     samples = take_samples(hessian, model, grad, scales, rounding, wanted, budget - model.nfev)
-    slight = jnp.minimum(samples.mismatch, SLIGHT * (abs(value) + SLIGHT * cost / eps**2))
+    terms = jnp.minimum(cost / eps**2, abs(state.progress.first_value))
+    slight = jnp.minimum(samples.mismatch, SLIGHT * (abs(value) + SLIGHT * terms))
     noise = jnp.maximum(samples.noise, where(model.decrement <= slight, slight, 0))
+    noise = where(wanted[0], noise, known)
     has_lower_point = samples.fall > 2 * jnp.maximum(rounding, noise)
     evidence = evidence._replace(
         noise=samples.noise, has_lower_point=has_lower_point, setbacks=setbacks

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import dot, norm, where
+from jaxdescent.common.vectors import dot, where
 from jaxdescent.machine.state import IN_REVIEW, ROUTINE, Progress, State
 from jaxdescent.methods.choice import LARGEST_DENSE
 from jaxdescent.problem.objective import Objective, Point
@@ -19,51 +19,8 @@ VANISHED = 1e-32
 """A value this far below the first may be on its way to 0. It is about float64's ε²."""
 _MOST_PATIENCE = 20
 """Steps without progress before a review. With few variables a review costs less, so it is n."""
-_EVALUATIONS_PER_ITERATION = 1000
-"""Even with no maxfev, a line search that never ends must not hang the run."""
 _ROUTINE_STEPS = 0x2AAAAAA0
 """The bits of 32, 128, 512 and so on."""
-
-
-class Limits(NamedTuple):
-    """The user's tolerances and budgets. None is a test that is off."""
-
-    gtol: Any
-    gtol_norm: float
-    fatol: Any
-    frtol: Any
-    xatol: Any
-    maxiter: Any
-    maxfev: Any
-
-    def meets_gtol(self, grad_norm: Array) -> Any:
-        return self.gtol is not None and grad_norm <= _cast(self.gtol, grad_norm)
-
-    def meets_ftol(self, value: Array, last_value: Array) -> Any:
-        if self.fatol is None and self.frtol is None:
-            return False
-        allowed = _cast(self.fatol, value) + _cast(self.frtol, value) * abs(value)
-        return (abs(value - last_value) <= allowed) & (allowed > 0)
-
-    def meets_xtol(self, s: Array) -> Any:
-        return self.xatol is not None and (norm(s) <= _cast(self.xatol, s)) & (self.xatol > 0)
-
-    def tolerances(self, like: Array) -> Array:
-        return jnp.stack([_cast(limit, like) for limit in (self.fatol, self.frtol, self.xatol)])
-
-    @property
-    def most_steps(self) -> Array:
-        return jnp.asarray(self.maxiter).astype("int32")
-
-    @property
-    def most_evaluations(self) -> Array:
-        if self.maxfev is None:
-            return _EVALUATIONS_PER_ITERATION * (jnp.minimum(self.most_steps, 2**21) + 1)
-        return jnp.asarray(self.maxfev).astype("int32")
-
-
-def _cast(limit: Any, like: Array) -> Array:
-    return jnp.asarray(0 if limit is None else limit).astype(like.dtype)
 
 
 def first_true(*rules: tuple[Any, Any]) -> Array:
@@ -210,7 +167,7 @@ def is_unbounded(state: State, rounding_cost: Array, is_stuck: Array, eps: float
     """
     (x, value, grad, *_), first = state.point, abs(state.progress.first_value)
     outwards = dot(where(abs(x) > _horizon(value) / 1000, grad, 0), x)
-    falls = (outwards < -eps * abs(value)) | _is_bottomless(value)
+    falls = ((value < 0) & (outwards < eps * value)) | _is_bottomless(value)
     is_swamped = (jnp.max(abs(x)) > eps**-0.75) & (value < -100 * first)
     is_swamped &= is_stuck | (rounding_cost > -value / 1000)
     return (falls & (state.status == IN_REVIEW + Status.UNBOUNDED)) | is_swamped

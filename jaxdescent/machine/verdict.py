@@ -2,8 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from jaxdescent.curvature.hessian import CLEAR
-from jaxdescent.curvature.quadratic import ULPS
+from jax.numpy import logical_not
+
+from jaxdescent.curvature.hessian import CLEAR, ULPS
 from jaxdescent.machine.stopping import first_true
 from jaxdescent.status import Status
 
@@ -14,7 +15,7 @@ _LOUDEST = 0.05
 
 
 class Evidence(NamedTuple):
-    """Numbers in the value's units, unless said."""
+    """Numbers are in the value's units, unless said."""
 
     value: Any
     decrement: Any
@@ -22,69 +23,47 @@ class Evidence(NamedTuple):
     rounded_away: Any = 0.0
     """The part of that which moves variables only within their last places."""
     rounding_cost: Any = 0.0
-    """Of moving every variable within its last places."""
+    """Of moving every variable within its last place."""
     unreached: Any = 0.0
     """What directions that were not measured could add to the decrement."""
     noise: Any = 0.0
     """As measured, or 0."""
-    has_lower_point: Any = False
-    """Whether a sample was lower beyond any noise."""
-    is_concave: Any = False
-    """Whether a curvature is plainly negative."""
     flatness: Any = 1.0
     thinness: Any = 1.0
     """The least curvature, and the least that is positive, as shares of their energies."""
+    is_concave: Any = False
+    has_lower_point: Any = False
     has_drifted: Any = False
     """Whether the run has itself made the rounding cost large, by going far from its start."""
     setbacks: Any = 0
     """How many reviews in a row have found no progress."""
 
-    @property
-    def is_zero(self) -> Any:
-        """Whether the value is what rounding x leaves of an exact fit."""
-        return (
-            (self.value >= 0)
-            & (self.value < CLEAR * self.rounding_cost)
-            & (self.has_drifted ^ True)
-        )
-
-    def is_low(self, eps: float) -> Any:
-        """Whether nothing is left to gain. Slopes can lead well below the noise in the value, so
-        that excuses a decrement only once they have stopped making progress.
-        """
-        rounding = eps * abs(self.value)
-        noise = (
-            rounding + self.rounding_cost + self.noise * (self.noise <= _LOUDEST * abs(self.value))
-        )
-        is_in_noise = (self.setbacks > 0) & ((self.decrement <= ULPS * noise) | self.is_zero)
-        return (self.decrement <= rounding + self.rounded_away) | is_in_noise
-
-    def is_blurred(self, eps: float) -> Any:
-        """Whether rounding x may hide a way down.
-
-        It disturbs curvatures by ε of their energy. Over the size of x, that could hide the whole
-        value if rounding x costs more than rounding the value does.
-        """
-        least, rounding = (eps / _RESOLVED) ** 2, eps * abs(self.value)
-        is_open = (self.flatness < least) | (self.unreached > rounding)
-        return (self.rounding_cost > rounding) & (
-            (self.thinness < least) | (is_open & (self.is_zero ^ True))
-        )
+    def is_spent(self, eps: float) -> Any:
+        return self.decrement <= eps * abs(self.value) + self.rounded_away
 
 
-def verdict(evidence: Evidence, eps: float, concern: Any, may_converge: bool, is_stuck: Any) -> Any:
+def verdict(seen: Evidence, eps: float, concern: Any, may_converge: bool, is_stuck: Any) -> Any:
     """RUNNING to go on, unless the run `is_stuck`. `concern` is why it asked for the review."""
-    is_blurred = evidence.is_blurred(eps)
-    is_minimum = evidence.is_low(eps) & (evidence.has_lower_point ^ True) & (is_blurred ^ True)
-    # On a plateau it stays concave, however often a search tries that way.
-    is_minimum &= (evidence.is_concave ^ True) | (evidence.setbacks > 0)
-    noise = eps * abs(evidence.value) + evidence.rounding_cost + evidence.noise
-    is_near = (evidence.decrement <= noise / eps**0.5) | (evidence.thinness < eps)
+    value, cost, rounding = seen.value, seen.rounding_cost, eps * abs(seen.value)
+    noise = rounding + cost + seen.noise
+    is_exact_fit = (value >= 0) & (value < CLEAR * cost) & logical_not(seen.has_drifted)
+    is_quiet = seen.noise <= _LOUDEST * abs(value)
+    is_spent = seen.is_spent(eps) | (is_quiet & (seen.decrement <= seen.noise / CLEAR))
+    is_in_noise = is_quiet & (seen.decrement <= ULPS * noise)
+    # Slopes can lead well below the noise, and down from a saddle, so those are tried first.
+    is_low = is_spent & logical_not(seen.is_concave)
+    is_low |= (seen.setbacks > 0) & (is_spent | is_in_noise | is_exact_fit)
+
+    # Rounding x disturbs curvatures by ε of their energy. Over the size of x, that could hide the
+    # whole value if rounding x costs more than rounding the value does.
+    least = (eps / _RESOLVED) ** 2
+    is_open = ((seen.flatness < least) | (seen.unreached > rounding)) & logical_not(is_exact_fit)
+    is_blurred = (cost > rounding) & (is_open | (seen.thinness < least))
+    is_minimum = is_low & logical_not(seen.has_lower_point | is_blurred)
+    is_near = (seen.decrement <= noise / eps**0.5) | (seen.thinness < eps)
+    is_limited = is_blurred | (is_near & logical_not(seen.has_lower_point))
     return first_true(
         (may_converge and is_minimum, Status.CONVERGED),
-        (
-            is_stuck & (is_blurred | (is_near & (evidence.has_lower_point ^ True))),
-            Status.PRECISION_LIMIT,
-        ),
+        (is_stuck & is_limited, Status.PRECISION_LIMIT),
         (is_stuck, concern),
     )

@@ -20,9 +20,9 @@ from jax import Array, lax
 from jaxdescent.common.component import Component
 from jaxdescent.common.vectors import select
 from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.options import Options
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.state import State
+from jaxdescent.options.options import Options
 
 
 class OuterLoop(Component, abc.ABC):

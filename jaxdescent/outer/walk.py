@@ -16,9 +16,9 @@ from jaxdescent.compiler.sharding import fit_to_carry, typed_like
 from jaxdescent.compiler.tracing import trace
 from jaxdescent.machine.history import blank_history, write_row
 from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.options import Options
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.state import State
+from jaxdescent.options.options import Options
 from jaxdescent.outer.base import OuterLoop
 from jaxdescent.result import History
 from jaxdescent.status import is_success

@@ -8,15 +8,15 @@ from jax.sharding import Mesh
 
 from jaxdescent.common.checks import static_count
 from jaxdescent.compiler.backend import default_workers
-from jaxdescent.compiler.programs import Stage
+from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.sharding import device_of
 from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.derivatives.implicit import attach_derivatives
 from jaxdescent.machine.capacity import check_capacity
 from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.options import Options
 from jaxdescent.machine.outcome import Outcome
+from jaxdescent.options.options import Options
 from jaxdescent.outer.base import OuterLoop
 from jaxdescent.outer.one_solve import OneSolve
 from jaxdescent.problem.function import as_args
@@ -36,14 +36,16 @@ def solve_one(options: Options, x0: Any, args: Any) -> Result:
     options, args = options.for_start(x0).traced(x0, args)
     if is_eager():
         return solve_in_slices(owner, options, x0, args)
-    with Stage(owner, (options, x0), args) as stage:
-        return stage(_solve)
+    with Programs(owner, (options, x0), args) as programs:
+        return programs.run(_solve)
 
 
 def _solve(settings: tuple[Options, Any], args: tuple[Any, ...]) -> Result:
     machine, x = Machine.for_start(*settings, args)
     check_capacity(machine)
-    outcome = without_derivatives(lambda: Outcome.of(run_to_the_end(machine, machine.init(x))))
+    outcome = without_derivatives(
+        lambda: Outcome.of(run_to_the_end(machine, machine.init(x, has_blur=False)))
+    )
     return to_result(machine, attach_derivatives(machine, outcome))
 
 
@@ -75,8 +77,8 @@ def solve_many(
         )
 
     if not is_eager() or (mesh is not None and mesh.is_multi_process and checkpoint is None):
-        with Stage(owner, (job, mesh), args) as stage:
-            return stage(sweep_compiled, rows)
+        with Programs(owner, (job, mesh), args) as programs:
+            return programs.run(sweep_compiled, rows)
     device = None if mesh is not None else device_of((rows, args, job))
     with contextlib.nullcontext() if device is None else jax.default_device(device):
         place = device if mesh is None else mesh

@@ -24,7 +24,7 @@ _LONGEST_UNSHARED = 2**16
 """With longer vectors than this, it is worth a review's taking the space of the method's memory."""
 
 
-class Gears(NamedTuple):
+class Transitions(NamedTuple):
     """The two things that can happen to a run, or to a batch of runs side by side.
 
     With `gtol` few runs need a review, so an eager call compiles that apart, if it comes to it.
@@ -38,7 +38,9 @@ class Gears(NamedTuple):
     """Whether a few passes may follow the one after which the loop should end."""
 
     @classmethod
-    def of(cls, machine: Machine, only: str | None = None, may_overrun: bool = False) -> "Gears":
+    def of(
+        cls, machine: Machine, only: str | None = None, may_overrun: bool = False
+    ) -> "Transitions":
         return cls(
             None if only == "review" else machine.advance,
             None if only == "advance" else partial(review, machine),
@@ -52,29 +54,31 @@ def _always(state: State) -> Any:
 
 
 def take_turn(
-    gears: Gears,
+    transitions: Transitions,
     state: State,
     waits: Waits,
     passes: Any,
     proceed: Callable[[State], Any] = _always,
 ) -> tuple[State, Waits]:
     """Make passes while any run steps, at most `passes` if given; then a review if due."""
-    if (advance := gears.advance) is not None:
+    if (advance := transitions.advance) is not None:
 
         def one_pass(carry: tuple[State, Array]) -> tuple[State, Array]:
             return advance(carry[0]), carry[1] + 1
 
         state, count = lax.while_loop(
             lambda c: jnp.any(c[0].is_stepping & proceed(c[0])) & (passes is None or c[1] < passes),
-            in_strides(one_pass) if gears.may_overrun else one_pass,
+            in_strides(one_pass) if transitions.may_overrun else one_pass,
             (state, jnp.zeros_like(waits.full)),
         )
-        waits = gears.queues.after_passes(waits, state, count)
-    if (review := gears.review) is None:
+        waits = transitions.queues.after_passes(waits, state, count)
+    if (review := transitions.review) is None:
         return state, waits
-    is_due, waits = gears.queues.due(waits, state)
+    is_due, waits = transitions.queues.due(waits, state)
 
     def review_those_due() -> State:
+        if state.status.size == 1:
+            return review(state)
         after = review(state._replace(status=jnp.where(is_due, state.status, int(Status.RUNNING))))
         return after._replace(status=jnp.where(is_due, after.status, state.status))
 
@@ -82,17 +86,19 @@ def take_turn(
     return lax.cond(is_wanted, review_those_due, lambda: state), waits
 
 
-def drive(gears: Gears, state: State, proceed: Callable[[State], Any] = _always) -> State:
-    """Go on until every run has ended or needs a gear that is missing, or `proceed` is false."""
+def drive(
+    transitions: Transitions, state: State, proceed: Callable[[State], Any] = _always
+) -> State:
+    """Go on until every run has ended or needs a missing transition, or `proceed` is false."""
     passes = PASSES_PER_TURN if state.status.size > 1 else None
 
     def loop() -> State:
         start = state, Waits.none(state)
-        if gears.advance is None or gears.review is None:
-            return take_turn(gears, *start, None, proceed)[0]
+        if transitions.advance is None or transitions.review is None:
+            return take_turn(transitions, *start, None, proceed)[0]
         return lax.while_loop(
             lambda carry: jnp.any(carry[0].is_running & proceed(carry[0])),
-            lambda carry: take_turn(gears, *carry, passes, proceed),
+            lambda carry: take_turn(transitions, *carry, passes, proceed),
             start,
         )[0]
 
@@ -109,14 +115,16 @@ def with_fresh_memory(machine: Machine, state: State) -> State:
     return state._replace(memory=fit_to_carry(memory, state.point.x))
 
 
-def _drive_in_legs(gears: Gears, with_memory: Transition, state: State) -> State:
+def _drive_in_legs(transitions: Transitions, with_memory: Transition, state: State) -> State:
     """`drive` a new run whose method has no memory during a review."""
 
     def reviewed(bare: State) -> State:
-        return gears.review(with_memory(bare))._replace(memory=None)  # type: ignore[misc]
+        return transitions.review(with_memory(bare))._replace(memory=None)  # type: ignore[misc]
 
     def leg(bare: State) -> State:
-        state = take_turn(gears._replace(review=None), with_memory(bare), Waits.none(bare), None)[0]
+        state = take_turn(
+            transitions._replace(review=None), with_memory(bare), Waits.none(bare), None
+        )[0]
         return lax.cond(
             state.is_in_review, reviewed, lambda same: same, state._replace(memory=None)
         )
@@ -127,9 +135,9 @@ def _drive_in_legs(gears: Gears, with_memory: Transition, state: State) -> State
 
 def run(machine: Machine, state: State, proceed: Callable[[State], Any] = _always) -> State:
     """Drive one run, with a progress bar if the options ask for one."""
-    gears = Gears.of(machine)
+    transitions = Transitions.of(machine)
     if not machine.options.progress:
-        return drive(gears, state, proceed)
+        return drive(transitions, state, proceed)
     bar = Bar("it")
 
     def shown(transition: Transition, state: State) -> State:
@@ -139,7 +147,7 @@ def run(machine: Machine, state: State, proceed: Callable[[State], Any] = _alway
         return state
 
     return drive(
-        gears._replace(
+        transitions._replace(
             advance=partial(shown, machine.advance), review=partial(shown, partial(review, machine))
         ),
         state,
@@ -149,15 +157,14 @@ def run(machine: Machine, state: State, proceed: Callable[[State], Any] = _alway
 
 def run_to_the_end(machine: Machine, state: State) -> State:
     """`run` from the start. Under `vmap` the runs share one loop, and one that ends stays so."""
-    state = state._replace(blur=None)  # Only a sweep's minima need it.
     if machine.options.progress:
         return run(machine, state)
 
-    def loop(transitions: list[Transition], state: State) -> State:
-        gears = Gears(transitions[0], transitions[1], Queues(size), may_overrun)
-        if len(transitions) > 2 and state.status.ndim == 0:
-            return _drive_in_legs(gears, transitions[2], state)
-        return drive(gears, state)
+    def loop(given: list[Transition], state: State) -> State:
+        transitions = Transitions(given[0], given[1], Queues(size), may_overrun)
+        if len(given) > 2 and state.status.ndim == 0:
+            return _drive_in_legs(transitions, given[2], state)
+        return drive(transitions, state)
 
     size, may_overrun = machine.layout.size, not machine.options.calls_back
     # The loop outlives this trace, so it must not close over the machine.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxdescent.compiler.programs import Stage
+from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.sharding import outside_any_mesh, spread_over
 from jaxdescent.run.devices import stays_spread
 from jaxdescent.run.feeding import Setup
@@ -66,9 +66,9 @@ class _EagerSweep:
         mesh = self._mesh and Mesh(np.array(self._mesh.local_devices), ("jaxdescent_workers",))
         share = self._size if mesh is None else -(-self._size // self._place.size)
         setup = Setup(self._job, rough_size(outer.sized_for(share, self._size)), mesh)
-        with Stage(self._owner, setup, self._args) as stage, contextlib.ExitStack() as exits:
-            stage.move_to_device(mesh)
-            workers = Workers(stage, setup, self._rows, threads, self.tables, self._bar)
+        with Programs(self._owner, setup, self._args) as programs, contextlib.ExitStack() as exits:
+            programs.move_to_device(mesh)
+            workers = Workers(programs, setup, self._rows, threads, self.tables, self._bar)
             if self._bar is not None:
                 exits.callback(self._bar.close)
             if self._journal is not None:
@@ -81,8 +81,8 @@ class _EagerSweep:
 
     def _add_carries(self) -> Any:
         """They are both inputs and results, so the two share their arrays."""
-        with Stage(self._owner, self._job, self._args) as stage:
-            carries = stage(Job.first_carries, self._rows)
+        with Programs(self._owner, self._job, self._args) as programs:
+            carries = programs.run(Job.first_carries, self._rows)
         marked, _, arrays = part_inputs(carries, (), None)
         self.tables.allocate(marked, arrays)
         for table, array in zip(self.tables.arrays, arrays, strict=True):
@@ -125,8 +125,8 @@ class _EagerSweep:
         )
 
     def _convert_records(self) -> tuple[Any, list[Any]]:
-        with Stage(self._owner, self._job, self._args) as stage:
-            marked, _, arrays = part_inputs(stage(_conclude, self._rows), (), None)
+        with Programs(self._owner, self._job, self._args) as programs:
+            marked, _, arrays = part_inputs(programs.run(_conclude, self._rows), (), None)
         return marked, arrays
 
     def _read_results(self) -> tuple[Any, list[Any]]:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxdescent.common.version import __version__
 from jaxdescent.compiler.fingerprint import plain_array
-from jaxdescent.compiler.programs import Stage
+from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.compiler.tracing import Computation, trace
 from jaxdescent.machine.machine import Machine
@@ -44,8 +44,8 @@ def identify(owner: Any, job: Job, args: Any, rows: list[np.ndarray]) -> Identit
         **{f"value of {name}": _digest(setting) for name, setting in settings.items()},
     }
     places = np.unique(np.linspace(0, len(rows[0]) - 1, _SAMPLES).astype(int))
-    with Stage(owner, job, args) as stage:
-        values = np.asarray(stage(_values, [array[places] for array in rows]))
+    with Programs(owner, job, args) as programs:
+        values = np.asarray(programs.run(_values, [array[places] for array in rows]))
     program = _program(job, args, [array[0] for array in rows], settings)
     releases = f"jax {jax.__version__}, jaxdescent {__version__}"
     return Identity(digests, values.tolist(), float(np.finfo(values.dtype).eps), program, releases)

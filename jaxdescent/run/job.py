@@ -12,8 +12,8 @@ from jax import Array
 from jaxdescent.compiler.sharding import on_one_device, row_type, sharded_like_rows, strong
 from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.options import Options
 from jaxdescent.machine.state import State
+from jaxdescent.options.options import Options
 from jaxdescent.outer.base import OuterLoop
 from jaxdescent.problem.layout import is_number_list, prepare_start, spread_prefix
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxdescent.compiler.batching import map_lanes
 from jaxdescent.compiler.tuning import tuned
 from jaxdescent.machine.state import State
-from jaxdescent.run.driver import PASSES_PER_TURN, Gears, take_turn
+from jaxdescent.run.driver import PASSES_PER_TURN, Transitions, take_turn
 from jaxdescent.run.job import Job
 from jaxdescent.run.queueing import Queues, Waits
 from jaxdescent.status import Status
@@ -58,7 +58,7 @@ class Lanes:
     def __init__(
         self, job: Job, args: tuple[Any, ...], count: int, only: str | None = None
     ) -> None:
-        """With `only` one gear, `feed` returns when the other is needed."""
+        """With `only` one transition, `feed` returns when the other is needed."""
         self._only = only
         self._job, self._args, self._count = job, args, count
         # Jitted so that each is traced once.
@@ -110,7 +110,7 @@ class Lanes:
                 if budget is None
                 else budget - feeding.passes
             )
-            state, waits = take_turn(self._gears(pool), pool.state, pool.waits, most)
+            state, waits = take_turn(self._transitions(pool), pool.state, pool.waits, most)
             passes = jnp.max(state.nfev - pool.state.nfev)
             has_ended = self._if_due((slots < rows) & ~state.is_running, pool.inputs)
             pool, ended = Pool(state, pool.inputs, waits), jnp.sum(has_ended, dtype="int32")
@@ -132,7 +132,7 @@ class Lanes:
         return tuned(lambda: lax.while_loop(goes_on, go_round, start), (self._count,))
 
     def is_review_due(self, pool: Pool) -> Array:
-        return jnp.any(self._gears(pool).queues.due(pool.waits, pool.state)[0])
+        return jnp.any(self._transitions(pool).queues.due(pool.waits, pool.state)[0])
 
     def _refill(
         self, feeding: Feeding, block: list[Array], count: Any
@@ -158,10 +158,12 @@ class Lanes:
         slots = jnp.where(is_idle, jnp.where(index < count, index, nowhere), feeding.slots)
         return Pool(state, inputs, feeding.pool.waits), slots, jnp.minimum(index[-1] + 1, count)
 
-    def _gears(self, pool: Pool) -> Gears:
+    def _transitions(self, pool: Pool) -> Transitions:
         def each(name: str) -> Callable[[State], State] | None:
             def one(row: list[Array], state: State) -> State:
-                return getattr(Gears.of(self._job.next_solve(self._args, row)[0]), name)(state)
+                return getattr(Transitions.of(self._job.next_solve(self._args, row)[0]), name)(
+                    state
+                )
 
             return (
                 partial(map_lanes(one, self._count), pool.inputs)
@@ -169,7 +171,7 @@ class Lanes:
                 else None
             )
 
-        return Gears(
+        return Transitions(
             each("advance"),
             each("review"),
             Queues(len(pool.state.point.x), _RETURN_IN_PASSES * (self._only is not None)),

@@ -7,15 +7,15 @@ import numpy as np
 from jax import Array
 
 from jaxdescent.compiler.packing import Parcel
-from jaxdescent.compiler.programs import Stage, device_constant
+from jaxdescent.compiler.programs import Programs, device_constant
 from jaxdescent.machine.callback import wants_stop
 from jaxdescent.machine.capacity import check_capacity
 from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.options import Options
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.state import IN_REVIEW, State
+from jaxdescent.options.options import Options
 from jaxdescent.result import Result
-from jaxdescent.run.driver import Gears, drive, lends_memory, with_fresh_memory
+from jaxdescent.run.driver import Transitions, drive, lends_memory, with_fresh_memory
 from jaxdescent.run.pacing import Interrupted, Pace
 from jaxdescent.run.progress import Bar
 from jaxdescent.run.results import to_result
@@ -40,25 +40,25 @@ def solve_in_slices(owner: Any, options: Options, x0: Any, args: tuple[Any, ...]
     callback, bar = options.callback, Bar("it") if options.progress else None
     if callback is not None or bar is not None:
         options = options._replace(callback=None, progress=False)
-    with Stage(owner, (options, x0), args) as stage:
-        stage.move_to_device()
+    with Programs(owner, (options, x0), args) as programs:
+        programs.move_to_device()
         try:
-            return _solve(stage, not options.seldom_reviews, callback, bar)
+            return _solve(programs, not options.seldom_reviews, callback, bar)
         finally:
             if bar is not None:
                 bar.close()
 
 
-def _solve(stage: Stage, always_reviews: bool, callback: Any, bar: Bar | None) -> Result:
-    carried = stage(_begin)
+def _solve(programs: Programs, always_reviews: bool, callback: Any, bar: Bar | None) -> Result:
+    carried = programs.run(_begin)
     lends = carried.memory is not None
     only = None if always_reviews and not lends else "advance"
-    pace, most_steps = Pace(stage.notes), 2**30 if callback is None else 1
+    pace, most_steps = Pace(programs.notes), 2**30 if callback is None else 1
     result, last_nit, last_nfev = None, 0, 0
     try:
         while True:
             orders = device_constant((pace.begin(), most_steps), np.int32)
-            carried, result, counts = stage(
+            carried, result, counts = programs.run(
                 _resume, carried, orders, donate=True, only=only, is_watched=callback is not None
             )
             status, nit, nfev = np.asarray(counts).tolist()
@@ -69,13 +69,13 @@ def _solve(stage: Stage, always_reviews: bool, callback: Any, bar: Bar | None) -
                 bar.show_run(nit, result.fun, is_running)
             stops = callback is not None and nit > last_nit and wants_stop(callback, result)
             if stops or not is_running:
-                return stage(_halt, carried) if is_running else result
+                return programs.run(_halt, carried) if is_running else result
             if only is not None:
                 only = "review" if status >= IN_REVIEW else "advance"
             if lends and only == "review":
                 carried = carried._replace(memory=None)
             elif lends and carried.memory is None:
-                carried = carried._replace(memory=stage(_fresh_memory, carried.parcel))
+                carried = carried._replace(memory=programs.run(_fresh_memory, carried.parcel))
             last_nit, last_nfev = nit, nfev
     except KeyboardInterrupt:
         if result is None:
@@ -86,7 +86,7 @@ def _solve(stage: Stage, always_reviews: bool, callback: Any, bar: Bar | None) -
 def _begin(settings: tuple[Options, Any], args: tuple[Any, ...]) -> _Carried:
     machine, x = Machine.for_start(*settings, args)
     check_capacity(machine)
-    return _Carried.of(machine, machine.init(x)._replace(blur=None))
+    return _Carried.of(machine, machine.init(x, has_blur=False))
 
 
 def _fresh_memory(settings: tuple[Options, Any], args: tuple[Any, ...], parcel: Parcel) -> Any:
@@ -111,7 +111,7 @@ def _resume(
     def proceed(now: State) -> Array:
         return (now.nfev - first.nfev < orders[0]) & (now.nit - first.nit < orders[1])
 
-    state = drive(Gears.of(machine, only, may_overrun=not is_watched), first, proceed)
+    state = drive(Transitions.of(machine, only, may_overrun=not is_watched), first, proceed)
     counts = jnp.stack([state.status, state.nit, state.nfev])
     after = _Carried.of(machine, state._replace(memory=None) if is_lent else state)
     return after, to_result(machine, Outcome.of(state)), counts

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.compiler.programs import Stage
+from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.settings import with_callers_settings
 from jaxdescent.compiler.sharding import spread_over
 from jaxdescent.run.feeding import Setup, Tally, feed, idle_pool
@@ -62,19 +62,19 @@ class Workers:
 
     def __init__(
         self,
-        stage: Stage,
+        programs: Programs,
         setup: Setup,
         rows: list[np.ndarray],
         workers: int,
         tables: Tables,
         bar: Bar | None,
     ) -> None:
-        self._stage, self._mesh, self._bar = stage, setup.mesh, bar
+        self._programs, self._mesh, self._bar = programs, setup.mesh, bar
         self._rows, self._tables = rows, tables
         self._team_size = 1 if setup.mesh is None else setup.mesh.size
         self._teams = min(workers, len(rows[0])) if setup.mesh is None else 1
         self._block = block_size(setup.job, rows, self._teams * self._team_size)
-        self._usual_gear = "advance" if setup.job.options.seldom_reviews else None
+        self._usual_transition = "advance" if setup.job.options.seldom_reviews else None
         self._outer = setup.job.outer
         self._places: np.ndarray | None = None
         self._stop = threading.Event()
@@ -119,7 +119,9 @@ class Workers:
             task.result()
 
     def _idle_pool(self) -> Pool:
-        return self._stage(idle_pool, self._for_team([self._cut(range(0))] * self._team_size))
+        return self._programs.run(
+            idle_pool, self._for_team([self._cut(range(0))] * self._team_size)
+        )
 
     def _share_out(self, size: int, lanes: int) -> list[_Worker]:
         count, is_shared = self._teams * self._team_size, self._outer.wave(lanes) == lanes
@@ -164,13 +166,13 @@ class Workers:
         """One compiled call, in which each worker takes its block, and after its last one drains
         its pool for `patience` passes at most. Also gives how many such passes were made.
         """
-        pace, only = Pace(self._stage.notes, pool.lanes), only or self._usual_gear
+        pace, only = Pace(self._programs.notes, pool.lanes), only or self._usual_transition
         budget = pace.begin()
         orders = [
             (self._cut(starts), np.array([len(starts), worker.drains * patience, budget], np.int32))
             for worker, starts in zip(team, blocks, strict=True)
         ]
-        pool, marked, *arrays = self._stage(
+        pool, marked, *arrays = self._programs.run(
             feed, pool, *self._for_team(orders), donate=True, only=only
         )
         tables, vectors = jax.tree.map(lambda a: np.asarray(a)[... if self._mesh else None], arrays)

@@ -52,7 +52,7 @@ class Exact(LineSearch):
         resolution = jnp.maximum(line.resolution, 4 * eps * trial.step)
         collapsed = bracket.is_closed & (bracket.width <= resolution)
         is_root = (abs(trial.slope) <= -tol * line.slope) | (
-            closing & (abs(correction) <= resolution)
+            closing & (abs(correction) <= resolution) & (last.value <= line.value + trial.noise)
         )
         exhausted = collapsed | (trial.number >= _MOST_TRIALS)
         verdict = bracket.conclude(line, trial, is_low & (is_root | collapsed), step, exhausted)

@@ -9,7 +9,7 @@ from support import distance
 
 import jaxdescent as jd
 from jaxdescent.compiler import cores
-from jaxdescent.machine.options import Options
+from jaxdescent.options.options import Options
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

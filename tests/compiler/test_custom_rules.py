@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
-from jaxdescent.compiler.programs import Stage
+from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.rules import derivatives_taken
 from jaxdescent.problem.function import Recipe
 
@@ -57,8 +57,8 @@ def rule_on_the_host(w):
 
 def staged(use, fun, x=X, owner=None):
     function, args = Recipe.read(fun, None, False).trace(x, ())
-    with Stage(owner or fun, (function, x), args) as stage:
-        return stage(use)
+    with Programs(owner or fun, (function, x), args) as programs:
+        return programs.run(use)
 
 
 def slope(function):
@@ -90,8 +90,8 @@ def test_a_rule_may_close_over_args(make):
     recipe = Recipe.read(lambda x, w: make(w)(x), None, False)
     for w in (np.array(2.0), 10.0):
         function, args = recipe.trace(X, (w,))
-        with Stage(recipe.owner, (function, X), args) as stage:
-            assert_allclose(stage(curvature), w**2)
+        with Programs(recipe.owner, (function, X), args) as programs:
+            assert_allclose(programs.run(curvature), w**2)
     of_each_start = recipe.trace(X, (jax.ShapeDtypeStruct((), float),))[0]
     assert_allclose(of_each_start.outputs(X, np.array(3.0)).grad, 3)
 
@@ -105,8 +105,8 @@ def test_a_batch_is_by_this_calls_rule(compilations):
         scale = jax.custom_batching.custom_vmap(lambda x: times(w, x))
         scale.def_vmap(lambda size, is_batched, x: (w.sum() * x, is_batched[0]))
         function, args = Recipe.read(lambda x: (scale(x), x), True, False).trace(X, ())
-        with Stage(scale, (function, X), args) as stage:
-            return stage(values_of_a_batch)
+        with Programs(scale, (function, X), args) as programs:
+            return programs.run(values_of_a_batch)
 
     for w in (jnp.array([1.0, 0]), jnp.array([10.0, 0])):
         assert_allclose(values(w), w[0])

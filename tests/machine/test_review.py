@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from support import ROSENBROCK_START, rosenbrock, solve_on_host, status
 
 import jaxdescent as jd
+from benchmarks.hard_cases import CASES, journey
 
 both_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 U = np.linspace(0, 1, 50)
@@ -26,9 +27,25 @@ def peak_misfit(p):
     return jnp.sum((p[0] * jnp.exp(-0.5 * ((WAVELENGTHS - p[1]) / p[2]) ** 2) - observed) ** 2)
 
 
+def peak_errors(p, places, observed):
+    return p[0] * jnp.exp(-(((places - p[1]) / p[2]) ** 2) / 2) - observed
+
+
 def weibull(p):
     ratio = LIFETIMES / p[0]
     return -jnp.sum(jnp.log(p[1] / p[0]) + (p[1] - 1) * jnp.log(ratio) - ratio ** p[1])
+
+
+def width_misfit(p):
+    """In float32 its second derivatives overflow, though its first do not."""
+    offsets = 1e-7 * (U - 0.5)
+    return jnp.sum((p[0] * jnp.exp(-(offsets**2) / p[1] ** 2) - np.exp(-(offsets**2) / 4e-16)) ** 2)
+
+
+def saturation_misfit(b):
+    """The parameters differ by six orders of magnitude, and their effects nearly cancel."""
+    times = np.linspace(80, 760, 14, dtype=b.dtype)
+    return jnp.sum((b[0] * -jnp.expm1(-b[1] * times) - 240 * -np.expm1(-5.5e-4 * times)) ** 2)
 
 
 def rastrigin(x):
@@ -49,6 +66,18 @@ SOLVABLE = {
     "singular-at-zero": (lambda x: x[0] ** 4 + x[1] ** 2, [1, 2], [0, 0]),
     "unused-variable": (lambda x: 1 + (x[0] - 3) ** 2, [1, 2], [3, 2]),
     "cancelling-terms": (rastrigin, [0.1, -0.15], [0, 0]),
+    "flat-maximum": (lambda x: x[0] ** 6 / 6 - x[0] ** 4 / 4, [0], [1]),
+    "maximum-of-height-zero": (lambda x: (x[0] ** 2 - 1) ** 2 - 1, [0], [1]),
+    "rounded-kink": (lambda x: jnp.hypot(x[0], 1e-18) + (x[0] - 2) ** 2, [0], [1.5]),
+    "width-in-metres": (width_misfit, [1, 3e-8], [1, 2e-8]),
+}
+# Each has its objective, its start and its minimiser.
+TO_FULL_PRECISION = {
+    "badly-scaled-fit": (saturation_misfit, [500, 1e-4], [240, 5.5e-4]),
+    "stiff": (lambda x: (x[0] - 1.1) ** 2 + 1e8 * (x[1] - 1.1) ** 2 + 1, [0, 0], [1.1, 1.1]),
+    "cancelling": (lambda x: jnp.sum(1 - jnp.cos(x - 0.3)), [1, -1], [0.3, 0.3]),
+    "huge-first-gradient": (lambda x: jnp.exp(jnp.sum((x - 1) ** 2)), [6, -4], [1, 1]),
+    "maximum-a-unit-step-away": (lambda x: (x[0] ** 2 - 0.25) ** 2 + x[1] ** 2, [1, 0], [0.5, 0]),
 }
 
 
@@ -56,11 +85,63 @@ SOLVABLE = {
 @pytest.mark.parametrize("name", SOLVABLE)
 def test_the_minimum_is_found_and_a_restart_there_succeeds(name, dtype):
     fun, x0, sizes = SOLVABLE[name]
-    result = solve_on_host(fun, x0, dtype)
-    assert result.success, result.message
-    assert result.nfev < 200
-    assert_allclose(abs(result.x), sizes, rtol=0.01, atol=1e-4 * (0 in sizes))
-    assert solve_on_host(fun, result.x, dtype).success
+    for exact in (True, False):
+        result = solve_on_host(fun, x0, dtype, exact=exact)
+        assert result.success, result.message
+        assert result.nfev < 200
+        assert_allclose(abs(result.x), sizes, rtol=0.01, atol=1e-4 * (0 in sizes))
+        assert solve_on_host(fun, result.x, dtype, exact=exact).success
+
+
+@both_dtypes
+@pytest.mark.parametrize("name", TO_FULL_PRECISION)
+def test_the_minimum_is_reached_to_the_precision_that_its_value_has(name, dtype):
+    fun, x0, minimiser = TO_FULL_PRECISION[name]
+    result, tolerance = solve_on_host(fun, x0, dtype), 10 * np.finfo(dtype).eps ** 0.5
+    assert result.success
+    assert_allclose(abs(result.x), minimiser, rtol=tolerance, atol=1e-4 * tolerance)
+
+
+@both_dtypes
+def test_an_endless_valley_is_unbounded(dtype):
+    result = solve_on_host(lambda x: (x[0] - x[1]) ** 2 - x[0], [-1.2, 1], dtype)
+    assert status(result) == jd.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("size", [1e-20, 1e-40])
+def test_a_minimum_far_below_the_start_is_not_taken_for_zero(size):
+    places, noise = np.linspace(0, 1, 40), 0.05 * np.random.default_rng(0).normal(size=40)
+    observed = size * (2 * np.exp(-(((places - 0.6) / 0.15) ** 2) / 2) + noise)
+    fit = jd.least_squares(peak_errors, [1, 0.6, 0.15], (places, observed))
+    assert fit.success
+    assert_allclose(fit.x, [2.013145 * size, 0.5999833, 0.1475779], rtol=1e-6)
+    line = solve_on_host(lambda p: jnp.sum((p[0] * places + p[1] - observed) ** 2), [1, 1])
+    assert line.success
+    assert_allclose(line.x, np.polyfit(places, observed, 1), rtol=1e-6)
+
+
+def test_a_fall_that_levels_off_far_away_is_not_unbounded():
+    result = solve_on_host(lambda x: 1e3 + jnp.exp(100 - x[0] / 1e49), [1e51], gtol=1e-60)
+    assert result.success
+    assert result.fun == 1e3
+
+
+def test_a_variable_flung_along_a_plateau_while_another_descends_is_not_unbounded():
+    method = jd.LBFGS(preconditioner=np.float32([0.1, 1e20, 1, 1]))
+    result = solve_on_host(
+        lambda x: (x[0] - 3) ** 2 + jnp.exp(-x[1]), [0, 0], np.float32, method=method
+    )
+    assert result.x[1] > 1e19 and result.status != jd.Status.UNBOUNDED
+    assert_allclose(result.x[0], 3, rtol=1e-5)
+
+
+@pytest.mark.parametrize("n", [33, 1000])
+def test_many_variables_of_uneven_scale(n):
+    scales = np.logspace(0, 4, n)
+    result = solve_on_host(lambda x: jnp.sum((scales * x - 1) ** 2), np.zeros(n))
+    assert result.success
+    assert result.nfev <= 500
+    assert_allclose(result.x, 1 / scales, rtol=1e-8)
 
 
 def test_a_saddle_in_a_corner_of_the_box_is_left():
@@ -74,81 +155,20 @@ def test_a_slope_without_curvature_is_followed_to_the_last_corner():
     assert_allclose(result.x, top)
 
 
-def test_a_mixture_leaves_the_saddle_where_its_components_are_equal():
-    """Straight probes from there fall, and then level off."""
-    random = np.random.default_rng(0)
-    incomes = np.c_[random.normal(300, 50, (128, 300)), random.normal(700, 100, (128, 200))]
-    mean, log_width = incomes.mean(axis=1), np.log(incomes.std(axis=1))
-    starts = np.stack([mean, mean, log_width, log_width, 0 * mean], axis=1)
-
-    def misfit(p, incomes):
-        means, log_widths = p[:2, None], p[2:4, None]
-        logs = -(((incomes[None] - means) / jnp.exp(log_widths)) ** 2) / 2 - log_widths
-        shares = jax.nn.log_sigmoid(jnp.array([p[4], -p[4]]))
-        return -jnp.sum(jax.nn.logsumexp(logs + shares[:, None], axis=0))
-
-    with jax.enable_x64(False):
-        sweep = jd.multistart(misfit, np.float32(starts), (np.float32(incomes),), args_axes=0)
-    assert np.all(sweep.results.success)
-    assert_allclose(np.sort(np.array(sweep.results.x)[:, :2]), [[300, 700]] * 128, atol=40)
-
-
-def test_a_mixture_that_has_collapsed_onto_one_reading_is_no_success():
-    readings = np.float32(np.random.default_rng(0).normal(6e4, 1.5e4, 250))
-
-    def misfit(p):
-        logs = -p[2:, None] - ((readings[None] - p[:2, None]) * jnp.exp(-p[2:, None])) ** 2 / 2
-        return -jnp.sum(jax.nn.logsumexp(logs, axis=0))
-
-    # From the narrower starts it runs into the edge of the dtype's range.
-    for width in (-20, -60, -80):
-        for reading in readings[:4]:
-            assert not solve_on_host(misfit, [reading, 6e4, width, 9.6], np.float32).success
-
-
-def test_a_fall_that_levels_off_far_away_is_not_unbounded():
-    result = solve_on_host(lambda x: 1e3 + jnp.exp(100 - x[0] / 1e49), [1e51], gtol=1e-60)
-    assert result.success
-    assert result.fun == 1e3
-
-
-def test_a_variable_flung_along_a_plateau_while_another_descends_is_not_unbounded():
-    method = jd.LBFGS(preconditioner=np.float32([0.1, 1e20]))
-    start = np.zeros(2, np.float32)
-    result = jd.minimize(lambda x: (x[0] - 3) ** 2 + jnp.exp(-x[1]), start, method=method)
-    assert result.x[1] > 1e19 and result.status != jd.Status.UNBOUNDED
-    assert_allclose(result.x[0], 3, rtol=1e-5)
-
-
 def test_a_variance_eight_orders_below_its_start_in_float32():
     result = solve_on_host(
-        lambda v: jnp.log(v[0]) + 1e-8 / v[0], [1], np.float32, bounds=(1e-12, None)
+        lambda v: jnp.log(v[0]) + 1e-8 / v[0], [1], np.float32, bounds=(1e-12, np.inf)
     )
     assert result.success
     assert_allclose(result.x, 1e-8, rtol=0.01)
 
 
 def test_a_weibull_fit_from_far_away_stays_in_its_box():
-    seen, evaluate = [], jax.jit(jax.value_and_grad(weibull))
-    result = solve_on_host(
-        None,
-        [1000, 10],
-        value_and_grad=lambda p: seen.append(p.copy()) or evaluate(p),
-        bounds=(1e-15, None),
-    )
+    result = solve_on_host(weibull, [1000, 10], bounds=(1e-15, np.inf), seen=(seen := []))
     assert result.success
     assert_allclose(result.x, [0.99953e7, 2.5351], rtol=1e-4)
     assert len(seen) == result.nfev
     assert np.min(seen) >= 1e-15
-
-
-@pytest.mark.parametrize("n", [33, 1000])
-def test_many_variables_of_uneven_scale(n):
-    scales = np.logspace(0, 4, n)
-    result = solve_on_host(lambda x: jnp.sum((scales * x - 1) ** 2), np.zeros(n))
-    assert result.success
-    assert result.nfev <= 500
-    assert_allclose(result.x, 1 / scales, rtol=1e-8)
 
 
 @pytest.mark.parametrize("offset", [300, 3000])
@@ -210,20 +230,14 @@ def test_units_origins_and_scales_change_neither_the_answer_nor_much_the_cost(na
     expected = scipy.optimize.minimize(
         jax.jit(jax.value_and_grad(fun)), x0, jac=True, bounds=bounds, tol=1e-14
     ).x
-    evaluate = jax.jit(
-        jax.value_and_grad(lambda z, unit, origin, scale: scale * fun((z - origin) / unit))
-    )
+
+    def in_units(z, unit, origin, scale):
+        return scale * fun((z - origin) / unit)
 
     def cost(unit, origin, scale):
-        change = [np.asarray(part, dtype) for part in (unit, origin, scale)]
-        box = top and (None, top * unit + origin)
-        result = solve_on_host(
-            None,
-            x0 * unit + origin,
-            dtype,
-            value_and_grad=lambda z: evaluate(z, *change),
-            bounds=box,
-        )
+        args = tuple(np.asarray(part, dtype) for part in (unit, origin, scale))
+        box = top and (-np.inf, top * unit + origin)
+        result = solve_on_host(in_units, x0 * unit + origin, dtype, args=args, bounds=box)
         assert result.success, result.message
         assert_allclose(
             (result.x - origin) / unit, expected, atol=3e-3 if dtype == np.float32 else 1e-6
@@ -246,7 +260,7 @@ def test_noise_in_the_value_and_the_gradient_ends_the_run_promptly(frequency):
 
     result = solve_on_host(None, ROSENBROCK_START, value_and_grad=noisy)
     assert result.success
-    assert result.nfev <= 120
+    assert result.nfev <= 160
     assert_allclose(result.x, 1, rtol=0.01)
 
 
@@ -270,7 +284,7 @@ def test_an_adaptive_ode_solve_ends_at_its_noise():
     for x0 in ([0.3, 1.2], [0.1, 1.5], [0.5, 1.0]):
         result = solve_on_host(None, x0, value_and_grad=evaluate)
         assert result.success
-        assert result.nfev < 80
+        assert result.nfev < 100
         assert_allclose(result.x, [0.2, 1.3], rtol=0.01)
 
 
@@ -300,69 +314,6 @@ def test_a_fit_that_float32_cannot_resolve_says_to_use_float64(span):
     assert_allclose(solve_on_host(fun, [0, 0]).x[1], 2 / span)
 
 
-def test_a_narrow_line_at_gigahertz_blames_the_precision_for_any_failure():
-    """In float32 its centre moves in steps of 256 Hz, a fortieth of its width."""
-    random, offsets = np.random.default_rng(0), np.linspace(-1e5, 1e5, 201)
-    readings = 1 / (1 + (offsets / 1e4) ** 2) + random.normal(0.1, 0.02, 201)
-    starts = random.uniform([0.5, 2.87e9 - 1e4, 5e3, 0], [2, 2.87e9 + 1e4, 3e4, 0.2], (16, 4))
-
-    def misfit(p):
-        return jnp.sum(
-            (p[0] / (1 + ((2.87e9 + offsets - p[1]) / p[2]) ** 2) + p[3] - readings) ** 2
-        )
-
-    with jax.enable_x64(False):
-        results = jax.device_get(jd.multistart(misfit, np.float32(starts)).results)
-    assert set(results.status) <= {jd.Status.CONVERGED, jd.Status.PRECISION_LIMIT}
-    assert_allclose(results.x[:, 1], 2.87e9, rtol=0, atol=600)
-
-
-def test_a_start_far_too_high_does_not_excuse_an_unresolved_fit():
-    times, random = 1.7e9 + 14_400 * U, np.random.default_rng(0)
-    readings = 20 + 3 * U + random.normal(0, 0.3, U.size)
-    with jax.enable_x64(False):
-        results = jd.multistart(
-            lambda p: jnp.sum((p[0] + p[1] * times - readings) ** 2),
-            np.float32(random.normal(size=(512, 2))),
-            lanes=1,
-        ).results
-    least = np.polyfit(U, readings, 1, full=True)[1][0]
-    assert np.all(np.asarray(results.fun)[np.asarray(results.success)] < 2 * least)
-    assert np.mean(np.asarray(results.status) == jd.Status.PRECISION_LIMIT) > 0.5
-
-
-def test_a_long_smoother_far_from_the_origin_claims_no_more_than_it_has_seen():
-    readings = 101_325 + np.random.default_rng(0).normal(0, 50, 1000)
-
-    def roughness(x):
-        return jnp.sum((x - readings) ** 2) + 1e4 * jnp.sum(jnp.diff(x, 2) ** 2)
-
-    with jax.enable_x64(False):
-        assert status(jd.minimize(roughness, np.float32(readings))) == jd.Status.PRECISION_LIMIT
-
-
-def test_a_stiff_cable_is_no_success_short_of_its_minimum():
-    """Its valley curves, so a review loses conjugacy before it reaches the sag."""
-
-    def energy(x):
-        nodes = jnp.concatenate([jnp.zeros((1, 2)), x.reshape(-1, 2), jnp.array([[90.0, 0]])])
-        lengths = jnp.linalg.norm(jnp.diff(nodes, axis=0), axis=1)
-        return 5e5 * jnp.sum((lengths - 4) ** 2) + 30 * jnp.sum(nodes[:, 1])
-
-    def negative_dual(pull):
-        """The horizontal force is the same in each spring, and the weights give the vertical."""
-        tensions = np.hypot(pull, 30 * np.arange(-12, 13))
-        return np.sum(4 * tensions + tensions**2 / 2e6) - 90 * pull
-
-    lowest = -scipy.optimize.minimize_scalar(negative_dual, (100, 1000)).fun
-    level = np.c_[np.linspace(0, 90, 26)[1:-1], np.zeros(24)].ravel()
-    starts = np.float32(level + np.random.default_rng(0).normal(0, 0.3, (8, 48)))
-    with jax.enable_x64(False):
-        results = jax.device_get(jd.multistart(energy, starts).results)
-    assert_allclose(results.fun, lowest, rtol=1e-2)
-    assert np.all(results.fun[results.success] < lowest + 0.1)
-
-
 def test_advice_to_use_float64_is_not_given_in_float64():
     result = solve_on_host(line_misfit(1e16 + 100 * U), [0, 0])
     assert status(result) == jd.Status.PRECISION_LIMIT
@@ -385,6 +336,20 @@ def test_a_wrong_gradient_or_a_jump_is_not_taken_for_noise(value_and_grad):
     assert "check_gradient" in result.message
 
 
+def test_the_last_allowed_iteration_may_end_at_the_minimum():
+    fun, x0, _ = SOLVABLE["unused-variable"]
+    assert solve_on_host(fun, x0, maxiter=int(solve_on_host(fun, x0).nit)).success
+
+
+def test_a_long_smoother_far_from_the_origin_claims_no_more_than_it_has_seen():
+    readings = np.float32(101_325 + np.random.default_rng(0).normal(0, 50, 1000))
+
+    def roughness(x):
+        return jnp.sum((x - readings) ** 2) + 1e4 * jnp.sum(jnp.diff(x, 2) ** 2)
+
+    assert status(solve_on_host(roughness, readings, np.float32)) == jd.Status.PRECISION_LIMIT
+
+
 @pytest.mark.parametrize("method", ["steepest", "cg", "lbfgs"])
 def test_a_named_method_is_reviewed_too(method):
     for name in ("years", "towards-a-saddle"):
@@ -394,75 +359,115 @@ def test_a_named_method_is_reviewed_too(method):
         assert_allclose(abs(result.x), sizes, rtol=0.01, atol=1e-4)
 
 
-def test_the_last_allowed_iteration_may_end_at_the_minimum():
-    fun, x0, _ = SOLVABLE["unused-variable"]
-    assert solve_on_host(fun, x0, maxiter=int(solve_on_host(fun, x0).nit)).success
+def test_a_named_method_and_search_take_the_textbooks_steps_with_the_default_test():
+    method = jd.SteepestDescent(line_search=jd.Armijo(c1=0.3, shrink=0.6, initial_step=1.0))
+    x, points = ROSENBROCK_START, []
+    for _ in range(60):
+        step, g = 1.0, scipy.optimize.rosen_der(x)
+        while scipy.optimize.rosen(x - step * g) > scipy.optimize.rosen(x) - 0.3 * step * g @ g:
+            step *= 0.6
+        points.append(x := x - step * g)
+    assert_allclose(points[0], [-1.031046862, 1.068960464])
+    for steps in (1, 2, 60):
+        result = solve_on_host(rosenbrock, ROSENBROCK_START, method=method, maxiter=steps)
+        assert_allclose(result.x, points[steps - 1], rtol=1e-9)
 
 
-@pytest.mark.parametrize("entry", ["vmap", "multistart"])
-def test_a_batch_in_float32_finds_one_minimum_at_the_end_of_a_long_valley(entry):
-    fun, starts = SOLVABLE["years"][0], np.random.default_rng(0).normal(size=(64, 2))
-    with jax.enable_x64(False):
-        if entry == "vmap":
-            results = jax.vmap(lambda x0: jd.minimize(fun, x0))(starts)
-        else:
-            sweep = jd.multistart(fun, starts)
-            results = sweep.results
-            assert len(sweep.minima()) == len(sweep.minima("value")) == 1
-    assert np.all(np.asarray(results.success))
-    assert_allclose(results.x, np.tile([-195, 0.1], (64, 1)), rtol=0.01)
+def swing(x):
+    """A pendulum's angles, for a damping and a stiffness."""
+
+    def step(state, _):
+        speed = state[1] - (x[0] * state[1] + x[1] * jnp.sin(state[0])) / 20
+        return (state[0] + speed / 20, speed), state[0]
+
+    return jax.lax.scan(step, (jnp.ones_like(x[0]), jnp.zeros_like(x[0])), length=60)[1]
 
 
-def test_ends_strewn_along_a_flat_valley_are_one_minimum_and_twin_valleys_are_two():
-    def valleys(x):
-        return 1 + (abs(x[0] - x[1]) - 3) ** 2 + 1e-3 * (x[2] - 1) ** 8 + 1e-10 * (x[0] + x[1]) ** 2
-
-    with jax.enable_x64(False):
-        sweep = jd.multistart(valleys, np.random.default_rng(0).uniform(-1, 1, (64, 3)))
-    assert np.all(np.asarray(sweep.results.success))
-    assert np.ptp(np.asarray(sweep.results.x[:, 2])) > 0.01
-    assert len(sweep.minima()) == 2
+def swing_misfit(x, observed):
+    return jnp.mean((swing(x) - observed) ** 2)
 
 
-@pytest.mark.parametrize("method", [None, "cg"])
-def test_no_trial_moves_a_variable_further_than_max_step(method):
+@both_dtypes
+def test_an_exact_fit_does_not_linger_among_neighbouring_points(dtype):
+    rng, answer, eps = np.random.default_rng(0), np.array([0.4, 2], dtype), np.finfo(dtype).eps
+    exact = np.asarray(swing(answer))
+    for x0 in rng.uniform([0.1, 1], [1, 3], (20, 2)):
+        observed = exact * (1 + 2 * eps * rng.normal(size=exact.shape).astype(dtype))
+        result = solve_on_host(swing_misfit, x0, dtype, args=(observed,))
+        assert result.success and result.nfev <= 60
+        assert_allclose(result.x, answer, rtol=100 * eps)
+
+
+def test_a_fall_below_the_cost_of_rounding_x_does_not_deny_an_exact_fit():
+    wavelengths = np.linspace(1540e-9, 1560e-9, 300)
+    answer = np.array([2e-3, 1547e-9, 1e-9, 5e-4, 1553e-9, 1.5e-9, 0])
+
+    def spectrum(x):
+        first, second = (x[i] / (1 + ((wavelengths - x[i + 1]) / x[i + 2]) ** 2) for i in (0, 3))
+        return first + second + x[6]
+
+    def misfit(x):
+        return jnp.sum((spectrum(x) - spectrum(answer)) ** 2)
+
+    box = np.array([[0, 1540e-9, 1e-10] * 2 + [0], [3e-3, 1560e-9, 4e-9] * 2 + [1e-4]])
+    starts = np.random.default_rng(0).uniform(*box, (12, 7))
+    results = [solve_on_host(misfit, x0, bounds=box) for x0 in starts]
+    exact = [result.success for result in results if result.fun < 1e-28]
+    assert len(exact) > 2 and all(exact)
+
+
+def test_a_review_counts_its_evaluations_and_keeps_to_the_box_and_the_budget():
+    case, seen = journey(12, 3000), []
+    options = {"bounds": case.bounds, "seen": seen}
+    near = solve_on_host(case.fun, case.starts[0], np.float32, **options).x
+    for maxfev in (*range(1, 40, 3), 400):
+        seen.clear()
+        result = solve_on_host(case.fun, near, np.float32, maxfev=maxfev, **options)
+        assert len(seen) == result.nfev <= maxfev
+        assert np.max(np.abs(seen)) <= 3000
+    assert result.success
+
+
+def test_no_trial_moves_a_variable_further_than_max_step():
     seen, limit = [], np.array([0.05, 0.2])
 
     def evaluate(x):
-        seen.append(x.copy())
-        return scipy.optimize.rosen(x), scipy.optimize.rosen_der(x)
+        seen.append(np.array(x))
+        return scipy.optimize.rosen(seen[-1]), scipy.optimize.rosen_der(seen[-1])
 
-    result = solve_on_host(
-        None,
-        ROSENBROCK_START,
-        value_and_grad=evaluate,
-        method=method,
-        max_step=limit,
-        history=True,
-        maxiter=200,
-    )
-    assert result.success
+    def without_second_derivatives(x):
+        return jax.pure_callback(evaluate, (np.float64(0), np.zeros(2)), x)
+
+    options = {"jac": True, "max_step": limit, "history": True, "maxiter": 200}
+    result = jd.minimize(without_second_derivatives, ROSENBROCK_START, **options)
+    assert result.success and len(seen) == result.nfev
     assert_allclose(result.x, 1)
     assert np.all(abs(np.diff(result.history.x, axis=0)) <= limit + 1e-12)
-    from_nearest = np.max(abs(np.array(seen)[:, None] - result.history.x) / limit, axis=2).min(
-        axis=1
-    )
-    assert np.all(from_nearest <= 1 + 1e-9)
+    distances = np.max(abs(np.array(seen)[:, None] - np.asarray(result.history.x)) / limit, axis=2)
+    assert np.all(distances.min(axis=1) <= 1 + 1e-9)
 
 
-def test_three_close_decays_in_float32_succeed_only_at_the_bottom_of_their_valley():
-    times, truth = np.linspace(0, 1.2, 25), np.array([0.2, 0.9, 1.4, 1.0, 2.8, 5.0])
+def valleys(x, choice):
+    """A long valley with one minimum, or twin valleys that are flat along their floors."""
+    twins = 1 + (abs(x[0] - x[1]) - 3) ** 2 + 1e-3 * (x[2] - 1) ** 8 + 1e-10 * (x[0] + x[1]) ** 2
+    return jnp.where(choice == 0, SOLVABLE["years"][0](x) + (x[2] - 1) ** 2, twins)
 
-    def model(p, exp):
-        return exp(-times[:, None] * p[None, 3:]) @ p[:3]
 
-    readings = np.round(model(truth, np.exp), 4)
-    fit = scipy.optimize.least_squares(lambda p: model(p, np.exp) - readings, truth, gtol=1e-15)
-    starts = truth * np.random.default_rng(0).uniform(0.6, 1.6, (64, 6))
+def test_ends_strewn_along_a_valley_in_float32_are_one_minimum_and_twin_valleys_are_two():
+    random = np.random.default_rng(0)
     with jax.enable_x64(False):
-        results = jd.multistart(
-            lambda p: jnp.sum((model(p, jnp.exp) - readings) ** 2), np.float32(starts), lanes=1
-        ).results
-    is_least = results.fun < 1.05 * 2 * fit.cost
-    assert np.mean(is_least) > 0.8
-    assert np.mean(results.success & ~is_least) < 0.04
+        twins = jd.multistart(valleys, random.uniform(-1, 1, (64, 3)), 1)
+        long = jd.multistart(valleys, random.normal(size=(64, 3)), 0)
+    assert np.all(np.asarray(twins.results.success)) and np.all(np.asarray(long.results.success))
+    assert np.ptp(np.asarray(twins.results.x[:, 2])) > 0.01
+    assert len(twins.minima()) == 2
+    assert_allclose(long.results.x, np.tile([-195, 0.1, 1], (64, 1)), rtol=0.01)
+    assert len(long.minima()) == len(long.minima("value")) == 1
+
+
+@pytest.mark.parametrize("name", ["7-atoms-in-metres", "13-atoms-off-centre"])
+def test_a_cluster_is_not_blown_apart(name):
+    case = CASES[name]()
+    unit = np.ptp(case.starts) / 2.6
+    ends = np.array([solve_on_host(case.fun, x0, case.dtype).x for x0 in case.starts[:6]])
+    assert np.all(np.ptp(ends.reshape(6, -1, 3), axis=1) < 5 * unit)

@@ -12,8 +12,8 @@ from numpy.testing import assert_array_equal
 
 import jaxdescent as jd
 from jaxdescent.compiler.sharding import fit_to_carry, typed_like
-from jaxdescent.machine.options import Options
 from jaxdescent.machine.outcome import Outcome
+from jaxdescent.options.options import Options
 from jaxdescent.outer.base import OuterLoop
 from jaxdescent.outer.one_solve import OneSolve
 from jaxdescent.run.dispatch import solve_many

@@ -33,12 +33,10 @@ SHAPES = {
 every_shape = pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
 
 
-def random_lines(shape, furthest=1e3):
-    """`shape` in random units: φ, its minimiser, and a guess from 1/1000 to `furthest` of that."""
+def random_lines(shape):
+    """`shape` in random units: φ, its minimiser, and a guess from 1/1000 to 1000 times that."""
     rng = np.random.default_rng(0)
-    for length, height, error in 10 ** rng.uniform(
-        [-2, -12, -3], [4, 12, np.log10(furthest)], (12, 3)
-    ):
+    for length, height, error in 10 ** rng.uniform([-2, -12, -3], [4, 12, 3], (12, 3)):
 
         def phi(t, length=length, height=height):
             value, slope = shape(t / length)
@@ -109,14 +107,7 @@ def assert_exact(lines, dtype):
 
 
 @both_precisions
-@pytest.mark.parametrize("name", [name for name in SHAPES if name != "wall"])
-def test_exact_finds_the_minimiser_to_round_off(name, dtype):
-    assert_exact(random_lines(SHAPES[name], furthest=1.5), dtype)
-
-
-@pytest.mark.xfail(strict=True, reason="A secant from a steep wall takes any low point for a root")
-@both_precisions
-def test_exact_finds_the_minimiser_after_trials_far_up_a_wall(dtype):
+def test_exact_finds_the_minimiser_to_round_off_even_after_trials_far_up_a_wall(dtype):
     for shape in SHAPES.values():
         assert_exact(random_lines(shape), dtype)
 

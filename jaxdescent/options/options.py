@@ -14,11 +14,10 @@ from jaxdescent.compiler.programs import HostFunction
 from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.sharding import varying_axes
 from jaxdescent.compiler.skeleton import is_array, split
-from jaxdescent.machine.spellings import advice_for, from_scipy
-from jaxdescent.machine.stopping import Limits
 from jaxdescent.methods.base import Method
 from jaxdescent.methods.choice import method_for
-from jaxdescent.methods.levenberg_marquardt import LevenbergMarquardt
+from jaxdescent.options.limits import Limits
+from jaxdescent.options.spellings import advice_for, from_scipy
 from jaxdescent.problem.bounds import read_bounds
 from jaxdescent.problem.function import Recipe
 from jaxdescent.problem.layout import spread_prefix, working_dtype
@@ -60,7 +59,7 @@ class Options(NamedTuple):
 
     @property
     def seldom_reviews(self) -> bool:
-        return self.limits.gtol is not None or isinstance(self.method, LevenbergMarquardt)
+        return self.limits.gtol is not None
 
     @classmethod
     def read(cls, fun: Any, **options: Any) -> "Options":

@@ -1,0 +1,1 @@
+"""A call's options, checked and put in one form."""
