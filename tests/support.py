@@ -110,9 +110,7 @@ def solve_on_host(
     def evaluate(x):
         if seen is not None:
             seen.append(x[:size].copy())
-        value, grad = (
-            value_and_grad(x[:size]) if value_and_grad else products(x, x)[0]
-        )
+        value, grad = value_and_grad(x[:size]) if value_and_grad else products(x, x)[0]
         return np.asarray(value, dtype), pad(grad)
 
     def product(x, vector):

@@ -62,7 +62,9 @@ def review(machine: Machine, state: State) -> State:
 
     known = state.progress.noise
     is_low = evidence.is_spent(eps)
-    is_suspect = (setbacks > 0) | (~is_low & ((concern != int(Status.STALLED)) | (decrement < known)))
+    is_suspect = (setbacks > 0) | (
+        ~is_low & ((concern != int(Status.STALLED)) | (decrement < known))
+    )
     checks = has_verdict & (is_low | is_suspect)
     wanted, scales = (has_verdict & is_suspect, checks), scales_of(hessian, seeds.diagonal)
     samples = take_samples(hessian, model, grad, scales, rounding, wanted, budget - model.nfev)

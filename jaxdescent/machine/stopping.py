@@ -77,7 +77,8 @@ def _is_routine(machine: "Machine", state: State) -> Any:
     nit = state.nit
     is_due = (nit & (nit - 1) == 0) & (nit & _ROUTINE_STEPS != 0)
     if state.scales.size <= LARGEST_DENSE:  # BFGS has hardly settled by step 32.
-        is_due = (is_due & (nit > LARGEST_DENSE)) | ~state.record.is_scaled
+        has_escaped = (state.record.value < jnp.inf) & ~state.record.is_scaled
+        is_due = (is_due & (nit > LARGEST_DENSE)) | has_escaped
     return (nit == 0) | is_due
 
 

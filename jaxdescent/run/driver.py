@@ -115,8 +115,11 @@ def with_fresh_memory(machine: Machine, state: State) -> State:
     return state._replace(memory=fit_to_carry(memory, state.point.x))
 
 
-def _drive_in_legs(transitions: Transitions, with_memory: Transition, state: State) -> State:
+def _drive_in_legs(transitions: Transitions, renew: Transition, state: State) -> State:
     """`drive` a new run whose method has no memory during a review."""
+
+    def with_memory(bare: State) -> State:
+        return renew(bare._replace(memory=state.memory))
 
     def reviewed(bare: State) -> State:
         return transitions.review(with_memory(bare))._replace(memory=None)  # type: ignore[misc]

@@ -100,8 +100,8 @@ def test_basinhopping():
     local = {"method": "L-BFGS-B", "args": (2.0,), "tol": 1e-3}
     job, args, _ = jd.basinhopping(distance, np.ones((1, 3)), minimizer_kwargs=local, rng=1)
     assert (job.options.method, job.options.limits.gtol, args) == (jd.LBFGS(), 1e-3, (2.0,))
-    keys = [jd.basinhopping(distance, np.ones((1, 3)), 1.0, seed=n)[0].walk.key for n in (1, 2)]
-    assert job.walk.key == keys[0] != keys[1]
+    keys = [jd.basinhopping(distance, np.ones((1, 3)), 1.0, seed=n)[0].outer.key for n in (1, 2)]
+    assert job.outer.key == keys[0] != keys[1]
 
 
 @pytest.mark.parametrize("wrap", [list, np.array])
@@ -122,7 +122,7 @@ def test_a_dictionary_may_name_only_some_parameters():
     assert options.fixed == [None, None, True]
     assert options.bounds == ([0, None, None], [None] * 3) and options.max_step == [None, 2, 2]
     assert_allclose(
-        jd.basinhopping(total, x0, key=KEY, stepsize={"a": 3})[0].walk.stepsize, [3, 0.5, 0.5]
+        jd.basinhopping(total, x0, key=KEY, stepsize={"a": 3})[0].outer.stepsize, [3, 0.5, 0.5]
     )
     with pytest.raises(ValueError, match=r"fixed names 'A'.*'a', 'b'"):
         jd.minimize(total, x0, fixed={"A": True})

@@ -129,13 +129,13 @@ def test_a_tolerance_ends_an_exact_search_sooner():
 @every_shape
 def test_retreat_at_least_halves_its_step_until_the_value_falls(shape):
     for phi, _, guess in random_lines(shape):
-        searched = search_line(RETREAT, phi, guess)
+        searched = search_line(RETREAT, phi, unit=guess)
         assert searched.is_accepted and falls_enough(phi, searched.step, 1e-4)
         assert np.all(np.diff(np.log2(searched.steps)) <= -1 + 1e-12)
 
 
 def test_retreat_goes_to_the_minimum_of_a_parabola():
-    assert_allclose(search_line(RETREAT, parabola, 3.0).steps, [3, 1])
+    assert_allclose(search_line(RETREAT, parabola, unit=3.0).steps, [3, 1])
 
 
 def test_a_fixed_step_is_taken_even_uphill_but_not_to_where_there_is_no_value():

@@ -23,7 +23,8 @@ class Accepted(Exception):
 def check(tmp_path, monkeypatch):
     """Open one checkpoint for a sweep with the given options, and compile no solver."""
 
-    def stop(*_):
+    def stop(sweep, workers):
+        sweep.tables.load()
         raise Accepted
 
     def check(fun=bowl, **options):

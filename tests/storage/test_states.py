@@ -1,4 +1,4 @@
-"""Saving and loading a `Solver`'s state, and opening what the first release stored."""
+"""Saving and loading a `Solver`'s state, and opening what earlier releases stored."""
 
 import dataclasses
 import json
@@ -11,16 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from stored_cases import CASES, chain
+from stored_cases import CASES, LATER_CASES, chain
+from support import QUICK
 
 import jaxdescent as jd
 
 VERSION_1 = Path(__file__).with_name("stored") / "version-1"
+VERSION_2 = VERSION_1.with_name("version-2")
 SOLVER, X0 = CASES["default"].solver(), CASES["default"].x0
 
 
-def unpickled(name):
-    return pickle.loads((VERSION_1 / f"{name}.pickle").read_bytes())
+def unpickled(name, folder=VERSION_1):
+    return pickle.loads((folder / f"{name}.pickle").read_bytes())
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -36,6 +38,23 @@ def test_a_state_of_the_first_release_opens_whole_and_takes_the_same_steps(name,
     # The same steps need the same curvature memory.
     chex.assert_trees_all_close(solver.result(state).x, three_steps_on.x, rtol=1e-4)
     assert solver.result(state).nit == three_steps_on.nit
+    assert solver.result(solver.run(state)).success
+
+
+@pytest.mark.parametrize("name", CASES | LATER_CASES)
+def test_a_state_of_the_second_release_opens_whole_and_goes_on(name):
+    case, (saved, three_steps_on) = (
+        (CASES | LATER_CASES)[name],
+        unpickled("reports", VERSION_2)[name],
+    )
+    solver = case.solver()
+    state = solver.load(VERSION_2 / f"{name}.npz", like := solver.init(case.x0))
+    chex.assert_trees_all_equal(solver.result(state), saved)
+    if (leaves := VERSION_2 / f"{name}-leaves.npz").exists():
+        chex.assert_trees_all_equal(solver.load(leaves, like), state)
+    if not state.run.is_in_review:  # The review has changed, but no method has.
+        onward = solver.result(solver.run(state, steps=3))
+        chex.assert_trees_all_close(onward.x, three_steps_on.x, rtol=1e-4)
     assert solver.result(solver.run(state)).success
 
 
@@ -114,16 +133,16 @@ def test_a_truncated_file(saved, share):
 def test_a_newer_version_and_a_file_of_something_else(saved):
     with np.load(saved) as file:
         arrays = dict(file)
-    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"version": 3})
+    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"version": 4})
     np.savez(saved, **arrays)
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
         SOLVER.load(saved, SOLVER.init(X0))
     np.savez(saved, weights=np.ones(3))
     with pytest.raises(ValueError, match="does not hold a Solver's state"):
         SOLVER.load(saved, SOLVER.init(X0))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize(
     ("options", "x0", "cause"),
     [
@@ -137,6 +156,45 @@ def test_a_newer_version_and_a_file_of_something_else(saved):
 def test_the_state_of_another_solver(saved, version, options, x0, cause):
     solver = jd.Solver(chain, **options)
     with pytest.raises(ValueError, match=cause):
-        solver.load(
-            saved if version == 2 else VERSION_1 / "default.npz", jax.eval_shape(solver.init, x0)
-        )
+        paths = VERSION_1 / "default.npz", VERSION_2 / "default.npz", saved
+        solver.load(paths[version - 1], jax.eval_shape(solver.init, x0))
+
+
+def test_a_state_with_other_names_is_refused(tmp_path):
+    solver = jd.Solver(lambda p: sum(leaf**2 for leaf in p.values()), **QUICK)
+    solver.save(tmp_path / "state", solver.init({"amp": 1.0, "width": 2.0}))
+    like = jax.eval_shape(solver.init, {"amp": 1.0, "Width": 2.0})
+    with pytest.raises(ValueError, match=r"names.*width.*Width"):
+        solver.load(tmp_path / "state", like)
+
+
+def halving(gtol=1e-30, maxiter=20, maxfev=99, fatol=1e-30, xatol=1e-30):
+    """Each step halves x. All these solvers share their programs."""
+    limits = {"gtol": gtol, "maxiter": maxiter, "maxfev": maxfev, "fatol": fatol, "xatol": xatol}
+    method = jd.SteepestDescent(line_search=jd.FixedStep(0.25))
+    return jd.Solver(jnp.square, method=method, **limits)
+
+
+@pytest.mark.parametrize(
+    "limit", [{"gtol": 0.5}, {"maxiter": 3}, {"maxfev": 3}, {"fatol": 0.1}, {"xatol": 0.2}], ids=str
+)
+def test_a_run_that_a_limit_has_ended_goes_on_under_other_limits_only(limit, tmp_path):
+    first, second = halving(**limit), halving()
+    ended = first.run(like := first.init(1.0))
+    first.save(tmp_path / "state", ended)
+    assert not ended.is_running and first.result(ended).nit < 4
+    chex.assert_trees_all_equal(first.run(first.load(tmp_path / "state", like)), ended)
+
+    loaded = second.load(tmp_path / "state", like)
+    assert second.result(loaded).status == jd.Status.RUNNING
+    assert second.result(second.step(loaded)).x == first.result(ended).x / 2
+    for state in (loaded, ended):
+        result = second.result(second.run(state))
+        assert (result.status, result.nit, result.x) == (jd.Status.MAXITER, 20, 2.0**-20)
+
+
+def test_a_history_grows_with_maxiter(tmp_path):
+    short, long = (jd.Solver(jnp.square, history=True, maxiter=n, **QUICK) for n in (0, 2))
+    short.save(tmp_path / "state", short.init(3.0))
+    result = long.result(long.step(long.load(tmp_path / "state", long.init(1.0))))
+    assert_array_equal(result.history.x, [3, 0, 0])
