@@ -48,7 +48,7 @@ def _is_plain(jaxpr: Any) -> bool:
 def forward_differentiable(function: Callable[..., Any], *inputs: Any) -> Any:
     """`function` as traced, or None if it cannot be traced or has no forward mode."""
     try:
-        traced = trace(function, *inputs)
+        traced: Any = trace(function, *inputs)
     except _REFUSALS:
         return None
     return traced if has_forward_mode(traced, *inputs) else None

@@ -27,7 +27,7 @@ COMBINERS: dict[str, tuple[Callable[[Array, Array], Array], float]] = {
 }
 
 
-def folded_reduction(eqn: Any, inputs: list[Any], batch: tuple[int, ...]) -> list[Any]:
+def folded_reduction(eqn: Any, inputs: list[Any], batch: Any) -> list[Any]:
     """Combine slices of a vector of middling length, so that reducing it is one vector kernel."""
     vector, name = inputs[0], eqn.primitive.name
     if not _reduces_a_vector(eqn):

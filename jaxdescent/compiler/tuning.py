@@ -25,6 +25,8 @@ from jaxdescent.compiler.tracing import trace
 
 STRIDE = 4
 _STRIDE_MARK = "jaxdescent_stride"
+_Batch = tuple[int, ...] | None
+"""The shape of the scalars. None is for code that runs so seldom that compiling it costs more."""
 
 
 def tuned(function: Callable[[], Any], batch: tuple[int, ...] = ()) -> Any:
@@ -53,7 +55,7 @@ def in_strides(body: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return body if is_jit_disabled() else lambda carry: lax.scan(step, carry, length=STRIDE)[0]
 
 
-def _evaluate(jaxpr: Any, inputs: Sequence[Any], batch: tuple[int, ...]) -> list[Any]:
+def _evaluate(jaxpr: Any, inputs: Sequence[Any], batch: _Batch) -> list[Any]:
     graph = Graph(jaxpr)
     barriers = set() if batch is None else find_barriers(graph)
     gathered = gather_long_reductions(graph)
@@ -74,7 +76,7 @@ def _shared(constant: Any) -> Any:
     return checkpoint_name(constant, "constant") if np.ndim(constant) == 0 else constant
 
 
-def _while(eqn: Any, inputs: list[Any], batch: tuple[int, ...]) -> list[Any]:
+def _while(eqn: Any, inputs: list[Any], batch: _Batch) -> list[Any]:
     test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
     tested, shared, carried = split_while_inputs(eqn, inputs)
     if test.out_avals[0].shape:  # It came out of `vmap`.
@@ -99,7 +101,7 @@ def split_while_inputs(eqn: Any, inputs: list[Any]) -> tuple[list[Any], ...]:
     return inputs[:first], inputs[first:second], inputs[second:]
 
 
-def _cond(eqn: Any, inputs: list[Any], batch: tuple[int, ...]) -> list[Any]:
+def _cond(eqn: Any, inputs: list[Any], batch: _Batch) -> list[Any]:
     if eqn.params.get("branches_platforms"):
         return []
     branches = [
@@ -109,11 +111,12 @@ def _cond(eqn: Any, inputs: list[Any], batch: tuple[int, ...]) -> list[Any]:
     return lax.switch(inputs[0], branches)
 
 
-def _is_rare(jaxpr: Any, batch: Any) -> bool:
+def _is_rare(jaxpr: Any, batch: _Batch) -> bool:
+    """In a single run, what holds a loop is a review, or is cheap beside that loop."""
     return batch == () and any(eqn.primitive.name == "while" for eqn in equations(jaxpr))
 
 
-def _scan(eqn: Any, inputs: list[Any], batch: tuple[int, ...]) -> list[Any]:
+def _scan(eqn: Any, inputs: list[Any], batch: _Batch) -> list[Any]:
     body = eqn.params["jaxpr"]
     if any(inner.params.get("name") == _STRIDE_MARK for inner in body.eqns):
         return _evaluate(body, inputs, batch)

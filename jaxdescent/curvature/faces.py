@@ -43,7 +43,7 @@ def measure_faces(
         start, last, _, left = carry
         spare = budget - last.nfev
         model, seeds = measure(hessian, seeds_for(start.free), start.grad, start.free, spare)
-        is_whole = seeds.is_done & (model.count <= seeds.rows) & (left > 1)
+        is_whole = seeds.is_done & (model.taken <= seeds.rows) & (left > 1)
         # A face that has nothing to gain without its edges has nothing with them.
         end = _descend(model, room, start, is_whole, model.decrement > hessian.negligible)
         is_pinned = jnp.any(end.free != start.free)

@@ -40,31 +40,36 @@ class Quadratic(NamedTuple):
     """Newton's, with each curvature replaced by its size."""
     decrement: Array
     """What that gains, as far as the slopes exceed their own round-off."""
-    valley_decrement: Array
+    in_valleys: Array
     """The part along directions that are not surely convex."""
     concavity: Array
     """What it gains by negative curvature alone."""
     grad: Array
     """What is left of the gradient."""
-    count: Array
+    taken: Array
+    """How many directions."""
     nfev: Array
 
     @classmethod
     def blank(cls, grad: Array, rows: int) -> "Quadratic":
         zeros, row, none = jnp.zeros_like(grad), jnp.zeros(rows, grad.dtype), jnp.int32(0)
         table, zero = lax.broadcast(zeros, (rows,)), jnp.zeros((), grad.dtype)
-        return cls(
-            table, table, row, jnp.ones_like(row), row, zeros, zero, zero, zero, grad, none, none
-        )
+        return cls(table, table, row, row + 1, row, zeros, zero, zero, zero, grad, none, none)
 
-    def mixture(self, rows: Array) -> Array:
-        """A mean of the convex `rows`, with weights that differ, so that no symmetry cancels it."""
-        weights = jnp.maximum(self.signs, 0) * np.linspace(1, 1.5, len(rows), dtype=rows.dtype)
+    def mixture(self, rows: Array, eps: float) -> Array:
+        """A mean of the surely convex `rows`. Its weights differ, so no symmetry cancels it."""
+        weights = self.signs * np.linspace(1, 1.5, len(rows), dtype=rows.dtype)
+        weights = where(is_doubtful(self.shares, eps), 0, weights)
         weights *= lax.rsqrt(jnp.maximum(dot(weights, weights), 1))
         return sharded_like(combine(weights, rows), self.step)
 
     def conjugate(self, overlaps: Array, vector: Array, rows: Array) -> Array:
         return vector - sharded_like(combine(self.signs * overlaps, rows), vector)
+
+
+def is_doubtful(share: Array, eps: float) -> Array:
+    """Whether a curvature is negative, or within a few ε of its energy."""
+    return share < CLEAR * eps
 
 
 def measure(
@@ -135,20 +140,17 @@ def _extended(
     least = where(share < -(eps**0.25), jnp.minimum(jnp.sqrt(ULPS * eps * value), nearby), 0)
     length = jnp.maximum(weight * abs(slope), least)
 
-    slot = jnp.minimum(model.count, len(model.signs) - 1)
+    slot = jnp.minimum(model.taken, len(model.signs) - 1)
     directions, is_new = write_row(model.directions, slot, vector, True)
     return Quadratic(
         directions,
         write_row(model.images, slot, image, True)[0],
-        *(
-            where(is_new, new, old)
-            for new, old in zip((sign, share, weight), model[2:5], strict=True)
-        ),
+        *select(is_new, (sign, share, weight), (model.signs, model.shares, model.weights)),
         step=model.step - where(slope < 0, -length, length) * vector,
         decrement=model.decrement + decrement,
-        valley_decrement=model.valley_decrement + where(share < CLEAR * eps, decrement, 0),
+        in_valleys=model.in_valleys + where(is_doubtful(share, eps), decrement, 0),
         concavity=jnp.maximum(model.concavity, least * least / 2),
         grad=model.grad - sign * slope * image,
-        count=model.count + jnp.int32(is_kept),
+        taken=model.taken + jnp.int32(is_kept),
         nfev=model.nfev,
     )

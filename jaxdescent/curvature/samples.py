@@ -1,6 +1,6 @@
 """Values of the objective along a few rays: a lower point that the model missed, and the noise."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxdescent.common.vectors import clip, combine, dot, largest, ratio, select, where
 from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like, whole
 from jaxdescent.curvature.hessian import CLEAR, NEARBY, Hessian
-from jaxdescent.curvature.quadratic import Quadratic
+from jaxdescent.curvature.quadratic import Quadratic, is_doubtful
 
 SLIGHT = 1e-3
 """The share of the value by which it may disagree with its gradient, as an ODE solver's does."""
@@ -47,25 +47,25 @@ def take_samples(
     each direction that is not surely convex.
     """
     objective, (x, value, *_), clear = hessian.objective, hessian.point, CLEAR * rounding
-    slope, table = dot(grad, model.step), _TABLE.astype(x.dtype)
+    slope, table, eps = dot(grad, model.step), _TABLE.astype(x.dtype), hessian.eps
     # Noise shows over a step that changes the value, however little is left to gain.
     stretch = jnp.sqrt(jnp.maximum(ratio(rounding, -slope), 1))
     stretch *= objective.share_allowed(table[-1] * stretch * model.step)
     downhill = -hessian.lengths * (hessian.lengths * grad)
     downhill *= jnp.minimum(clear / (hessian.tiny - dot(grad, downhill)), hessian.nearby(downhill))
-    mixture = jnp.sqrt(2 * (clear + SLIGHT * abs(value))) * model.mixture(model.directions)
+    mixture = jnp.sqrt(2 * (clear + SLIGHT * abs(value))) * model.mixture(model.directions, eps)
+    mixture *= jnp.minimum(hessian.nearby(mixture), 1)
     doubtful, growths = jax.vmap(lambda *row: _doubtful_ray(hessian, scales, clear, *row))(
         model.directions, model.images, model.shares
     )
-    rays = jnp.concatenate(
-        [jnp.stack([table[0] * stretch * model.step, downhill, mixture]), doubtful]
-    )
+    rays = jnp.vstack([table[0] * stretch * model.step, downhill, mixture, doubtful])
+    rays = where(abs(rays) < jnp.inf, rays, 0)
     growths = jnp.pad(whole(growths), (3, 0), constant_values=1)
     counts = np.r_[len(table), 1, 2, np.full(len(doubtful), _LEVELS)].astype("int32")
     index = np.arange(len(rays), dtype="int32")
-    is_doubtful = jnp.pad(model.shares < CLEAR * hessian.eps, (3, 0), constant_values=True)
+    is_needed = jnp.pad(is_doubtful(model.shares, eps), (3, 0), constant_values=True)
 
-    def sample(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def sample(carry: Any) -> Any:
         waiting, multiple, taken, changes, least, lowest, nfev = carry
         number = jnp.min(where(waiting, index, index.size))
         pick = (index == number).astype(x.dtype)
@@ -82,7 +82,7 @@ def take_samples(
         return typed_like((waiting, multiple, taken, changes, least, lowest, nfev + 1), carry)
 
     zero, none = jnp.zeros_like(value), jnp.int32(0)
-    waiting = where(index == 0, wanted[0], wanted[1] & is_doubtful)
+    waiting = where(index == 0, wanted[0], wanted[1] & is_needed)
     start = waiting, zero + 1, none, jnp.zeros_like(table), zero, jnp.zeros_like(x), none
     waiting, _, _, changes, least, lowest, nfev = lax.while_loop(
         lambda carry: jnp.any(carry[0]) & (carry[-1] < budget), sample, fit_to_carry(start, x)
@@ -108,8 +108,7 @@ def _doubtful_ray(
     tilt = clip(tilt, -NEARBY / 4 * hessian.lengths, NEARBY / 4 * hessian.lengths)
     # Round-off grows with the energy, so a flat direction is stretched no more than that allows.
     size = (1 + ratio(hessian.eps, abs(share), 1 / hessian.eps)) * farthest**2 + dot(tilt, image)
-    first = clip(jnp.sqrt(2 * clear / size), hessian.eps, 1 / hessian.eps)
-    first = where(share < 0, first, jnp.minimum(first, NEARBY))
+    first = clip(jnp.sqrt(2 * clear / size), hessian.eps, NEARBY)
     return first * (vector - tilt), first ** (-1 / (_LEVELS - 1))
 
 

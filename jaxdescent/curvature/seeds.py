@@ -60,12 +60,9 @@ class Axes(NamedTuple):
         overlaps = project(model.images, seed)
         row = abs(model.conjugate(-overlaps, image, model.images))
         # After a pivot near 0 the two cancel, and leave only round-off.
-        row = whole(
-            where(row > CLEAR * jnp.finfo(row.dtype).eps * abs(image), row / jnp.sum(seed), 0)
-        )
-        return self._replace(
-            sizes=where(whole(self._axis)[:, None], row[None, :], self.sizes)
-        ), True
+        row = where(row > CLEAR * jnp.finfo(row.dtype).eps * abs(image), row / jnp.sum(seed), 0)
+        sizes = where(whole(self._axis)[:, None], whole(row)[None, :], self.sizes)
+        return self._replace(sizes=sizes), True
 
     def after(self, model: Quadratic, found: Direction, is_kept: bool) -> "Axes":
         return self._replace(waiting=self.waiting & ~self._axis)
@@ -100,9 +97,8 @@ class Residuals(NamedTuple):
         zeros, zero = jnp.zeros_like(roots), jnp.zeros_like(hessian.negligible)
         if kept_directions(roots.size) == roots.size:  # Then there are no more to be found.
             most = jnp.minimum(most, jnp.sum(free, dtype="int32"))
-        return cls(
-            where(free, roots, 0), zeros > 0, zeros, zero, hessian.negligible, jnp.int32(0), most
-        )
+        roots = where(free, roots, 0)
+        return cls(roots, zeros > 0, zeros, zero, hessian.negligible, jnp.int32(0), most)
 
     @property
     def rows(self) -> int:
@@ -139,9 +135,8 @@ class Residuals(NamedTuple):
 
     def after(self, model: Quadratic, found: Direction, is_kept: Array) -> "Residuals":
         size, scaled = self.roots.size, self.roots * model.grad
-        random = where(
-            self.responds | ~jnp.any(self.responds), scattered(scaled, self.products) / size**0.5, 0
-        )
+        takes_part = self.responds | ~jnp.any(self.responds)
+        random = where(takes_part, scattered(scaled, self.products) / size**0.5, 0)
         first = ratio(random + ratio(scaled, norm(scaled)), self.roots)
         residual = self.residual - dot(found.vector, self.residual) * found.image
         is_solved = jnp.sum((self.roots * residual) ** 2) < _UNSEEN / size

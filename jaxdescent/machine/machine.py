@@ -35,9 +35,8 @@ class Machine:
         self.options, self.limits, self.layout, self.box = options, options.limits, layout, box
         max_step = options.max_step and layout.spread("max_step", options.max_step, jnp.inf)
         self.method = options.method or default_method(layout.size)
-        self.objective = self.method.prepare(
-            Objective(options.function, layout, args, box, max_step)
-        )
+        objective = Objective(options.function, layout, args, box, max_step)
+        self.objective = self.method.prepare(objective)
         self.search, self.preconditioner = self.method.line_search, self.method.own_preconditioner()
         self.has_default_test = self.limits.gtol is None
 
@@ -130,17 +129,15 @@ class Machine:
             nfev=state.nfev + state.is_stepping.astype("int32"),
         )
         s, y = new.x - point.x, new.grad - point.grad
-        if (
-            self.box is not None
-        ):  # At a bound that holds it, a gradient can be infinite, as √x's is.
+        if self.box is not None:  # A gradient can be infinite at a bound, as that of √x is.
             y = where(jnp.isfinite(y), y, 0)
         events = stopping.Events(is_first, stepped, failed, ran_away, value == -jnp.inf)
         status = stopping.status_after(self, after, events, line, trial, s, grad_norm)
         after = publish(self, after._replace(status=status), trial, grad_norm, moved, stepped)
 
-        tried = (where(is_searching & (trial.value < jnp.inf), change, 0) for change in (s, y))
+        s, y = (where(is_searching & (trial.value < jnp.inf), change, 0) for change in (s, y))
         retreat = ratio(verdict.step, trial.step)
-        attempt = Attempt(*tried, trial.value - line.value, moved, retreat, trial.noise)
+        attempt = Attempt(s, y, trial.value - line.value, moved, retreat, trial.noise)
         restart = is_first if state.is_restarting is None else is_first | state.is_restarting
         s, y = (where(stepped & ~restart, change, 0) for change in (s, y))
         move = Move(s, y, trial.step, line.slope, trial.slope, restart, attempt)

@@ -36,11 +36,9 @@ def send_on(
         is_far = is_routine & jnp.any(model.signs < 0)
         scales = where(is_far, scaling.balanced(seeds.sizes, seeds.lengths, scales), scales)
         heard = where(is_far, scales * scaling.say(grad, scales), scales)
-        metric = scaling.dense_inverse(
-            where(is_far, 0, model.directions), where(is_far, 0, model.weights), heard
-        )
-        cautious = heard / x.size
+        rows, weights = where(is_far, 0, model.directions), where(is_far, 0, model.weights)
         newton = where(is_far, 0, newton)
+        metric, cautious = scaling.dense_inverse(rows, weights, heard), heard / x.size
         is_scaled = ~escapes  # The curvature on a saddle is no guide to the ground below it.
     else:
         known = seeds.responds, grad, state.record.is_scaled, state.nit

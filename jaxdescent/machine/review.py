@@ -13,12 +13,12 @@ from jaxdescent.compiler.sharding import typed_like
 from jaxdescent.curvature.faces import measure_faces
 from jaxdescent.curvature.hessian import CLEAR, ULPS, Hessian
 from jaxdescent.curvature.quadratic import Quadratic, measure
-from jaxdescent.curvature.samples import SLIGHT, take_samples
+from jaxdescent.curvature.samples import SLIGHT, Samples, take_samples
 from jaxdescent.curvature.scales import scales_of
-from jaxdescent.curvature.seeds import SCALING_PRODUCTS, Axes, Residuals, kept_directions
+from jaxdescent.curvature.seeds import Axes, Residuals, kept_directions
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.restart import send_on
-from jaxdescent.machine.state import IN_REVIEW, State
+from jaxdescent.machine.state import IN_REVIEW, Record, State
 from jaxdescent.machine.stopping import VANISHED, first_true, is_unbounded
 from jaxdescent.machine.verdict import Evidence, verdict
 from jaxdescent.methods.choice import LARGEST_DENSE
@@ -34,85 +34,76 @@ _FIXED_STEP_ULPS = 1024
 """A step of fixed size is a small share of Newton's, so it is rounded away this far off."""
 
 
-def usual_products(size: int) -> int:
-    if size <= LARGEST_DENSE:
-        return size
-    return SCALING_PRODUCTS + max(_FEWEST_DIRECTIONS, min(kept_directions(size), 2 * LARGEST_DENSE))
-
-
 def review(machine: Machine, state: State) -> State:
     """End a run that is waiting for a review, or send it on. Any other stays as it is."""
-    (_, value, grad, *_), eps, last = state.point, machine.objective.eps, state.record
     concern, has_verdict = state.status - IN_REVIEW, ~state.is_routine
     hessian = Hessian(machine.objective, state.point, state.progress.noise)
     nfev, most = state.nfev + hessian.nfev, machine.limits.most_evaluations
     budget = where(state.is_in_review, most - nfev, 0)
     free = _free_variables(machine, state)
-    grad = where(free, grad, 0)
     model, seeds = _measure(machine, state, hessian, free, budget)
+    grad, scales = where(free, state.point.grad, 0), scales_of(hessian, seeds.diagonal)
+    seen = _evidence(machine, state, model, seeds)
+    rounding = ULPS * hessian.eps * abs(seen.value) + seen.rounding_cost + state.progress.noise
+    record = _record(state.record, seen, rounding + hessian.tiny)
 
-    evidence = _evidence(machine, state, model, seeds)
-    cost, decrement = evidence.rounding_cost, evidence.decrement
-    rounding = ULPS * eps * abs(value) + cost + state.progress.noise + hessian.tiny
-    least = jnp.minimum(last.decrement, decrement)
-    has_fallen = last.value - value > rounding + SLIGHT * jnp.minimum(least, abs(value))
-    setbacks = where(has_fallen | (decrement < last.decrement / 4), 0, last.setbacks + 1)
+    # Noise is measured once it may be what holds the run up.
+    is_spent, has_failed = seen.is_spent(hessian.eps), concern != int(Status.STALLED)
+    is_held_up = (record.setbacks > 0) | (~is_spent & (has_failed | (seen.decrement < rounding)))
+    wanted = has_verdict & is_held_up, has_verdict & (is_held_up | is_spent)
     # Where large terms cancel in residuals that are not 0, their round-off is multiplied.
-    rounding += jnp.sqrt(abs(value)) * jnp.sqrt(cost)
-
-    known = state.progress.noise
-    is_low = evidence.is_spent(eps)
-    is_suspect = (setbacks > 0) | (
-        ~is_low & ((concern != int(Status.STALLED)) | (decrement < known))
-    )
-    checks = has_verdict & (is_low | is_suspect)
-    wanted, scales = (has_verdict & is_suspect, checks), scales_of(hessian, seeds.diagonal)
+    rounding += jnp.sqrt(abs(seen.value)) * jnp.sqrt(seen.rounding_cost) + hessian.tiny
     samples = take_samples(hessian, model, grad, scales, rounding, wanted, budget - model.nfev)
-    terms = jnp.minimum(cost / eps**2, abs(state.progress.first_value))
-    slight = jnp.minimum(samples.mismatch, SLIGHT * (abs(value) + SLIGHT * terms))
-    noise = jnp.maximum(samples.noise, where(model.decrement <= slight, slight, 0))
-    noise = where(wanted[0], noise, known)
-    has_lower_point = samples.fall > 2 * jnp.maximum(rounding, noise)
-    evidence = evidence._replace(
-        noise=samples.noise, has_lower_point=has_lower_point, setbacks=setbacks
-    )
+    noise = where(wanted[0], _allowance(state, seen, samples, hessian.eps), state.progress.noise)
+    fall = where(samples.fall > 2 * jnp.maximum(rounding, noise), samples.fall, 0)
+    seen = seen._replace(noise=samples.noise, has_lower_point=fall > 0, setbacks=record.setbacks)
 
-    is_stuck = setbacks > 1
-    if not machine.search.monotone:  # It takes none but its method's steps.
-        is_stuck = (setbacks > 0) | (concern != int(Status.STALLED))
-    status = verdict(evidence, eps, concern, machine.has_default_test, is_stuck)
+    # A search that can go uphill takes none but its method's steps, so it has no second try.
+    is_stuck = seen.setbacks > 1 if machine.search.monotone else (seen.setbacks > 0) | has_failed
+    status = verdict(seen, hessian.eps, concern, machine.has_default_test, is_stuck)
     nfev += model.nfev + samples.nfev
     status = first_true(
-        (is_unbounded(state, evidence.rounding_cost, is_stuck, eps), Status.UNBOUNDED),
+        (is_unbounded(state, seen.rounding_cost, is_stuck, hessian.eps), Status.UNBOUNDED),
         (has_verdict & seeds.is_done & samples.is_done & (status != int(Status.RUNNING)), status),
         (concern == int(Status.MAXITER), Status.MAXITER),
         (nfev >= most, Status.MAXFEV),
     )
-    record = last._replace(
-        value=jnp.minimum(value, last.value),
-        decrement=where(has_fallen, decrement, least),
-        setbacks=setbacks,
-    )
     after = state._replace(
-        progress=state.progress._replace(noise=noise, value=value, nit=state.nit),
-        record=select(has_verdict, record, last),
-        blur=state.blur and _blur(model, jnp.maximum(2 * eps * abs(value), noise) + ULPS * cost),
+        progress=state.progress._replace(noise=noise, value=seen.value, nit=state.nit),
+        record=select(has_verdict, record, state.record),
+        blur=state.blur and _blur(model, seen, noise, hessian.eps),
         nfev=nfev,
         status=status,
     )
     if machine.search.monotone:
-        escape = samples._replace(fall=where(has_lower_point, samples.fall, 0))
+        escape = samples._replace(fall=fall)
         after = send_on(machine, after, state.is_routine, model, seeds, scales, grad, escape)
     return select(state.is_in_review, typed_like(after, state), state)
 
 
-def _blur(model: Quadratic, noise: Array) -> Blur:
-    deviations = jnp.sqrt(jnp.sum(model.directions**2, axis=0))
-    return Blur(
-        jnp.sqrt(2 * CLEAR * noise) * deviations,
-        CLEAR * noise,
-        len(model.signs) ** 0.5 * model.mixture(model.images),
+def _record(last: Record, seen: Evidence, rounding: Array) -> Record:
+    """Progress is a fall worth having, or a far smaller decrement than any since the last fall."""
+    least = jnp.minimum(last.decrement, seen.decrement)
+    has_fallen = last.value - seen.value > rounding + SLIGHT * jnp.minimum(least, abs(seen.value))
+    return last._replace(
+        value=jnp.minimum(seen.value, last.value),
+        decrement=where(has_fallen, seen.decrement, least),
+        setbacks=where(has_fallen | (seen.decrement < last.decrement / 4), 0, last.setbacks + 1),
     )
+
+
+def _allowance(state: State, seen: Evidence, samples: Samples, eps: float) -> Array:
+    """What searches may put down to noise: also a slight mismatch that hides the decrement."""
+    # An exact fit has no value to compare with, but the size of its terms.
+    terms = jnp.minimum(seen.rounding_cost / eps**2, abs(state.progress.first_value))
+    slight = jnp.minimum(samples.mismatch, SLIGHT * (abs(seen.value) + SLIGHT * terms))
+    return jnp.maximum(samples.noise, where(seen.decrement <= slight, slight, 0))
+
+
+def _blur(model: Quadratic, seen: Evidence, noise: Array, eps: float) -> Blur:
+    height = CLEAR * (jnp.maximum(2 * eps * abs(seen.value), noise) + ULPS * seen.rounding_cost)
+    across = len(model.signs) ** 0.5 * model.mixture(model.images, eps)
+    return Blur(jnp.sqrt(2 * height) * jnp.linalg.norm(model.directions, axis=0), height, across)
 
 
 def _free_variables(machine: Machine, state: State) -> Array:
@@ -150,23 +141,21 @@ def _measure(
 
 
 def _evidence(machine: Machine, state: State, model: Quadratic, seeds: Any) -> Evidence:
-    (x, value, *_), progress = state.point, state.progress
-    ulps = machine.layout.eps * abs(x)
+    (x, value, *_), progress, eps = state.point, state.progress, machine.objective.eps
+    ulps, first = machine.layout.eps * abs(x), abs(progress.first_value)
     within, vanished = 2 * ulps, jnp.finfo(x.dtype).tiny
     if not machine.search.monotone:  # Nor can it be sent to a minimum at the origin.
-        within, vanished = _FIXED_STEP_ULPS * ulps, VANISHED * abs(state.progress.first_value)
-    cost = dot(seeds.diagonal * ulps, ulps) / 2
-    doubt = where(cost > machine.objective.eps * abs(value), _CURVED_VALLEY, jnp.zeros_like(cost))
+        within, vanished = _FIXED_STEP_ULPS * ulps, VANISHED * first
     within = jnp.minimum(abs(model.step), within)
+    cost, rounded_away = (dot(seeds.diagonal * step, step) / 2 for step in (ulps, within))
     return Evidence(
         value,
-        model.decrement + doubt * model.valley_decrement,
-        rounded_away=dot(seeds.diagonal * within, within) / 2 * (1 + SLIGHT) + vanished,
+        model.decrement + where(cost > eps * abs(value), _CURVED_VALLEY * model.in_valleys, 0),
+        rounded_away=rounded_away * (1 + SLIGHT) + vanished,
         rounding_cost=cost,
-        is_concave=model.concavity > 0,
         unreached=seeds.unreached(model),
         flatness=jnp.min(model.shares),
         thinness=jnp.min(where(model.signs > 0, model.shares, 1)),
-        has_drifted=(cost > machine.objective.eps * abs(progress.first_value))
-        & (largest(x) < CLEAR * progress.longest_step),
+        is_concave=model.concavity > 0,
+        has_drifted=(cost > eps * first) & (largest(x) < CLEAR * progress.longest_step),
     )

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 VANISHED = 1e-32
 """A value this far below the first may be on its way to 0. It is about float64's ε²."""
+_FAR = 1000
+"""A ratio of sizes that neither chance nor round-off explains."""
 _MOST_PATIENCE = 20
 """Steps without progress before a review. With few variables a review costs less, so it is n."""
 _ROUTINE_STEPS = 0x2AAAAAA0
@@ -86,14 +88,11 @@ def status_of_line(
     machine: "Machine", state: State, slope: Array, size: Array, expected: Array, steepest: Array
 ) -> Array:
     """Of a run with a new direction, along which it is `expected` to gain so much."""
-    value, progress, eps = (
-        lax.stop_gradient(state.point.value),
-        state.progress,
-        machine.objective.eps,
-    )
+    value, progress = lax.stop_gradient(state.point.value), state.progress
+    eps = machine.objective.eps
     # The roundings of many variables mostly cancel.
     rounding = min(LARGEST_DENSE / machine.layout.size, 1) * eps * progress.sensitivity
-    negligible = jnp.maximum(eps * abs(value), progress.noise) / 1000 + rounding
+    negligible = jnp.maximum(eps * abs(value), progress.noise) / _FAR + rounding
     negligible += jnp.finfo(value.dtype).tiny
     # Steps that can go uphill say little about what is left to gain.
     is_settled = expected <= negligible if machine.search.monotone else steepest == 0
@@ -130,13 +129,13 @@ def note_step(progress: Progress, trial: Trial, grad_norm: Array | None, nit: Ar
     """Take in an accepted point. `grad_norm` is given if that is what the run must lower."""
     fall = progress.value - trial.value
     # A large rise is no stall either: methods with momentum climb for a while.
-    is_moving = (fall > trial.noise) | (fall < -1e3 * trial.noise)
+    is_moving = (fall > trial.noise) | (fall < -_FAR * trial.noise)
     if grad_norm is not None:
         is_moving |= grad_norm < 0.9 * progress.grad_norm
         progress = progress._replace(grad_norm=where(is_moving, grad_norm, progress.grad_norm))
     return progress._replace(
         # After a real fall the old noise may belong to much larger values.
-        noise=where(fall > 1e3 * progress.noise, 0, progress.noise),
+        noise=where(fall > _FAR * progress.noise, 0, progress.noise),
         value=where(is_moving, trial.value, progress.value),
         nit=where(is_moving, nit, progress.nit),
         first_value=where(nit == 0, trial.value, progress.first_value),
@@ -167,10 +166,10 @@ def is_unbounded(state: State, rounding_cost: Array, is_stuck: Array, eps: float
     whether the value fell until x was so large that its rounding swamped it.
     """
     (x, value, grad, *_), first = state.point, abs(state.progress.first_value)
-    outwards = dot(where(abs(x) > _horizon(value) / 1000, grad, 0), x)
+    outwards = dot(where(abs(x) > _horizon(value) / _FAR, grad, 0), x)
     falls = ((value < 0) & (outwards < eps * value)) | _is_bottomless(value)
     is_swamped = (jnp.max(abs(x)) > eps**-0.75) & (value < -100 * first)
-    is_swamped &= is_stuck | (rounding_cost > -value / 1000)
+    is_swamped &= is_stuck | (rounding_cost > -value / _FAR)
     return (falls & (state.status == IN_REVIEW + Status.UNBOUNDED)) | is_swamped
 
 

@@ -2,7 +2,7 @@
 
 A review holds up the runs that step, and passes hold up those that wait. So one is due once
 runs have waited, between them, as long as it will cost the others. It lasts as long as its
-longest member needs, so runs that need only a few probes have a queue of their own.
+longest member needs, so runs that need only a few products have a queue of their own.
 """
 
 from typing import NamedTuple
@@ -11,12 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.curvature.seeds import SCALING_PRODUCTS
-from jaxdescent.machine.review import usual_products
 from jaxdescent.machine.state import State
 from jaxdescent.methods.choice import LARGEST_DENSE
 
-_PASSES_PER_PROBE = 6
-"""A probe takes as long as three passes, and a batch's slowest review twice the usual probes."""
+_PASSES_PER_PRODUCT = 6
+"""A probe takes as long as three passes, and a batch's slowest review twice the usual products."""
 
 
 class Waits(NamedTuple):
@@ -47,7 +46,7 @@ class Queues(NamedTuple):
             return state.is_in_review, waits
         (brief, full), stepping = self._members(state), _count(state.is_stepping)
         held_up = stepping + _count(brief)
-        takes_all = jnp.any(full) & (waits.full >= self._cost(usual_products(self.size)) * held_up)
+        takes_all = jnp.any(full) & (waits.full >= self._cost(self._products) * held_up)
         takes_brief = takes_all | (waits.brief >= self._cost(SCALING_PRODUCTS) * stepping)
         after = Waits(jnp.where(takes_brief, 0, waits.brief), jnp.where(takes_all, 0, waits.full))
         return (full & takes_all) | (brief & takes_brief), after
@@ -56,8 +55,14 @@ class Queues(NamedTuple):
         is_brief = state.only_needs_scales & (self.size > LARGEST_DENSE)
         return is_brief, state.is_in_review & ~is_brief
 
-    def _cost(self, probes: int) -> int:
-        return _PASSES_PER_PROBE * (probes + 1) + self.overhead
+    @property
+    def _products(self) -> int:
+        """About how many a review takes."""
+        most = 2 * LARGEST_DENSE
+        return self.size if self.size <= LARGEST_DENSE else SCALING_PRODUCTS + min(self.size, most)
+
+    def _cost(self, products: int) -> int:
+        return _PASSES_PER_PRODUCT * (products + 1) + self.overhead
 
 
 def _count(mask: Array) -> Array:
