@@ -113,7 +113,7 @@ def _doubtful_ray(
 
 
 def read_table(changes: Array, predicted: Array) -> tuple[Array, Array]:
-    """The noise in evenly spaced `changes` of the value, and their largest error.
+    """The noise in evenly spaced `changes` of the value, and their mismatch with the model.
 
     Noise makes second differences of both signs all along the table. A wrong slope makes none, a
     kink or a wrong curvature those of one sign, and a jump both signs in one place only. A fall
@@ -123,4 +123,6 @@ def read_table(changes: Array, predicted: Array) -> tuple[Array, Array]:
     halves = (errors[2:] - 2 * errors[1:-1] + errors[:-2]).reshape(2, -1)
     scatter = jnp.min(jnp.minimum(jnp.max(halves, axis=1), -jnp.min(halves, axis=1)))
     is_frozen = (changes[1:] == 0) & (changes[:-1] == 0)
-    return jnp.maximum(scatter, jnp.max(where(is_frozen, errors[1:], 0))), largest(errors)
+    # An error that grows faster than the step is the wall of a valley, and no mismatch.
+    mismatch = where(largest(errors) <= 2 * len(errors) * abs(errors[0]), largest(errors), 0)
+    return jnp.maximum(scatter, jnp.max(where(is_frozen, errors[1:], 0))), mismatch

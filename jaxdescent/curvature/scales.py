@@ -34,14 +34,16 @@ def dense_inverse(directions: Array, weights: Array, scales: Array) -> Array:
 
 
 def balanced(sizes: Array, lengths: Array, scales: Array) -> Array:
-    """Scales in which each row of H sums to 1, by Ruiz's iteration, or `scales` for a row of 0.
+    """Scales in which each row of H has length 1, by Ruiz's iteration, or `scales` for a row of 0.
 
     Where H is indefinite, an entry of its diagonal can be next to 0 by chance.
     """
     sizes = jnp.maximum(sizes, sizes.T)
 
     def even_out(_: Array, roots: Array) -> Array:
-        return ratio(jnp.sqrt(roots), jnp.sqrt(combine(roots, sizes)))
+        rows, sums = sizes * roots[None, :], combine(roots, sizes)
+        lengths = sums * jnp.linalg.norm(ratio(rows, sums[:, None]), axis=1)  # With no overflow.
+        return ratio(jnp.sqrt(roots), jnp.sqrt(lengths))
 
     roots = lax.fori_loop(0, _BALANCING_ROUNDS, even_out, whole(lengths))
     roots = sharded_like(roots, scales)

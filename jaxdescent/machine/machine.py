@@ -61,7 +61,7 @@ class Machine:
             best=None if self.search.monotone else point,
             ray=Ray(point.grad, -one, one if rows else None, search, lines.blind_step(x), NO_LINE),
             memory=self.fresh_memory(x, None),
-            is_restarting=None if self.method.ignores_null_steps(x.size) else jnp.array(True),
+            is_restarting=jnp.array(True) if self.method.needs_restart else None,
             scales=jnp.ones_like(x) if may_scale else None,
             progress=Progress(zero, zero, never, never, count, zero, zero),
             record=Record(never, never, count, jnp.array(False)),
@@ -89,7 +89,8 @@ class Machine:
             return select(is_due | (state.is_stepping & turns), self.aim(state, move), state)
         if self.method.ignores_null_steps(self.layout.size):
             aimed = self.aim(state, move)
-            return select(is_due, aimed, aimed._replace(ray=state.ray, status=state.status))
+            waiting = state._replace(memory=aimed.memory, scales=aimed.scales)
+            return select(is_due, aimed, waiting)
 
         def changed(state: State) -> dict[str, Any]:
             names = "ray", "memory", "is_restarting", "scales", "status"
@@ -138,7 +139,7 @@ class Machine:
         s, y = (where(is_searching & (trial.value < jnp.inf), change, 0) for change in (s, y))
         retreat = ratio(verdict.step, trial.step)
         attempt = Attempt(s, y, trial.value - line.value, moved, retreat, trial.noise)
-        restart = is_first if state.is_restarting is None else is_first | state.is_restarting
+        restart = is_first if state.is_restarting is None else is_first | (state.is_restarting & moved)
         s, y = (where(stepped & ~restart, change, 0) for change in (s, y))
         move = Move(s, y, trial.step, line.slope, trial.slope, restart, attempt)
         return typed_like(after, state), move

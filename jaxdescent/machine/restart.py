@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import clip, dot, ratio, where
+from jaxdescent.common.vectors import clip, dot, largest, ratio, select, where
 from jaxdescent.curvature import scales as scaling
 from jaxdescent.curvature.quadratic import Quadratic
 from jaxdescent.curvature.samples import SLIGHT, Samples
@@ -46,25 +46,29 @@ def send_on(
         metric = scales = where(is_scaled, scales, scaling.common_scale(grad, scales))
         cautious = where(is_routine, _FIRST_STEP * scales, scales)
 
-    # A minimum of 0 at the origin has no round-off to stop at, so the origin itself is tried.
-    is_vanishing = has_vanished(value, progress)
-    to_origin = where(is_vanishing & is_next_to_origin(x, progress), -x, 0)
     # Only what survives rounding counts, or the slope would promise what no step can give.
-    newton = where(dot(grad, to_origin) < 0, to_origin, (x + newton) - x)
-    concavity = where(is_routine, 0, model.concavity)
+    newton, concavity = (x + newton) - x, where(is_routine, 0, model.concavity)
     is_downhill = dot(where(newton == 0, 0, state.point.grad), newton) < concavity
     steepest = -cautious * grad
     steepest *= clip(ratio(2 * abs(value), -dot(grad, steepest), 1), SLIGHT, 1)
     step = where(is_downhill & (state.record.setbacks == 0), newton, steepest)
 
+    # A minimum of 0 at the origin has no round-off to stop at, so the origin itself is tried, once.
+    is_vanishing = has_vanished(value, progress)
+    is_unsettled = is_next_to_origin(x, progress) | (abs(model.step) > SLIGHT * abs(x))
+    to_origin = where(is_vanishing & is_unsettled, -x, 0)
+    leaps = (escape.step, escape.fall), (to_origin, abs(value)), (step, concavity)
+    step, promise = select(escapes, leaps[0], select(largest(to_origin) > 0, *leaps[1:]))
+    afresh = progress._replace(first_value=value, longest_step=jnp.zeros_like(value))
+
     state = state._replace(
-        progress=progress._replace(first_value=where(is_vanishing, value, progress.first_value)),
+        progress=select(is_vanishing, afresh, progress),
         record=state.record._replace(is_scaled=is_scaled & (state.scales is not None)),
         scales=None if state.scales is None else scales,
         memory=machine.fresh_memory(x, metric),
         is_restarting=None if state.is_restarting is None else jnp.array(True),
     )
-    ray, _, unit = lines.ray_along(machine, state, where(escapes, escape.step, step))
-    # On a saddle the slope is 0, so the fall to the sample stands in for it.
-    ray = ray._replace(slope=jnp.minimum(ray.slope, -jnp.maximum(escape.fall, concavity) / unit))
+    ray, _, unit = lines.ray_along(machine, state, step)
+    # On a saddle the slope is 0, so the promised fall stands in for it.
+    ray = ray._replace(slope=jnp.minimum(ray.slope, -promise / unit))
     return lines.begin_search(machine, state, ray, unit, unit)

@@ -58,6 +58,9 @@ class Method(Component, abc.ABC):
     is_scaled: ClassVar[bool] = False
     """Whether a direction is a whole step, so that a search should try α = 1 first."""
 
+    needs_restart: ClassVar[bool] = True
+    """False if fresh memory can learn from a review's step, and needs no word of the restart."""
+
     if TYPE_CHECKING:
         # Hidden from the dataclass machinery, so that subclasses order their own fields.
         @property

@@ -45,6 +45,7 @@ class QuasiNewton(Preconditioned):
     """d = −Hg, where H is an estimate of the inverse Hessian that each step improves."""
 
     is_scaled: ClassVar[bool] = True
+    needs_restart: ClassVar[bool] = False
 
     @abc.abstractmethod
     def learn(self, memory: Any, secant: Secant, iterate: Iterate, objective: Objective) -> Any:

@@ -76,9 +76,12 @@ PREDICTED = T * (T - 2)
     [3 * T, 5 * T**2, np.exp(3 * T), 9 * abs(T - 0.55), *(7.0 * (at < T) for at in T[:-1])],
 )
 def test_a_wrong_slope_or_curvature_a_kink_and_a_jump_are_not_noise(error):
-    noise, mismatch = read_table(PREDICTED + error, PREDICTED)
-    assert noise < 1e-12
-    assert mismatch == pytest.approx(max(error))
+    assert read_table(PREDICTED + error, PREDICTED)[0] < 1e-12
+
+
+def test_a_wrong_slope_and_a_jump_are_a_mismatch_and_a_wall_is_none():
+    found = [read_table(PREDICTED + error, PREDICTED)[1] for error in (4 * T, 7 + 0 * T, T**4)]
+    assert found == pytest.approx([5, 7, 0])
 
 
 def test_noise_is_measured_to_within_a_small_factor():
