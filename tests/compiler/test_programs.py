@@ -146,7 +146,8 @@ def test_the_objective_is_traced_once_and_compiled_for_the_pass_and_the_review(m
 
     text = lowered(lambda x0: jd.minimize(fun, x0, method=method), np.ones(3))
     assert len(traces) == 1
-    assert text.count("stablehlo.atan2") == 2
+    # The review has it for exact products, for differences in their place, and for samples.
+    assert text.count("stablehlo.atan2") == 1 + 3
 
 
 def mean_square(x, data):
@@ -238,8 +239,8 @@ def test_a_costly_value_is_computed_once_for_the_value_and_the_gradient():
 
     sweep = jax.jit(lambda starts: jd.multistart(misfit, starts, method="steepest", gtol=1e-3))
     text = sweep.lower(np.ones((16, 2))).compile().as_text()
-    # Once in the pass, and once in the review.
-    assert len(re.findall(r"\[60,16\]\S* exponential\(", text)) == 2
+    # Once in the pass, and once in each of the review's three uses.
+    assert len(re.findall(r"\[60,16\]\S* exponential\(", text)) == 1 + 3
 
 
 def test_a_batch_keeps_the_precision_of_a_product_with_a_vector_and_seldom_tests_its_loop():
