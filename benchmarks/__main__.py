@@ -1,4 +1,4 @@
-"""Run every benchmark but `cutest`, which takes far longer, and `nist`, which needs data."""
+"""Run every benchmark that takes a time. `cutest`, `nist` and `trust` count right answers."""
 
 import argparse
 import subprocess

@@ -61,6 +61,24 @@ def default_call_row(quick: bool) -> list[str]:
     return _lone_row(f"First call with the default test: {make().title}", 1e3 * seconds, "ms")
 
 
+def time_first_fit() -> float:
+    jax.jit(jnp.sin)(1.0).block_until_ready()
+    t, y = [0, 1, 2, 3, 4, 5], [5.1, 2.9, 1.9, 1.1, 0.6, 0.4]
+    return seconds_for(partial(jd.curve_fit, lambda t, a, b: a * jnp.exp(-b * t), t, y))
+
+
+def first_fit_row(quick: bool) -> list[str]:
+    return _lone_row("First `curve_fit` of a decay", 1e3 * in_fresh_process(time_first_fit), "ms")
+
+
+def operations_row(quick: bool) -> list[str]:
+    work = workloads.rosenbrock_from_zero(10)
+    text = jax.jit(lambda x0: jd.minimize(work.fun, x0).x).lower(work.x0).as_text()
+    return _lone_row(
+        f"A lowered default solve: {work.title}", text.count("stablehlo."), "operations"
+    )
+
+
 def eager_call_row(wrap: Callable, quick: bool) -> list[str]:
     def bowl(x: jax.Array) -> jax.Array:
         return jnp.sum((x - 1) ** 2)
@@ -109,6 +127,8 @@ ROWS = {
         [peers.jit_vmap, peers.jit_map],
     ),
     "first-default": default_call_row,
+    "first-fit": first_fit_row,
+    "operations": operations_row,
     "eager-call": partial(eager_call_row, lambda fun: fun),
     "jitted-call": partial(eager_call_row, jax.jit),
     "kernels": kernels_row,

@@ -123,18 +123,21 @@ def print_summary(outcomes: list[Outcome]) -> None:
     def ratios(outcome: Outcome) -> list[float | None]:
         ours = outcome.ours
         return [
-            *(speedup(ours[name], outcome.best_peer) for name in (ALL_CORES, ONE_CORE)),
+            *(
+                speedup(ours[name], outcome.best_peer)
+                for name in (DEFAULT_TEST, ALL_CORES, ONE_CORE)
+            ),
             speedup(ours[PLAIN_VMAP], outcome.best_vmap_peer),
-            ours[DEFAULT_TEST].seconds / ours[ALL_CORES].seconds,
         ]
 
     rows = [
-        [o.title, figure(1e3 * o.ours[ALL_CORES].seconds), *map(times, ratios(o))] for o in outcomes
+        [o.title, figure(1e3 * o.ours[DEFAULT_TEST].seconds), *map(times, ratios(o))]
+        for o in outcomes
     ]
     if counted := [ratios(outcome) for outcome in outcomes if outcome.is_in_mean]:
         means = map(mean_ratio, zip(*counted, strict=True))
         rows.append(["Geometric mean, without bounds or the ODE", "", *map(times, means)])
-    header = ["Sweep", "Time (ms)", "All cores", "One core", PLAIN_VMAP, "Cost of the default test"]
+    header = ["Sweep", "Time (ms)", "Default options", "`gtol`", "`gtol`, one core", PLAIN_VMAP]
     print_table(header, rows, "Speed against the best peer, or the best under `vmap`")
 
 

@@ -15,17 +15,17 @@ from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.sharding import typed_like
 from jaxdescent.compiler.skeleton import split
 from jaxdescent.compiler.tracing import without_derivatives
-from jaxdescent.machine.capacity import check_capacity
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.review import review
-from jaxdescent.machine.state import NO_LINE, SolverState, State
+from jaxdescent.machine.state import IN_REVIEW, NO_LINE, SolverState, State
 from jaxdescent.methods.choice import default_method
 from jaxdescent.options.limits import Limits
 from jaxdescent.options.options import Options
 from jaxdescent.problem.bounds import reduced_gradient
 from jaxdescent.problem.layout import Layout, prepare_start
 from jaxdescent.result import Result
+from jaxdescent.run.capacity import check_capacity
 from jaxdescent.run.driver import run
 from jaxdescent.status import Status
 from jaxdescent.storage.archive import FilePath
@@ -75,7 +75,7 @@ class Solver:
     def load(self, path: FilePath, like: SolverState) -> SolverState:
         """Read a saved state. `like` is any state of this solver, such as a fresh one.
 
-        A run that ended by a tolerance or a budget goes on, if this solver's own is not yet met.
+        A run that ended by a tolerance or a budget goes on, if this solver's own asks for more.
 
         Raises:
             ValueError: If the file is damaged, is from a newer release, or holds a state of
@@ -119,18 +119,22 @@ def _init(settings: tuple[Options, Any], args: tuple[Any, ...]) -> SolverState:
 
 
 def _reopen(limits: Limits, args: tuple[Any, ...], state: SolverState) -> SolverState:
-    """A run that has ended goes on, if it would not have ended so under these `limits`."""
+    """A run that has ended goes on, if it might not have ended so under these `limits`."""
+    if state.run.status.ndim:
+        return jax.vmap(partial(_reopen, limits, args))(state)
     run, tolerances = state.run, limits.tolerances(state.tolerances)
     grad = reduced_gradient(state.box, run.point.x, run.point.grad)[0]
-    misses_gtol = jnp.logical_not(limits.meets_gtol(norm(grad, limits.gtol_norm)))
+    meets_gtol = jnp.asarray(limits.meets_gtol(norm(grad, limits.gtol_norm)))
     # The last step is not kept, so only the tolerances themselves can be compared.
     is_tighter = tolerances < state.tolerances
     is_undone = {
-        Status.CONVERGED: misses_gtol & (limits.gtol is not None),
-        Status.CONVERGED_GTOL: misses_gtol,
+        Status.CONVERGED: ~meets_gtol & (not limits.has_default_test),
+        Status.CONVERGED_GTOL: ~meets_gtol,
         Status.CONVERGED_FTOL: is_tighter[0] | is_tighter[1],
         Status.CONVERGED_XTOL: is_tighter[2],
+        Status.PRECISION_LIMIT: meets_gtol,
         Status.MAXITER: run.nit < limits.most_steps,
+        IN_REVIEW + Status.MAXITER: run.nit < limits.most_steps,
         Status.MAXFEV: run.nfev < limits.most_evaluations,
     }
     goes_on = jnp.stack([(run.status == int(s)) & test for s, test in is_undone.items()]).any()

@@ -65,10 +65,10 @@ def measure_faces(
 
 
 class _Path(NamedTuple):
-    shares: Array
+    coefficients: Array
     """Of each direction in the step."""
     allowed: Array
-    """Projects shares onto those that move no pinned variable."""
+    """Projects coefficients onto those that move no pinned variable."""
     step: Array
     free: Array
     goes_on: Array
@@ -82,8 +82,8 @@ def _descend(model: Quadratic, room: Box, start: _Place, goes: Array, has_edges:
     index = sharded_like(jnp.arange(like.size, dtype="int32"), like)
 
     def to_next_bound(path: _Path) -> _Path:
-        shares = -_allowed_part(path.allowed, slopes + path.shares)
-        wanted = where(path.free, sharded_like(combine(shares, directions), like), 0)
+        coefficients = -_allowed_part(path.allowed, slopes + path.coefficients)
+        wanted = where(path.free, sharded_like(combine(coefficients, directions), like), 0)
         edge = where(wanted < 0, room.lower, room.upper)
         distances = jnp.maximum(ratio(edge - path.step, wanted, jnp.inf), 0)
         length = where(has_edges, jnp.minimum(jnp.min(distances), 1), 1)
@@ -91,7 +91,7 @@ def _descend(model: Quadratic, room: Box, start: _Place, goes: Array, has_edges:
         normal = _allowed_part(path.allowed, project(directions, is_met.astype(slopes.dtype)))
         normal = ratio(normal, norm(normal))
         after = _Path(
-            path.shares + length * shares,
+            path.coefficients + length * coefficients,
             path.allowed - outer(normal, normal),
             where(is_met, edge, path.step + length * wanted),
             path.free & ~is_met,
@@ -102,13 +102,13 @@ def _descend(model: Quadratic, room: Box, start: _Place, goes: Array, has_edges:
     identity = jnp.eye(slopes.size, dtype=slopes.dtype)
     first = _Path(jnp.zeros_like(slopes), identity, start.step, start.free, goes)
     end = lax.while_loop(lambda path: path.goes_on, to_next_bound, fit_to_carry(first, like))
-    grad = start.grad + sharded_like(combine(end.shares, images), like)
-    gained = jnp.minimum(-dot(end.shares, slopes + end.shares / 2), model.decrement)
+    grad = start.grad + sharded_like(combine(end.coefficients, images), like)
+    gained = jnp.minimum(-dot(end.coefficients, slopes + end.coefficients / 2), model.decrement)
     return _Place(end.step, grad, end.free, start.decrement + gained)
 
 
-def _allowed_part(allowed: Array, shares: Array) -> Array:
+def _allowed_part(allowed: Array, coefficients: Array) -> Array:
     """What a second projection shrinks much further was only the round-off of the first."""
-    once = project(allowed, shares)
+    once = project(allowed, coefficients)
     twice = project(allowed, once)
     return where(2 * norm(twice) > norm(once), twice, 0)

@@ -32,7 +32,7 @@ class Quadratic(NamedTuple):
     images: Array
     signs: Array
     """A row for each direction. Once they are full, the last row holds the newest."""
-    shares: Array
+    relative_curvatures: Array
     """Each one's curvature over its energy: near 0 along a valley, and 1 for an unused row."""
     weights: Array
     """How much of Newton's step is taken along each."""
@@ -59,7 +59,7 @@ class Quadratic(NamedTuple):
     def mixture(self, rows: Array, eps: float) -> Array:
         """A mean of the surely convex `rows`. Its weights differ, so no symmetry cancels it."""
         weights = self.signs * np.linspace(1, 1.5, len(rows), dtype=rows.dtype)
-        weights = where(is_doubtful(self.shares, eps), 0, weights)
+        weights = where(is_doubtful(self.relative_curvatures, eps), 0, weights)
         weights *= lax.rsqrt(jnp.maximum(dot(weights, weights), 1))
         return sharded_like(combine(weights, rows), self.step)
 
@@ -136,7 +136,8 @@ def _extended(
     # A variable with no curvature at all is flat, but it is no valley.
     share = where(is_kept, where(energy > 0, sign / jnp.maximum(energy, 1), eps), 1)
 
-    # Curvature that is plainly negative is worth a step that just shows, whatever the slope.
+    # Near a minimum, a symmetry curves down by about √ε of its energy. Curvature far below that is
+    # plainly negative, and worth a step that just shows, whatever the slope.
     least = where(share < -(eps**0.25), jnp.minimum(jnp.sqrt(ULPS * eps * value), nearby), 0)
     length = jnp.maximum(weight * abs(slope), least)
 
@@ -145,7 +146,9 @@ def _extended(
     return Quadratic(
         directions,
         write_row(model.images, slot, image, True)[0],
-        *select(is_new, (sign, share, weight), (model.signs, model.shares, model.weights)),
+        *select(
+            is_new, (sign, share, weight), (model.signs, model.relative_curvatures, model.weights)
+        ),
         step=model.step - where(slope < 0, -length, length) * vector,
         decrement=model.decrement + decrement,
         in_valleys=model.in_valleys + where(is_doubtful(share, eps), decrement, 0),

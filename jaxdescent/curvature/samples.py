@@ -20,6 +20,11 @@ _LEVELS = 4
 """Steps along a doubtful direction, on alternate sides, in a geometric series."""
 
 
+class Wanted(NamedTuple):
+    noise: Array
+    checks: Array
+
+
 class Samples(NamedTuple):
     fall: Array
     step: Array
@@ -37,10 +42,10 @@ def take_samples(
     grad: Array,
     scales: Array,
     rounding: Array,
-    wanted: tuple[Array, Array],
+    wanted: Wanted,
     budget: Array,
 ) -> Samples:
-    """`wanted` says whether to measure the noise along Newton's step, and to check the model.
+    """The noise is measured along Newton's step. The checks look for a lower point.
 
     Curvature can be boundless at x and slight beside it, so one check is down the gradient. Two
     are either way along a mixture of directions, where a wrong gradient shows. The rest follow
@@ -56,14 +61,14 @@ def take_samples(
     mixture = jnp.sqrt(2 * (clear + SLIGHT * abs(value))) * model.mixture(model.directions, eps)
     mixture *= jnp.minimum(hessian.nearby(mixture), 1)
     doubtful, growths = jax.vmap(lambda *row: _doubtful_ray(hessian, scales, clear, *row))(
-        model.directions, model.images, model.shares
+        model.directions, model.images, model.relative_curvatures
     )
     rays = jnp.vstack([table[0] * stretch * model.step, downhill, mixture, doubtful])
     rays = where(abs(rays) < jnp.inf, rays, 0)
     growths = jnp.pad(whole(growths), (3, 0), constant_values=1)
     counts = np.r_[len(table), 1, 2, np.full(len(doubtful), _LEVELS)].astype("int32")
     index = np.arange(len(rays), dtype="int32")
-    is_needed = jnp.pad(is_doubtful(model.shares, eps), (3, 0), constant_values=True)
+    is_needed = jnp.pad(is_doubtful(model.relative_curvatures, eps), (3, 0), constant_values=True)
 
     def sample(carry: Any) -> Any:
         waiting, multiple, taken, changes, least, lowest, nfev = carry
@@ -82,13 +87,13 @@ def take_samples(
         return typed_like((waiting, multiple, taken, changes, least, lowest, nfev + 1), carry)
 
     zero, none = jnp.zeros_like(value), jnp.int32(0)
-    waiting = where(index == 0, wanted[0], wanted[1] & is_needed)
+    waiting = where(index == 0, wanted.noise, wanted.checks & is_needed)
     start = waiting, zero + 1, none, jnp.zeros_like(table), zero, jnp.zeros_like(x), none
     waiting, _, _, changes, least, lowest, nfev = lax.while_loop(
         lambda carry: jnp.any(carry[0]) & (carry[-1] < budget), sample, fit_to_carry(start, x)
     )
     found = read_table(changes, slope * stretch * table * (1 - stretch * (table / 2)))
-    noise, mismatch = (where(wanted[0], size, 0) for size in found)
+    noise, mismatch = (where(wanted.noise, size, 0) for size in found)
     return Samples(-least, lowest, noise, mismatch, nfev, ~jnp.any(waiting))
 
 

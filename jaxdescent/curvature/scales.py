@@ -9,8 +9,10 @@ from jaxdescent.compiler.sharding import sharded_like, whole
 from jaxdescent.curvature.hessian import Hessian
 
 _BALANCING_ROUNDS = 8
-_FULL_SAY = 0.2
+_VISIBLE = 0.2
 """A variable whose scaled slope is under this share of the steepest is unseen by a line search."""
+_RELUCTANCE = 3.4
+"""Further powers of ten that it takes at the start. That has halved by step 7."""
 _UNEVEN = 0.8
 """Powers of ten by which rough scales scatter even where the true ones are equal, and a margin."""
 
@@ -50,14 +52,14 @@ def balanced(sizes: Array, lengths: Array, scales: Array) -> Array:
     return where((roots > 0) & (roots < jnp.inf), roots**2, scales)
 
 
-def say(grad: Array, scales: Array) -> Array:
-    """Each variable's say in a line search: 1, or less if its share of the decrement is slight.
+def visibility(grad: Array, scales: Array) -> Array:
+    """How well a line search sees each variable: 1, or less if it has little to gain.
 
     While a few variables slide down a steep wall their curvature falls, and the method lengthens
     the steps of all. No search would notice if that flung the others far away.
     """
     slopes = jnp.sqrt(scales) * abs(grad)
-    share = jnp.minimum(ratio(slopes, _FULL_SAY * jnp.max(slopes)), 1) ** 2
+    share = jnp.minimum(ratio(slopes, _VISIBLE * jnp.max(slopes)), 1) ** 2
     return where(share > 0, share, 1)
 
 
@@ -69,13 +71,14 @@ def are_worth_using(
     They spoil what structure the units have. So they take over when they are wildly uneven, or as
     a run that is slow without them goes on.
     """
-    softest = jnp.max(where(were_used | (say(grad, scales) == 1), scales, 0))
+    softest = jnp.max(where(were_used | (visibility(grad, scales) == 1), scales, 0))
     count, logs = jnp.sum(responds, dtype=scales.dtype), jnp.log10(jnp.minimum(scales, softest))
     logs = where(responds, logs - ratio(jnp.sum(where(responds, logs, 0)), count), 0)
     deviation = jnp.sqrt(ratio(dot(logs, logs), count))
-    # A few odd variables hardly raise the deviation, yet they can hold up a run.
+    # A few odd variables hardly raise the deviation, yet they can hold up a run. The range of a
+    # large normal sample is about 8 deviations.
     deviation = jnp.maximum(deviation, where(nit > 0, jnp.ptp(logs) / 8, 0))
-    reluctance = where(were_used, 0, 24 / (7 + nit.astype(scales.dtype)))
+    reluctance = where(were_used, 0, _RELUCTANCE / (1 + nit.astype(scales.dtype) / 7))
     return deviation > _UNEVEN + reluctance
 
 

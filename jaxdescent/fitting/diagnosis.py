@@ -54,8 +54,8 @@ def diagnose(fit: Any, guess: Any = None) -> str | None:
     if (is_tied := is_open & ~is_inert).any():
         parts.append(
             f"The data do not determine {_named(fit, is_tied)}: changes in those cancel each "
-            "other. Either one is redundant, so fix or remove it, or the fit has slid to where the "
-            "model degenerates, so give a closer p0."
+            "other. One may be redundant: fix or remove it. Or the model degenerates here: "
+            "give a closer p0."
             + " Otherwise centre xdata, or use float64."
             * (np.finfo(errors.dtype).bits == 32)
         )

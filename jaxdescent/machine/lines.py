@@ -54,8 +54,8 @@ def trial_at(
     machine: "Machine", state: State, line: Line, found: tuple[Array, ...], sensitivity: Array
 ) -> tuple[Trial, Progress]:
     """From the point, value and gradient that were `found`. A trial can also show noise."""
-    (x, value, grad), ray, bent = found, lax.stop_gradient(state.ray[:5]), jnp.array(False)
-    direction, step, progress = ray[0], ray[4], state.progress
+    (x, value, grad), progress, bent = found, state.progress, jnp.array(False)
+    direction, step = lax.stop_gradient((state.ray.direction, state.ray.step))
     if machine.box is not None:
         still = machine.box.blocks(x, direction) | (direction == 0)
         bent = jnp.any(still & (direction != 0))

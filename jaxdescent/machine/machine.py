@@ -38,7 +38,7 @@ class Machine:
         objective = Objective(options.function, layout, args, box, max_step)
         self.objective = self.method.prepare(objective)
         self.search, self.preconditioner = self.method.line_search, self.method.own_preconditioner()
-        self.has_default_test = self.limits.gtol is None
+        self.has_default_test = self.limits.has_default_test
 
     @classmethod
     def for_start(cls, options: Options, x0: Any, args: Any) -> tuple["Machine", Array]:
@@ -113,18 +113,18 @@ class Machine:
         sensitivity, grad_norm = dot(abs(reduced), abs(x)), norm(reduced, self.limits.gtol_norm)
         line = lines.line_of(self, state, ray.slope)
         trial, progress = lines.trial_at(self, state, line, (x, value, grad), sensitivity)
-        verdict = lines.judge(self, ray, line, trial)
+        judgement = lines.judge(self, ray, line, trial)
         ran_away = is_searching & stopping.has_run_away(point, line, trial)
-        stepped = (is_searching & verdict.accept) | ran_away
-        moved, failed = stepped | is_first, is_searching & ~stepped & verdict.fail
+        stepped = (is_searching & judgement.accept) | ran_away
+        moved, failed = stepped | is_first, is_searching & ~stepped & judgement.fail
 
         nit = state.nit + stepped.astype("int32")
         to_lower = None if self.has_default_test else grad_norm
         noted = stopping.note_step(progress._replace(sensitivity=sensitivity), trial, to_lower, nit)
-        step = where(is_searching & ~stepped, verdict.step, ray.step)
+        step = where(is_searching & ~stepped, judgement.step, ray.step)
         after = state._replace(
             point=select(moved, new, point),
-            ray=ray._replace(search=verdict.state, step=step, trials=trial.number),
+            ray=ray._replace(search=judgement.state, step=step, trials=trial.number),
             progress=select(moved & (trial.value < jnp.inf), noted, progress),
             nit=nit,
             nfev=state.nfev + state.is_stepping.astype("int32"),
@@ -137,9 +137,11 @@ class Machine:
         after = publish(self, after._replace(status=status), trial, grad_norm, moved, stepped)
 
         s, y = (where(is_searching & (trial.value < jnp.inf), change, 0) for change in (s, y))
-        retreat = ratio(verdict.step, trial.step)
+        retreat = ratio(judgement.step, trial.step)
         attempt = Attempt(s, y, trial.value - line.value, moved, retreat, trial.noise)
-        restart = is_first if state.is_restarting is None else is_first | (state.is_restarting & moved)
+        restart = (
+            is_first if state.is_restarting is None else is_first | (state.is_restarting & moved)
+        )
         s, y = (where(stepped & ~restart, change, 0) for change in (s, y))
         move = Move(s, y, trial.step, line.slope, trial.slope, restart, attempt)
         return typed_like(after, state), move
@@ -149,16 +151,16 @@ class Machine:
 
         `shown_grad` is what the method sees in place of the gradient.
         """
-        (x, value, grad, _, factor), is_scaled = state.point, state.record.is_scaled
+        (x, value, grad, _, factor), uses_scales = state.point, state.record.uses_scales
         grad, free = reduced_gradient(self.box, x, grad)
         length, steepest = lines.blind_step(x), lax.stop_gradient(largest(grad))
         scale = length / jnp.maximum(steepest, length * jnp.finfo(x.dtype).tiny)
         scales = jnp.full_like(x, scale)
         if state.scales is not None:
             adapted = self.method.adapt(state.scales, move.s, move.y)
-            state = state._replace(scales=where(is_scaled, adapted, state.scales))
-            scales = where(is_scaled, adapted, scales)
-        known = move.s, move.y, move.restart, scale, scales, free, factor, move.attempt, is_scaled
+            state = state._replace(scales=where(uses_scales, adapted, state.scales))
+            scales = where(uses_scales, adapted, scales)
+        known = move.s, move.y, move.restart, scale, scales, free, factor, move.attempt, uses_scales
         iterate = Iterate(x, value, grad if shown_grad is None else shown_grad, *known)
         objective = self.preconditioned(state.scales)
         direction, memory = self.method.direction(state.memory, iterate, objective)

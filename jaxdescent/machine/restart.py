@@ -29,21 +29,22 @@ def send_on(
     grad: Array,
     escape: Samples,
 ) -> State:
+    """Restart the method in measured `scales`, on a line to the `escape` or by the `model`."""
     (x, value, *_), progress = state.point, state.progress
     escapes, newton = escape.fall > 0, where(is_routine, _FIRST_STEP * model.step, model.step)
     if isinstance(seeds, Axes):
         # Far from a minimum, an indefinite H only gives scales. It is at most n times those.
         is_far = is_routine & jnp.any(model.signs < 0)
         scales = where(is_far, scaling.balanced(seeds.sizes, seeds.lengths, scales), scales)
-        heard = where(is_far, scales * scaling.say(grad, scales), scales)
+        damped = where(is_far, scales * scaling.visibility(grad, scales), scales)
         rows, weights = where(is_far, 0, model.directions), where(is_far, 0, model.weights)
         newton = where(is_far, 0, newton)
-        metric, cautious = scaling.dense_inverse(rows, weights, heard), heard / x.size
-        is_scaled = ~escapes  # The curvature on a saddle is no guide to the ground below it.
+        metric, cautious = scaling.dense_inverse(rows, weights, damped), damped / x.size
+        uses_scales = ~escapes  # The curvature on a saddle is no guide to the ground below it.
     else:
-        known = seeds.responds, grad, state.record.is_scaled, state.nit
-        is_scaled = ~is_routine | scaling.are_worth_using(scales, *known)
-        metric = scales = where(is_scaled, scales, scaling.common_scale(grad, scales))
+        known = seeds.responds, grad, state.record.uses_scales, state.nit
+        uses_scales = ~is_routine | scaling.are_worth_using(scales, *known)
+        metric = scales = where(uses_scales, scales, scaling.common_scale(grad, scales))
         cautious = where(is_routine, _FIRST_STEP * scales, scales)
 
     # Only what survives rounding counts, or the slope would promise what no step can give.
@@ -63,7 +64,7 @@ def send_on(
 
     state = state._replace(
         progress=select(is_vanishing, afresh, progress),
-        record=state.record._replace(is_scaled=is_scaled & (state.scales is not None)),
+        record=state.record._replace(uses_scales=uses_scales & (state.scales is not None)),
         scales=None if state.scales is None else scales,
         memory=machine.fresh_memory(x, metric),
         is_restarting=None if state.is_restarting is None else jnp.array(True),

@@ -13,7 +13,7 @@ from jaxdescent.compiler.sharding import typed_like
 from jaxdescent.curvature.faces import measure_faces
 from jaxdescent.curvature.hessian import CLEAR, ULPS, Hessian
 from jaxdescent.curvature.quadratic import Quadratic, measure
-from jaxdescent.curvature.samples import SLIGHT, Samples, take_samples
+from jaxdescent.curvature.samples import SLIGHT, Samples, Wanted, take_samples
 from jaxdescent.curvature.scales import scales_of
 from jaxdescent.curvature.seeds import Axes, Residuals, kept_directions
 from jaxdescent.machine.machine import Machine
@@ -25,8 +25,8 @@ from jaxdescent.methods.choice import LARGEST_DENSE
 from jaxdescent.result import Blur
 from jaxdescent.status import Status
 
-_FEWEST_DIRECTIONS = 12
-"""Of many variables. A run that has taken many steps gets more, and more faces of its box."""
+_LEAST_EFFORT = 12
+"""Any review may take this many directions, and faces of a box, and 1 more for every 16 steps."""
 _CURVED_VALLEY = 64
 """Rounding x off the floor of a curved valley changes its curvature by a few ε of the walls'. A
 curvature of about that size may be this many times too large, and the decrement too small."""
@@ -48,14 +48,16 @@ def review(machine: Machine, state: State) -> State:
     record = _record(state.record, seen, rounding + hessian.tiny)
 
     # Noise is measured once it may be what holds the run up.
-    is_spent, has_failed = seen.is_spent(hessian.eps), concern != int(Status.STALLED)
-    is_held_up = (record.setbacks > 0) | (~is_spent & (has_failed | (seen.decrement < rounding)))
-    wanted = has_verdict & is_held_up, has_verdict & (is_held_up | is_spent)
+    is_low, has_failed = seen.is_below_rounding(hessian.eps), concern != int(Status.STALLED)
+    is_held_up = (record.setbacks > 0) | (~is_low & (has_failed | (seen.decrement < rounding)))
+    wanted = Wanted(noise=has_verdict & is_held_up, checks=has_verdict & (is_held_up | is_low))
     # Where large terms cancel in residuals that are not 0, their round-off is multiplied.
-    rounding += jnp.sqrt(abs(seen.value)) * jnp.sqrt(seen.rounding_cost) + hessian.tiny
-    samples = take_samples(hessian, model, grad, scales, rounding, wanted, budget - model.nfev)
-    noise = where(wanted[0], _allowance(state, seen, samples, hessian.eps), state.progress.noise)
-    fall = where(samples.fall > 2 * jnp.maximum(rounding, noise), samples.fall, 0)
+    worst = rounding + jnp.sqrt(abs(seen.value)) * jnp.sqrt(seen.rounding_cost) + hessian.tiny
+    samples = take_samples(hessian, model, grad, scales, worst, wanted, budget - model.nfev)
+    noise = where(
+        wanted.noise, _noise_for_searches(state, seen, samples, hessian.eps), state.progress.noise
+    )
+    fall = where(samples.fall > 2 * jnp.maximum(worst, noise), samples.fall, 0)
     seen = seen._replace(noise=samples.noise, has_lower_point=fall > 0, setbacks=record.setbacks)
 
     # A search that can go uphill takes none but its method's steps, so it has no second try.
@@ -65,7 +67,7 @@ def review(machine: Machine, state: State) -> State:
     status = first_true(
         (is_unbounded(state, seen.rounding_cost, is_stuck, hessian.eps), Status.UNBOUNDED),
         (has_verdict & seeds.is_done & samples.is_done & (status != int(Status.RUNNING)), status),
-        (concern == int(Status.MAXITER), Status.MAXITER),
+        (state.nit >= machine.limits.most_steps, Status.MAXITER),
         (nfev >= most, Status.MAXFEV),
     )
     after = state._replace(
@@ -92,7 +94,7 @@ def _record(last: Record, seen: Evidence, rounding: Array) -> Record:
     )
 
 
-def _allowance(state: State, seen: Evidence, samples: Samples, eps: float) -> Array:
+def _noise_for_searches(state: State, seen: Evidence, samples: Samples, eps: float) -> Array:
     """What searches may put down to noise: also a slight mismatch that hides the decrement."""
     # An exact fit has no value to compare with, but the size of its terms.
     terms = jnp.minimum(seen.rounding_cost / eps**2, abs(state.progress.first_value))
@@ -115,26 +117,27 @@ def _free_variables(machine: Machine, state: State) -> Array:
         return free
     room = where(grad > 0, x - box.lower, box.upper - x)
     is_near = room <= eps**0.5 * jnp.minimum(box.upper - box.lower, abs(x))
-    is_spent = where(is_near, room, 0) * where(room == 0, 0, abs(grad)) <= eps * abs(value)
-    return free & ~((grad != 0) & is_near & is_spent) & (box.lower < box.upper)
+    gains_nothing = where(is_near, room, 0) * where(room == 0, 0, abs(grad)) <= eps * abs(value)
+    return free & ~((grad != 0) & is_near & gains_nothing) & (box.lower < box.upper)
 
 
 def _measure(
     machine: Machine, state: State, hessian: Hessian, free: Array, budget: Array
 ) -> tuple[Quadratic, Any]:
     size = machine.layout.size
-    spare = _FEWEST_DIRECTIONS + (state.nit >> 4)
+    spare = _LEAST_EFFORT + (state.nit >> 4)
 
     def seeds_for(free: Array) -> Axes | Residuals:
         if size <= LARGEST_DENSE:
             return Axes.of(hessian.lengths, free)
         roots = hessian.lengths
         if state.scales is not None:
-            roots = where(state.record.is_scaled, jnp.sqrt(state.scales), roots)
+            roots = where(state.record.uses_scales, jnp.sqrt(state.scales), roots)
         most = where(state.only_needs_scales, 0, jnp.maximum(spare, kept_directions(size)))
         return Residuals.of(hessian, roots, free, most)
 
-    if machine.box is None or kept_directions(size) < min(size, _FEWEST_DIRECTIONS):
+    # Faces are of no use unless the directions are all kept.
+    if machine.box is None or kept_directions(size) < min(size, _LEAST_EFFORT):
         return measure(hessian, seeds_for(free), state.point.grad, free, budget)
     faces = where(state.only_needs_scales, 1, spare)
     return measure_faces(hessian, machine.box, seeds_for, free, budget, faces)
@@ -154,8 +157,8 @@ def _evidence(machine: Machine, state: State, model: Quadratic, seeds: Any) -> E
         rounded_away=rounded_away * (1 + SLIGHT) + vanished,
         rounding_cost=cost,
         unreached=seeds.unreached(model),
-        flatness=jnp.min(model.shares),
-        thinness=jnp.min(where(model.signs > 0, model.shares, 1)),
+        least_curvature=jnp.min(model.relative_curvatures),
+        least_convexity=jnp.min(where(model.signs > 0, model.relative_curvatures, 1)),
         is_concave=model.concavity > 0,
         has_drifted=(cost > eps * first) & (largest(x) < CLEAR * progress.longest_step),
     )

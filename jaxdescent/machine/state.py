@@ -15,6 +15,8 @@ IN_REVIEW = 16
 """Added to the status that a run would end with, while it waits for a review to decide."""
 ROUTINE = IN_REVIEW + int(Status.RUNNING)
 """Waiting for a review, though nothing suggests that the run is over."""
+_LONG_RUN = 512
+"""Steps after which a Newton step is cheap beside the run, even in many variables."""
 NO_LINE = np.int32(-1)
 """In place of a count of trials: the next pass evaluates the point itself."""
 
@@ -52,10 +54,11 @@ class Progress(NamedTuple):
     """Σ|gᵢxᵢ|. Rounding x changes the value by about eps times this."""
     noise: Array
     """Noise that has been seen in the value, or 0."""
+    # These three are from the last sign of progress,
     value: Array
     grad_norm: Array
     nit: Array
-    """These three are from the last sign of progress."""
+    # and these two are counted from the start, or from when the origin was last tried.
     first_value: Array
     longest_step: Array
 
@@ -64,11 +67,12 @@ class Record(NamedTuple):
     """What the last review left."""
 
     value: Array
+    """The least at any verdict, or infinity."""
     decrement: Array
-    """The least so far, and Newton's decrement. Infinite before the first verdict."""
+    """Newton's: the least since the value last fell."""
     setbacks: Array
     """How many reviews in a row have found no progress."""
-    is_scaled: Array
+    uses_scales: Array
     """Whether the run goes by scales that a review has measured."""
 
 
@@ -105,8 +109,8 @@ class State(NamedTuple):
 
     @property
     def only_needs_scales(self) -> Array:
-        """A routine review gives no verdict, and spends few probes, unless the run is long."""
-        return self.is_routine & (self.nit < 512)
+        """A routine review never gives a verdict. Early on, it measures only scales."""
+        return self.is_routine & (self.nit < _LONG_RUN)
 
     @property
     def is_running(self) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdescent.common.vectors import dot, where
+from jaxdescent.curvature.hessian import ULPS
 from jaxdescent.machine.state import IN_REVIEW, ROUTINE, Progress, State
 from jaxdescent.methods.choice import LARGEST_DENSE
 from jaxdescent.problem.objective import Objective, Point
@@ -20,9 +21,12 @@ VANISHED = 1e-32
 _FAR = 1000
 """A ratio of sizes that neither chance nor round-off explains."""
 _MOST_PATIENCE = 20
-"""Steps without progress before a review. With few variables a review costs less, so it is n."""
-_ROUTINE_STEPS = 0x2AAAAAA0
+"""Steps without progress before a review. With few variables a review costs less, so it is n.
+A long run gets a quarter of its length on top."""
+_ROUTINE_STEPS = sum(2**k for k in range(5, 31, 2))
 """The bits of 32, 128, 512 and so on."""
+_FEW_ROUNDINGS = 32
+"""The errors of rounding more variables than this mostly cancel."""
 
 
 def first_true(*rules: tuple[Any, Any]) -> Array:
@@ -52,7 +56,7 @@ def status_after(
     moved, is_finite = did.stepped | did.is_first, trial.value < jnp.inf
     may_hurry = machine.has_default_test and machine.search.monotone
     patience = min(s.size, _MOST_PATIENCE) if may_hurry else _MOST_PATIENCE
-    idle, is_spent = nit - progress.nit, nit >= limits.most_steps
+    idle, is_out_of_steps = nit - progress.nit, nit >= limits.most_steps
     # A slow method may use up `maxiter` at a minimum, without noticing that it is there.
     may_be_done = machine.has_default_test and (nit > 0 if may_hurry else idle > patience)
     return first_true(
@@ -62,8 +66,8 @@ def status_after(
         (moved & limits.meets_gtol(norm), Status.CONVERGED_GTOL),
         (did.stepped & limits.meets_ftol(trial.value, line.value), Status.CONVERGED_FTOL),
         (did.stepped & limits.meets_xtol(lax.stop_gradient(s)), Status.CONVERGED_XTOL),
-        (is_spent & may_be_done, IN_REVIEW + Status.MAXITER),
-        (is_spent, Status.MAXITER),
+        (is_out_of_steps & may_be_done, IN_REVIEW + Status.MAXITER),
+        (is_out_of_steps, Status.MAXITER),
         (state.nfev >= limits.most_evaluations, Status.MAXFEV),
         (did.failed & ~is_finite, IN_REVIEW + Status.NON_FINITE),
         (did.failed, IN_REVIEW + Status.LINE_SEARCH_FAILED),
@@ -78,9 +82,9 @@ def _is_routine(machine: "Machine", state: State) -> Any:
         return False
     nit = state.nit
     is_due = (nit & (nit - 1) == 0) & (nit & _ROUTINE_STEPS != 0)
-    if state.scales.size <= LARGEST_DENSE:  # BFGS has hardly settled by step 32.
-        has_escaped = (state.record.value < jnp.inf) & ~state.record.is_scaled
-        is_due = (is_due & (nit > LARGEST_DENSE)) | has_escaped
+    if state.scales.size <= LARGEST_DENSE:  # At the first of those, BFGS has hardly settled.
+        has_escaped = (state.record.value < jnp.inf) & ~state.record.uses_scales
+        is_due = (is_due & (nit > 32)) | has_escaped
     return (nit == 0) | is_due
 
 
@@ -90,8 +94,7 @@ def status_of_line(
     """Of a run with a new direction, along which it is `expected` to gain so much."""
     value, progress = lax.stop_gradient(state.point.value), state.progress
     eps = machine.objective.eps
-    # The roundings of many variables mostly cancel.
-    rounding = min(LARGEST_DENSE / machine.layout.size, 1) * eps * progress.sensitivity
+    rounding = min(_FEW_ROUNDINGS / machine.layout.size, 1) * eps * progress.sensitivity
     negligible = jnp.maximum(eps * abs(value), progress.noise) / _FAR + rounding
     negligible += jnp.finfo(value.dtype).tiny
     # Steps that can go uphill say little about what is left to gain.
@@ -109,7 +112,7 @@ def status_of_line(
 def allowance(objective: Objective, point: Point, progress: Progress) -> Array:
     """How much of a change in the value a search should put down to noise."""
     value = abs(lax.stop_gradient(point.value))
-    rounding = 4 * objective.eps * (value + progress.sensitivity) + jnp.finfo(value.dtype).tiny
+    rounding = ULPS * objective.eps * (value + progress.sensitivity) + jnp.finfo(value.dtype).tiny
     if point.factor is not None:  # Each residual is a difference of terms of size Σ‖Jᵢ‖|xᵢ|.
         rounding += objective.eps * jnp.sqrt(value) * dot(point.factor.norms, abs(point.x))
     return jnp.maximum(rounding, 2 * progress.noise)
@@ -148,7 +151,7 @@ def has_vanished(value: Array, progress: Progress) -> Array:
 
 
 def is_next_to_origin(x: Array, progress: Progress) -> Array:
-    """As near as x⁸ is where its value has vanished."""
+    """Whether |x| is so small a share of the longest step that even x⁸ would have vanished."""
     return abs(x) <= VANISHED ** (1 / 8) * progress.longest_step
 
 
@@ -156,7 +159,7 @@ def has_run_away(point: Point, line: Line, trial: Trial) -> Any:
     if point.factor is not None:  # A sum of squares is bounded below, however large its variables.
         return False
     fall = line.value - trial.value
-    has_levelled = -trial.step * trial.slope < fall / 1e4  # Not even a logarithm does.
+    has_levelled = -trial.step * trial.slope < fall / _FAR  # Not even a logarithm's slope does.
     is_far = (trial.step > _horizon(fall)) & ~has_levelled
     return (is_far | _is_bottomless(trial.value)) & (fall > 0)
 

@@ -28,9 +28,10 @@ class Evidence(NamedTuple):
     """What directions that were not measured could add to the decrement."""
     noise: Any = 0.0
     """As measured, or 0."""
-    flatness: Any = 1.0
-    thinness: Any = 1.0
-    """The least curvature, and the least that is positive, as shares of their energies."""
+    least_curvature: Any = 1.0
+    """As a share of its direction's energy."""
+    least_convexity: Any = 1.0
+    """The same, among those that are positive."""
     is_concave: Any = False
     has_lower_point: Any = False
     has_drifted: Any = False
@@ -38,7 +39,7 @@ class Evidence(NamedTuple):
     setbacks: Any = 0
     """How many reviews in a row have found no progress."""
 
-    def is_spent(self, eps: float) -> Any:
+    def is_below_rounding(self, eps: float) -> Any:
         return self.decrement <= eps * abs(self.value) + self.rounded_away
 
 
@@ -48,19 +49,24 @@ def verdict(seen: Evidence, eps: float, concern: Any, may_converge: bool, is_stu
     noise = rounding + cost + seen.noise
     is_exact_fit = (value >= 0) & (value < CLEAR * cost) & logical_not(seen.has_drifted)
     is_quiet = seen.noise <= _LOUDEST * abs(value)
-    is_spent = seen.is_spent(eps) | (is_quiet & (seen.decrement <= seen.noise / CLEAR))
+    is_below_noise = seen.is_below_rounding(eps) | (
+        is_quiet & (seen.decrement <= seen.noise / CLEAR)
+    )
     is_in_noise = is_quiet & (seen.decrement <= ULPS * noise)
     # Slopes can lead well below the noise, and down from a saddle, so those are tried first.
-    is_low = is_spent & logical_not(seen.is_concave)
-    is_low |= (seen.setbacks > 0) & (is_spent | is_in_noise | is_exact_fit)
+    is_low = is_below_noise & logical_not(seen.is_concave)
+    is_low |= (seen.setbacks > 0) & (is_below_noise | is_in_noise | is_exact_fit)
 
     # Rounding x disturbs curvatures by ε of their energy. Over the size of x, that could hide the
     # whole value if rounding x costs more than rounding the value does.
     least = (eps / _RESOLVED) ** 2
-    is_open = ((seen.flatness < least) | (seen.unreached > rounding)) & logical_not(is_exact_fit)
-    is_blurred = (cost > rounding) & (is_open | (seen.thinness < least))
+    is_open = ((seen.least_curvature < least) | (seen.unreached > rounding)) & logical_not(
+        is_exact_fit
+    )
+    is_blurred = (cost > rounding) & (is_open | (seen.least_convexity < least))
     is_minimum = is_low & logical_not(seen.has_lower_point | is_blurred)
-    is_near = (seen.decrement <= noise / eps**0.5) | (seen.thinness < eps)
+    # A failure within half of the digits of the noise is more likely round-off than a kink.
+    is_near = (seen.decrement <= noise / eps**0.5) | (seen.least_convexity < eps)
     is_limited = is_blurred | (is_near & logical_not(seen.has_lower_point))
     return first_true(
         (may_converge and is_minimum, Status.CONVERGED),

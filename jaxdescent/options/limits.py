@@ -22,6 +22,10 @@ class Limits(NamedTuple):
     maxiter: Any
     maxfev: Any
 
+    @property
+    def has_default_test(self) -> bool:
+        return self.gtol is None
+
     def meets_gtol(self, grad_norm: Array) -> Any:
         return self.gtol is not None and grad_norm <= _cast(self.gtol, grad_norm)
 

@@ -57,10 +57,6 @@ class Options(NamedTuple):
             or bool(computation.jaxpr.effects or computation.fingerprint.callbacks)
         )
 
-    @property
-    def seldom_reviews(self) -> bool:
-        return self.limits.gtol is not None
-
     @classmethod
     def read(cls, fun: Any, **options: Any) -> "Options":
         """Check everything that does not depend on the start."""

@@ -12,7 +12,7 @@ from jaxdescent.outer.base import OuterLoop
 
 
 class OneSolve(OuterLoop):
-    """It carries nothing and adds nothing to a program. The host keeps finished results."""
+    """It cuts the loop short, so as to add nothing to a program. For a new loop, copy `Walk`."""
 
     saves_unfinished = False
 

@@ -112,7 +112,8 @@ def _is_plainly_safe(array: Any) -> bool:
         return False
     first, middle, last = (array.item(i) for i in (0, len(array) // 2, -1))
     span = abs(middle - first) + abs(last - first)
-    return _LEAST < span < _GREATEST and span > _PLAINLY_SPREAD * abs(first)
+    is_spread = _LEAST < span < _GREATEST and span > _PLAINLY_SPREAD * abs(first)
+    return is_spread and bool(abs(array[:: -(-len(array) // _SAMPLE)]).max() < _GREATEST)
 
 
 def _sample(array: np.ndarray) -> np.ndarray:

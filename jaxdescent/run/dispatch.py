@@ -13,7 +13,6 @@ from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.sharding import device_of
 from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.derivatives.implicit import attach_derivatives
-from jaxdescent.machine.capacity import check_capacity
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.options.options import Options
@@ -22,6 +21,7 @@ from jaxdescent.outer.one_solve import OneSolve
 from jaxdescent.problem.function import as_args
 from jaxdescent.problem.layout import prepare_start
 from jaxdescent.result import Result
+from jaxdescent.run.capacity import check_capacity
 from jaxdescent.run.devices import sweep_compiled
 from jaxdescent.run.driver import run_to_the_end
 from jaxdescent.run.eager import sweep_eagerly

@@ -21,7 +21,7 @@ from jaxdescent.status import Status
 Transition = Callable[[State], State]
 PASSES_PER_TURN = 4
 _LONGEST_UNSHARED = 2**16
-"""With longer vectors than this, it is worth a review's taking the space of the method's memory."""
+"""Above this many variables, the method's memory is freed during a review."""
 
 
 class Transitions(NamedTuple):

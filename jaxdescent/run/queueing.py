@@ -15,7 +15,7 @@ from jaxdescent.machine.state import State
 from jaxdescent.methods.choice import LARGEST_DENSE
 
 _PASSES_PER_PRODUCT = 6
-"""A probe takes as long as three passes, and a batch's slowest review twice the usual products."""
+"""About what a review takes for each product, with its samples and its slowest member."""
 
 
 class Waits(NamedTuple):

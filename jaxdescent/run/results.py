@@ -8,10 +8,10 @@ import jax
 from jax import Array
 
 from jaxdescent.compiler.skeleton import split
-from jaxdescent.machine.capacity import check_capacity
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.result import Result
+from jaxdescent.run.capacity import check_capacity
 from jaxdescent.run.job import Job
 from jaxdescent.sweep.sweep import Sweep
 

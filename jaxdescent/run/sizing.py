@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdescent.compiler.backend import best_lanes, longest_block, platform
 from jaxdescent.compiler.jaxprs import size_in_bytes
-from jaxdescent.machine.capacity import check_capacity
+from jaxdescent.run.capacity import check_capacity
 from jaxdescent.run.job import Job
 
 

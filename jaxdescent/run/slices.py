@@ -9,12 +9,12 @@ from jax import Array
 from jaxdescent.compiler.packing import Parcel
 from jaxdescent.compiler.programs import Programs, device_constant
 from jaxdescent.machine.callback import wants_stop
-from jaxdescent.machine.capacity import check_capacity
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.state import IN_REVIEW, State
 from jaxdescent.options.options import Options
 from jaxdescent.result import Result
+from jaxdescent.run.capacity import check_capacity
 from jaxdescent.run.driver import Transitions, drive, lends_memory, with_fresh_memory
 from jaxdescent.run.pacing import Interrupted, Pace
 from jaxdescent.run.progress import Bar
@@ -43,16 +43,16 @@ def solve_in_slices(owner: Any, options: Options, x0: Any, args: tuple[Any, ...]
     with Programs(owner, (options, x0), args) as programs:
         programs.move_to_device()
         try:
-            return _solve(programs, not options.seldom_reviews, callback, bar)
+            return _solve(programs, options.limits.has_default_test, callback, bar)
         finally:
             if bar is not None:
                 bar.close()
 
 
-def _solve(programs: Programs, always_reviews: bool, callback: Any, bar: Bar | None) -> Result:
+def _solve(programs: Programs, has_default_test: bool, callback: Any, bar: Bar | None) -> Result:
     carried = programs.run(_begin)
     lends = carried.memory is not None
-    only = None if always_reviews and not lends else "advance"
+    only = None if has_default_test and not lends else "advance"
     pace, most_steps = Pace(programs.notes), 2**30 if callback is None else 1
     result, last_nit, last_nfev = None, 0, 0
     try:

@@ -74,7 +74,7 @@ class Workers:
         self._team_size = 1 if setup.mesh is None else setup.mesh.size
         self._teams = min(workers, len(rows[0])) if setup.mesh is None else 1
         self._block = block_size(setup.job, rows, self._teams * self._team_size)
-        self._usual_transition = "advance" if setup.job.options.seldom_reviews else None
+        self._usual_transition = None if setup.job.options.limits.has_default_test else "advance"
         self._outer = setup.job.outer
         self._places: np.ndarray | None = None
         self._stop = threading.Event()

@@ -53,9 +53,10 @@ def load_state(path: FilePath, like: SolverState, method: Method) -> SolverState
         )
     dtypes = [header["dtypes"][name] for name in wanted]
     for name, model in wanted.items():
-        if name.startswith("run.history.") and len(model) > arrays["run.nit"] + 1:
-            # A history has a row for each step that `maxiter` allows, and that may have changed.
-            arrays[name] = np.resize(arrays[name], (len(model), *arrays[name].shape[1:]))
+        # A history has a row for each step that `maxiter` allows, and that may have changed.
+        axis = arrays["run.nit"].ndim
+        if name.startswith("run.history.") and model.shape[axis] > arrays["run.nit"].max() + 1:
+            arrays[name] = np.take(arrays[name], range(model.shape[axis]), axis, mode="clip")
     state = _restored(path, template, [arrays[name] for name in wanted], dtypes)
     return state if template is like else from_version2(state, like)
 

@@ -56,7 +56,9 @@ def version2_template(like: SolverState) -> OldState:
     run, blur = like.run, like.run.blur or Blur(None, None, None)
     is_region = isinstance(run.memory, Region)
     kept = {name: getattr(run, name) for name in _Run._fields if name in State._fields}
-    kept["memory"] = _Region._make((*run.memory, run.record.is_scaled)) if is_region else run.memory
+    kept["memory"] = (
+        _Region._make((*run.memory, run.record.uses_scales)) if is_region else run.memory
+    )
     kept["record"] = OldRecord._make((*run.record, run.record.value))
     return OldState(_Run(**kept, reach=blur.x, across=blur.across), like.layout, like.box)
 
@@ -68,5 +70,7 @@ def from_version2(old: OldState, like: SolverState) -> SolverState:
     kept["memory"] = Region(*run.memory[:-1]) if isinstance(run.memory, _Region) else run.memory
     kept["record"] = Record(*run.record[:-1])
     kept["blur"] = None if run.reach is None else Blur(run.reach, run.record.blur, run.across)
-    kept["is_restarting"] = None if like.run.is_restarting is None else jnp.array(False)
+    kept["is_restarting"] = (
+        None if like.run.is_restarting is None else jnp.zeros_like(run.nit, bool)
+    )
     return SolverState(State(**kept), old.layout, old.box, jnp.full_like(like.tolerances, jnp.inf))

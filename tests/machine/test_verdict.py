@@ -31,13 +31,13 @@ def status_of(evidence, may_converge=True):
         (1e-5, {"noise": 1e-3}, "ccc"),
         (0.1, {"noise": 0.2}, "rrp"),
         (0, {"has_lower_point": True}, "rrf"),
-        (0, {"is_concave": True, "flatness": -1}, "rcc"),
-        (0, {"flatness": 0}, "ccc"),
-        (0, {"flatness": 0, **COARSE}, "rrp"),
+        (0, {"is_concave": True, "least_curvature": -1}, "rcc"),
+        (0, {"least_curvature": 0}, "ccc"),
+        (0, {"least_curvature": 0, **COARSE}, "rrp"),
         (0, {"unreached": 1e-3, **COARSE}, "rrp"),
-        (0, {"flatness": 0, "rounding_cost": 1}, "ccc"),
-        (0, {"flatness": 0, "rounding_cost": 1, "has_drifted": True}, "rrp"),
-        (0, {"flatness": 1e-12, "thinness": 1e-12, "rounding_cost": 1}, "rrp"),
+        (0, {"least_curvature": 0, "rounding_cost": 1}, "ccc"),
+        (0, {"least_curvature": 0, "rounding_cost": 1, "has_drifted": True}, "rrp"),
+        (0, {"least_curvature": 1e-12, "least_convexity": 1e-12, "rounding_cost": 1}, "rrp"),
     ],
 )
 def test_each_kind_of_evidence_at_a_value_of_one(decrement, seen, statuses):
@@ -47,7 +47,7 @@ def test_each_kind_of_evidence_at_a_value_of_one(decrement, seen, statuses):
 
 
 def test_a_pole_is_no_exact_fit():
-    pole = Evidence(-1e7, 1e7, rounded_away=2e7, rounding_cost=1e7, flatness=-1, setbacks=2)
+    pole = Evidence(-1e7, 1e7, rounded_away=2e7, rounding_cost=1e7, least_curvature=-1, setbacks=2)
     assert status_of(pole) == Status.PRECISION_LIMIT
 
 
@@ -60,7 +60,7 @@ def test_with_gtol_a_minimum_is_only_the_limit_of_precision():
 def test_no_unit_of_the_value_changes_a_verdict_and_more_to_gain_makes_no_success(seed):
     rng = np.random.default_rng(seed)
     sizes = np.r_[rng.choice([-1, 1]), 10 ** rng.uniform(-10, 0, 5)]
-    rest = {"flatness": rng.choice([-1, 0, 1e-6, 1]), "setbacks": int(rng.integers(3))}
+    rest = {"least_curvature": rng.choice([-1, 0, 1e-6, 1]), "setbacks": int(rng.integers(3))}
     status = status_of(evidence := Evidence(*sizes, **rest))
     assert status_of(Evidence(*sizes * 2.0 ** rng.integers(-60, 60), **rest)) == status
     if status != Status.CONVERGED:

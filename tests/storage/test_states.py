@@ -193,6 +193,19 @@ def test_a_run_that_a_limit_has_ended_goes_on_under_other_limits_only(limit, tmp
         assert (result.status, result.nit, result.x) == (jd.Status.MAXITER, 20, 2.0**-20)
 
 
+def test_a_batch_of_states_loads_and_each_goes_on_by_its_own_status(tmp_path):
+    first, second = halving(gtol=0.5), halving(gtol=0.3)
+    states = jax.vmap(first.init)(np.array([0.1, 0.2, 0.9]))
+    first.save(tmp_path / "states", states)
+    loaded = second.load(tmp_path / "states", states)
+    assert (states.is_running.tolist(), loaded.is_running.tolist()) == ([0, 0, 1], [0, 1, 1])
+
+
+def test_a_run_paused_before_its_last_review_goes_on_under_a_larger_budget():
+    short, long = (jd.Solver(chain, maxiter=count) for count in (3, 10_000))
+    assert long.result(long.run(short.run(short.init(X0), steps=3))).success
+
+
 def test_a_history_grows_with_maxiter(tmp_path):
     short, long = (jd.Solver(jnp.square, history=True, maxiter=n, **QUICK) for n in (0, 2))
     short.save(tmp_path / "state", short.init(3.0))
