@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxdescent.compiler.jaxprs import equations, without_reverse_rules
 from jaxdescent.compiler.tracing import Computation, trace
 
-_REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
+_REFUSALS = Exception
+"""A derivative that a library's rules do not provide for can fail with an error of any kind."""
 _OBSTACLES = frozenset(("custom_vjp_call", "while", "pure_callback", "io_callback"))
 
 
