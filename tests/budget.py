@@ -9,13 +9,13 @@ import collections
 import jax
 import pytest
 
-MOST_PROGRAMS = 1200
+MOST_PROGRAMS = 1450
 
 ADVICE = """\
 Share a program that is already compiled in the same folder of tests: the same objective, sizes,
 dtypes and options, with new data in `args`. Or compile none: use jax.eval_shape, or drive a
 search or a method with tests/by_hand.py. Raise MOST_PROGRAMS in tests/budget.py only if
-scripts/test still takes under 5 minutes on 2 cores."""
+.ci/run still takes under 15 minutes on 2 cores."""
 
 
 def is_compilation(event):

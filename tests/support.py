@@ -113,7 +113,7 @@ def solve_on_host(
         value, grad = value_and_grad(x[:size]) if value_and_grad else products(x, x)[0]
         return np.asarray(value, dtype), pad(grad)
 
-    def product(x, vector):
+    def product(x, vector, _):
         return pad(products(x, vector)[1][1] if exact and fun else np.nan)
 
     options.setdefault("maxfev", 10**9)  # With none it would be another program.
@@ -150,7 +150,8 @@ def _host_objective(size, dtype):
     @objective.defjvp
     def with_products(x, along):
         value, grad = objective(*x)
-        return (value, grad), (grad @ along[0], ask("product", vector, *x, *along))
+        # As in a real product, the evaluation is needed, so the compiler does not drop it.
+        return (value, grad), (grad @ along[0], ask("product", vector, *x, *along, grad))
 
     return jax.jit(objective)
 

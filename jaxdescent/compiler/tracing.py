@@ -67,6 +67,8 @@ class Traced(NamedTuple):
 
     def __call__(self, *args: Any) -> Any:
         arrays = eval_jaxpr(self.computation.jaxpr, (), *self.data, *split(args)[0])
+        # A constant result comes back as a Python number, which the next call would not count.
+        arrays = [jax.numpy.asarray(a) if type(a) in (bool, int, float) else a for a in arrays]
         return self.computation.output.fill(arrays)
 
 

@@ -15,6 +15,9 @@ from jaxdescent.compiler.rings import write_row
 from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like
 from jaxdescent.curvature.hessian import CLEAR, ULPS, Hessian
 
+_RESOLVED = 0.01
+"""A valley counts as flat if rounding hides more than this share of the distance along it."""
+
 
 class Direction(NamedTuple):
     """A direction p, scaled so that |pᵀHp| is 1, or so that its error bar is if that is more."""
@@ -105,8 +108,7 @@ def _normalised(
 ) -> Direction:
     curvature, eps = dot(vector, image), hessian.eps
     energy = dot(sizes * vector, vector) + abs(curvature)
-    # The second term is what rounding the direction itself adds.
-    error = ULPS * eps * (dot(abs(vector), abs(image)) + ULPS * eps * energy)
+    error = ULPS * eps * dot(abs(vector), abs(image)) + (eps / _RESOLVED) ** 2 * energy
     size = jnp.maximum(abs(curvature), error + hessian.tiny)
     sign = where(abs(curvature) == size, jnp.sign(curvature), 0)
     # No curvature, and yet a change in the gradient, means a saddle. With a pivot of that change's
@@ -126,13 +128,14 @@ def _extended(
     slope, nearby = dot(vector, model.grad), hessian.nearby(vector)
     # Terms of the size of the value cancel in a slope, and leave their round-off.
     error = eps * (jnp.sqrt(value) * jnp.sqrt(energy) + ULPS * dot(abs(vector), abs(grad)))
-    sure_slope = jnp.maximum(abs(slope) - error, 0)
+    # A long sum leaves far more, so along a flat direction the samples judge a slight slope.
+    excess = where(abs(slope) > where(sign == 0, error / _RESOLVED, error), abs(slope) - error, 0)
     # Only a convex direction says how far to go. Another may promise about the value's size.
     most = 2 * (value / jnp.maximum(abs(slope), hessian.tiny) + nearby)
     trust = where(sign > 0, 1, most / jnp.maximum(abs(slope), most))
+    decrement = where(excess > 0, trust * excess * excess / 2, 0)
     # A slope that is round-off must not send the run far along a valley.
-    weight = where(sure_slope > 0, trust, abs(sign) / (1 + eps * energy))
-    decrement = weight * sure_slope * sure_slope / 2
+    weight = where(excess > 0, trust, abs(sign) / (1 + eps**0.5 * energy))
     # A variable with no curvature at all is flat, but it is no valley.
     share = where(is_kept, where(energy > 0, sign / jnp.maximum(energy, 1), eps), 1)
 
@@ -143,12 +146,11 @@ def _extended(
 
     slot = jnp.minimum(model.taken, len(model.signs) - 1)
     directions, is_new = write_row(model.directions, slot, vector, True)
+    rows = model.signs, model.relative_curvatures, model.weights
     return Quadratic(
         directions,
         write_row(model.images, slot, image, True)[0],
-        *select(
-            is_new, (sign, share, weight), (model.signs, model.relative_curvatures, model.weights)
-        ),
+        *select(is_new, (sign, share, weight), rows),
         step=model.step - where(slope < 0, -length, length) * vector,
         decrement=model.decrement + decrement,
         in_valleys=model.in_valleys + where(is_doubtful(share, eps), decrement, 0),

@@ -58,7 +58,9 @@ def take_samples(
     stretch *= objective.share_allowed(table[-1] * stretch * model.step)
     downhill = -hessian.lengths * (hessian.lengths * grad)
     downhill *= jnp.minimum(clear / (hessian.tiny - dot(grad, downhill)), hessian.nearby(downhill))
-    mixture = jnp.sqrt(2 * (clear + SLIGHT * abs(value))) * model.mixture(model.directions, eps)
+    # A slope shows best over a step whose curvature costs as much as the least fall that counts.
+    mixture = model.mixture(model.directions, eps)
+    mixture *= jnp.sqrt(4 * rounding + 2 * SLIGHT * abs(value))
     mixture *= jnp.minimum(hessian.nearby(mixture), 1)
     doubtful, growths = jax.vmap(lambda *row: _doubtful_ray(hessian, scales, clear, *row))(
         model.directions, model.images, model.relative_curvatures
@@ -78,7 +80,10 @@ def take_samples(
         end = objective.confine(x + step * objective.share_allowed(step))
         change = objective.plain_value(end).astype(x.dtype) - value
         change = where(abs(change) < jnp.inf, change, 1 / hessian.tiny / CLEAR)
-        least, lowest = select(change < least, (change, end - x), (least, lowest))
+        # A point far along a valley has round-off of its own.
+        blur = where(number > 2, eps * jnp.sqrt(dot(step / scales, step)), 0)
+        sure = change + blur * (jnp.sqrt(abs(value)) + blur)
+        least, lowest = select(sure < least, (sure, end - x), (least, lowest))
         changes = where(np.arange(len(table), dtype="int32") == nfev, change, changes)
         waiting &= (index != number) | (taken + 1 < counts)
         multiple = where(number == 0, multiple + 1, -multiple * dot(pick, growths))
@@ -100,12 +105,15 @@ def take_samples(
 def _doubtful_ray(
     hessian: Hessian, scales: Array, clear: Array, vector: Array, image: Array, share: Array
 ) -> tuple[Array, Array]:
-    """The first step along it, which would just show a fall, and the growth to one nearby.
+    """The first step along it, which would just show a fall, and the growth to the last.
+
+    The last is nearby, or if the direction is flat, as far downhill as its slope would lead.
 
     A direction that is flat, yet changes the gradient, lies between a way up and a way down. So it
     is tilted against that change.
     """
-    farthest = hessian.nearby(vector)
+    slope = where(share == 0, dot(where(vector == 0, 0, hessian.point.grad), vector), 0)
+    farthest = where(abs(slope) > (nearby := hessian.nearby(vector)), slope, nearby)
     vector, image = farthest * vector, farthest * image
     # The curvature of the tilt is at most the square of this sum.
     slopes = jnp.sqrt(scales) * abs(image)

@@ -139,9 +139,9 @@ class Machine:
         s, y = (where(is_searching & (trial.value < jnp.inf), change, 0) for change in (s, y))
         retreat = ratio(judgement.step, trial.step)
         attempt = Attempt(s, y, trial.value - line.value, moved, retreat, trial.noise)
-        restart = (
-            is_first if state.is_restarting is None else is_first | (state.is_restarting & moved)
-        )
+        restart = is_first
+        if state.is_restarting is not None:
+            restart |= state.is_restarting & moved
         s, y = (where(stepped & ~restart, change, 0) for change in (s, y))
         move = Move(s, y, trial.step, line.slope, trial.slope, restart, attempt)
         return typed_like(after, state), move

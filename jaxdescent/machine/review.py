@@ -54,9 +54,7 @@ def review(machine: Machine, state: State) -> State:
     # Where large terms cancel in residuals that are not 0, their round-off is multiplied.
     worst = rounding + jnp.sqrt(abs(seen.value)) * jnp.sqrt(seen.rounding_cost) + hessian.tiny
     samples = take_samples(hessian, model, grad, scales, worst, wanted, budget - model.nfev)
-    noise = where(
-        wanted.noise, _noise_for_searches(state, seen, samples, hessian.eps), state.progress.noise
-    )
+    noise = where(wanted.noise, _noise_for_searches(seen, samples), state.progress.noise)
     fall = where(samples.fall > 2 * jnp.maximum(worst, noise), samples.fall, 0)
     seen = seen._replace(noise=samples.noise, has_lower_point=fall > 0, setbacks=record.setbacks)
 
@@ -94,12 +92,11 @@ def _record(last: Record, seen: Evidence, rounding: Array) -> Record:
     )
 
 
-def _noise_for_searches(state: State, seen: Evidence, samples: Samples, eps: float) -> Array:
+def _noise_for_searches(seen: Evidence, samples: Samples) -> Array:
     """What searches may put down to noise: also a slight mismatch that hides the decrement."""
-    # An exact fit has no value to compare with, but the size of its terms.
-    terms = jnp.minimum(seen.rounding_cost / eps**2, abs(state.progress.first_value))
-    slight = jnp.minimum(samples.mismatch, SLIGHT * (abs(seen.value) + SLIGHT * terms))
-    return jnp.maximum(samples.noise, where(seen.decrement <= slight, slight, 0))
+    is_slight = samples.mismatch <= SLIGHT * (abs(seen.value) + SLIGHT * seen.terms)
+    hides = is_slight & (seen.decrement <= samples.mismatch)
+    return jnp.maximum(samples.noise, where(hides, samples.mismatch, 0))
 
 
 def _blur(model: Quadratic, seen: Evidence, noise: Array, eps: float) -> Blur:
@@ -156,6 +153,7 @@ def _evidence(machine: Machine, state: State, model: Quadratic, seeds: Any) -> E
         model.decrement + where(cost > eps * abs(value), _CURVED_VALLEY * model.in_valleys, 0),
         rounded_away=rounded_away * (1 + SLIGHT) + vanished,
         rounding_cost=cost,
+        terms=jnp.minimum(cost / eps**2, first),
         unreached=seeds.unreached(model),
         least_curvature=jnp.min(model.relative_curvatures),
         least_convexity=jnp.min(where(model.signs > 0, model.relative_curvatures, 1)),

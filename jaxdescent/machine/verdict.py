@@ -8,8 +8,6 @@ from jaxdescent.curvature.hessian import CLEAR, ULPS
 from jaxdescent.machine.stopping import first_true
 from jaxdescent.status import Status
 
-_RESOLVED = 0.01
-"""A valley is too thin if rounding hides more than this share of the distance along it."""
 _LOUDEST = 0.05
 """Noise beyond this share of the value leaves the model itself in doubt."""
 
@@ -24,12 +22,14 @@ class Evidence(NamedTuple):
     """The part of that which moves variables only within their last places."""
     rounding_cost: Any = 0.0
     """Of moving every variable within its last place."""
+    terms: Any = 0.0
+    """The size of what cancels in the value, since an exact fit has no value to compare with."""
     unreached: Any = 0.0
     """What directions that were not measured could add to the decrement."""
     noise: Any = 0.0
     """As measured, or 0."""
     least_curvature: Any = 1.0
-    """As a share of its direction's energy."""
+    """As a share of its direction's energy: 0 along a valley that is too thin to resolve."""
     least_convexity: Any = 1.0
     """The same, among those that are positive."""
     is_concave: Any = False
@@ -48,10 +48,9 @@ def verdict(seen: Evidence, eps: float, concern: Any, may_converge: bool, is_stu
     value, cost, rounding = seen.value, seen.rounding_cost, eps * abs(seen.value)
     noise = rounding + cost + seen.noise
     is_exact_fit = (value >= 0) & (value < CLEAR * cost) & logical_not(seen.has_drifted)
-    is_quiet = seen.noise <= _LOUDEST * abs(value)
-    is_below_noise = seen.is_below_rounding(eps) | (
-        is_quiet & (seen.decrement <= seen.noise / CLEAR)
-    )
+    is_quiet = seen.noise <= _LOUDEST * abs(value) + eps * seen.terms
+    is_below_noise = is_quiet & (seen.decrement <= seen.noise / CLEAR)
+    is_below_noise |= seen.is_below_rounding(eps) | (is_exact_fit & (seen.decrement <= cost))
     is_in_noise = is_quiet & (seen.decrement <= ULPS * noise)
     # Slopes can lead well below the noise, and down from a saddle, so those are tried first.
     is_low = is_below_noise & logical_not(seen.is_concave)
@@ -59,11 +58,8 @@ def verdict(seen: Evidence, eps: float, concern: Any, may_converge: bool, is_stu
 
     # Rounding x disturbs curvatures by ε of their energy. Over the size of x, that could hide the
     # whole value if rounding x costs more than rounding the value does.
-    least = (eps / _RESOLVED) ** 2
-    is_open = ((seen.least_curvature < least) | (seen.unreached > rounding)) & logical_not(
-        is_exact_fit
-    )
-    is_blurred = (cost > rounding) & (is_open | (seen.least_convexity < least))
+    is_open = (seen.least_curvature <= 0) | (seen.unreached > rounding)
+    is_blurred = (cost > rounding) & is_open & logical_not(is_exact_fit)
     is_minimum = is_low & logical_not(seen.has_lower_point | is_blurred)
     # A failure within half of the digits of the noise is more likely round-off than a kink.
     is_near = (seen.decrement <= noise / eps**0.5) | (seen.least_convexity < eps)

@@ -49,7 +49,7 @@ def load_state(path: FilePath, like: SolverState, method: Method) -> SolverState
     if differences := sorted(wanted.keys() ^ arrays.keys()):
         raise ValueError(
             f"{path} and this solver differ in their method or options: only one has "
-            f"{', '.join(differences[:4])}."
+            f"{', '.join(differences[:4])}. Build the solver as it was when it saved this."
         )
     dtypes = [header["dtypes"][name] for name in wanted]
     for name, model in wanted.items():

@@ -75,6 +75,7 @@ STEPS = [
 
 
 @given(seed=seeds)
+@pytest.mark.thorough
 def test_random_compositions_match_vmap_and_leave_shared_values_unbatched(seed):
     rng = np.random.default_rng(seed)
     plan = [(rng.integers(len(STEPS)), *rng.integers(2 + i, size=2)) for i in range(5)]

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import jaxdescent as jd
 from jaxdescent.compiler.tuning import tuned
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.mark.parametrize("size", [140_000, 140_123])
 def test_reductions_that_share_a_pass_agree_with_numpy(size):

@@ -21,6 +21,7 @@ def shrunk_minimizer(theta):
     return jd.minimize(shrunk, jnp.zeros_like(theta), theta).x
 
 
+@pytest.mark.thorough
 def test_a_closed_over_value_has_a_derivative_and_the_start_has_none():
     def solution(theta, x0):
         return jd.minimize(lambda x: (6 - theta * x) ** 2 / 2, x0).x
@@ -31,6 +32,7 @@ def test_a_closed_over_value_has_a_derivative_and_the_start_has_none():
     assert by_start == 0
 
 
+@pytest.mark.thorough
 def test_second_derivatives_in_every_order_of_modes():
     modes = jax.jacfwd, jax.jacrev
 
@@ -76,6 +78,7 @@ def test_x_fun_and_aux_against_finite_differences(dtype):
     assert_allclose(np.transpose(found), expected, atol=TOLERANCES[dtype])
 
 
+@pytest.mark.thorough
 def test_active_bounds_hold_their_variables_and_move_them():
     def solution(theta):
         def fun(x):
@@ -91,6 +94,7 @@ def test_active_bounds_hold_their_variables_and_move_them():
 
 
 @pytest.mark.parametrize("n", [2, 300])
+@pytest.mark.thorough
 def test_a_singular_hessian(n):
     def total(theta):
         return jd.minimize(lambda x: (x.sum() - theta) ** 2, np.zeros(n)).x.sum()
@@ -101,6 +105,7 @@ def test_a_singular_hessian(n):
 @pytest.mark.parametrize(
     ("n", "dtype"), [(3, np.float32), (50_000, np.float32), (50_000, np.float64)]
 )
+@pytest.mark.thorough
 def test_cotangents_of_any_size_and_problems_too_large_for_a_matrix(n, dtype):
     curvatures = np.linspace(1, 10, n, dtype=dtype)
 

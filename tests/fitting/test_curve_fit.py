@@ -107,6 +107,7 @@ def test_a_robust_loss_and_a_jacobian_from_the_user():
     assert_agree(fit, by_scipy(T, y, GUESS, SIGMA, **options), 1e-5)
 
 
+@pytest.mark.thorough
 def test_a_batch_is_its_rows_and_one_sigma_covers_the_truth_68_percent_of_the_time():
     rows = ROWS.copy()
     rows[3, 5], rows[4, 2:], rows[5] = np.nan, np.nan, 1e300

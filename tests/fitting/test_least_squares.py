@@ -115,6 +115,7 @@ def test_many_parameters_need_no_matrix():
     assert_allclose(result.x, units, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_sweep_and_a_solver_take_a_sum_of_squares(tmp_path):
     objective = jd.SumOfSquares(peak)
     sweep = jd.multistart(objective, START + RANDOM.uniform(0, 0.5, (40, 3)), Y)

@@ -136,6 +136,7 @@ def test_a_variable_flung_along_a_plateau_while_another_descends_is_not_unbounde
 
 
 @pytest.mark.parametrize("n", [33, 1000])
+@pytest.mark.thorough
 def test_many_variables_of_uneven_scale(n):
     scales = np.logspace(0, 4, n)
     result = solve_on_host(lambda x: jnp.sum((scales * x - 1) ** 2), np.zeros(n))
@@ -183,6 +184,21 @@ def test_a_float32_regression_on_many_features_that_are_far_from_centred(offset)
     lowest = np.linalg.lstsq(np.c_[features, np.ones(130)], observed)[1].item()
     assert result.success
     assert_allclose(result.fun, lowest, rtol=0.01)
+
+
+@pytest.mark.parametrize("rows", [600, 20_000])
+def test_a_redundant_parameter_does_not_drift_on_the_round_off_of_a_long_sum(rows):
+    def logistic(weights, design, labels):
+        return jnp.sum(jax.nn.softplus(design @ weights) - labels * (design @ weights))
+
+    rng = np.random.default_rng(0)
+    for _ in range(6):
+        groups, labels = rng.integers(0, 5, rows), np.float32(rng.random(rows) < 0.3)
+        design = np.float32(np.c_[np.ones(rows), np.eye(5)[groups]])
+        result = solve_on_host(logistic, np.zeros(6), np.float32, args=(design, labels))
+        shares = np.bincount(groups, labels) / np.bincount(groups)
+        assert result.success and np.max(np.abs(result.x)) < 10
+        assert_allclose(result.x[0] + result.x[1:], np.log(shares / (1 - shares)), atol=0.01)
 
 
 def test_one_of_many_variables_leaves_its_ridge():
@@ -341,6 +357,7 @@ def test_the_last_allowed_iteration_may_end_at_the_minimum():
     assert solve_on_host(fun, x0, maxiter=int(solve_on_host(fun, x0).nit)).success
 
 
+@pytest.mark.thorough
 def test_a_long_smoother_far_from_the_origin_claims_no_more_than_it_has_seen():
     readings = np.float32(101_325 + np.random.default_rng(0).normal(0, 50, 1000))
 
@@ -453,6 +470,7 @@ def valleys(x, choice):
     return jnp.where(choice == 0, SOLVABLE["years"][0](x) + (x[2] - 1) ** 2, twins)
 
 
+@pytest.mark.thorough
 def test_ends_strewn_along_a_valley_in_float32_are_one_minimum_and_twin_valleys_are_two():
     random = np.random.default_rng(0)
     with jax.enable_x64(False):

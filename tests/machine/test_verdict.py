@@ -37,7 +37,6 @@ def status_of(evidence, may_converge=True):
         (0, {"unreached": 1e-3, **COARSE}, "rrp"),
         (0, {"least_curvature": 0, "rounding_cost": 1}, "ccc"),
         (0, {"least_curvature": 0, "rounding_cost": 1, "has_drifted": True}, "rrp"),
-        (0, {"least_curvature": 1e-12, "least_convexity": 1e-12, "rounding_cost": 1}, "rrp"),
     ],
 )
 def test_each_kind_of_evidence_at_a_value_of_one(decrement, seen, statuses):

@@ -41,6 +41,7 @@ def test_the_links_on_a_page_lead_somewhere(page):
 
 @pytest.mark.usefixtures("as_a_user")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.thorough
 def test_the_code_on_a_page_runs(page):
     text = page.read_text(encoding="utf-8")
     namespace = {"__name__": "__main__"}

@@ -108,6 +108,7 @@ def test_ways_to_write_bounds(bounds):
         assert_allclose(result.x, np.clip(target, LOWER, UPPER))
 
 
+@pytest.mark.thorough
 def test_bounds_may_be_a_prefix_of_a_pytree():
     x0 = {"layer": {"w": np.zeros(2), "b": np.zeros((), np.float32)}, "scale": np.zeros(2)}
     result = jd.minimize(
@@ -143,6 +144,7 @@ def test_a_random_box_constrained_quadratic_ends_optimal(method, seed):
     assert np.all(gradient[x < upper] >= -1.001e-7)
 
 
+@pytest.mark.thorough
 def test_a_sweep_keeps_to_its_bounds():
     starts = np.random.default_rng(0).uniform(-2, 2, (50, 2))
     sweep = jd.multistart(rosenbrock, starts, bounds=(-2, np.array([0.5, 2])), lanes=4)

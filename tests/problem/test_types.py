@@ -11,6 +11,8 @@ from support import QUICK, bowl, distance, random_bowl, rosenbrock
 
 import jaxdescent as jd
 
+pytestmark = pytest.mark.thorough
+
 
 def test_a_float32_start_stays_float32_when_the_objective_is_float64():
     result = jd.minimize(distance, np.zeros(2, np.float32), np.array([1.0, 2.0]))

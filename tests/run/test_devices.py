@@ -19,6 +19,8 @@ from support import distance
 
 import jaxdescent as jd
 
+pytestmark = pytest.mark.thorough
+
 TARGETS = np.random.default_rng(0).normal(size=(16, 2))
 COLLECTIVE = r"all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
 

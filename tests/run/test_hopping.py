@@ -36,6 +36,7 @@ def test_a_target_stops_every_walker_soon():
 
 
 @pytest.mark.parametrize("how", ["workers", "mesh", "jit"])
+@pytest.mark.thorough
 def test_a_key_gives_one_answer_however_it_is_run(how):
     options = {"niter": 300, "target": 1e-6}
     other = {
@@ -48,6 +49,7 @@ def test_a_key_gives_one_answer_however_it_is_run(how):
     assert np.any(hop(key=jax.random.key(1), **options).results.x != expected.results.x)
 
 
+@pytest.mark.thorough
 def test_a_key_gives_one_answer_in_vectorised_lanes_and_in_narrow_ones(optimised):
     # Optimising is dear. A few fixed steps of 1/curvature make a small program, with no review.
     method = jd.SteepestDescent(line_search=jd.FixedStep(1 / 400))

@@ -14,6 +14,8 @@ from numpyro.infer.util import potential_energy
 
 import jaxdescent as jd
 
+pytestmark = pytest.mark.thorough
+
 STARTS = np.linspace(0.5, 2.5, 64)
 TIMES = np.linspace(0, 2, 8)
 
@@ -111,6 +113,13 @@ def test_float16_products_inside_a_float32_objective():
     sweep = jd.multistart(fun, np.float32(np.c_[STARTS, STARTS]), gtol=1e-2)
     assert np.all(sweep.results.success)
     assert_allclose(sweep.results.x, 1.5, atol=1e-2)
+
+
+def test_an_adaptive_solver_converges_by_default_in_float32():
+    with jax.enable_x64(False):
+        result = jd.minimize(decay_misfit, 1.0, 1.3)
+    assert result.success
+    assert_allclose(result.x, 1.3, rtol=1e-4)
 
 
 def test_a_fitted_rate_has_a_derivative_though_diffrax_has_only_a_reverse_rule():

@@ -49,6 +49,7 @@ def test_a_sweep_under_jit():
     assert_matches_single_solves(sweep.results, STARTS)
 
 
+@pytest.mark.thorough
 def test_a_batch_of_sweeps_under_vmap():
     sweeps = jax.vmap(sweep_bowl)(STARTS[:36].reshape(3, 12, 4))
     flat = jax.tree.map(lambda leaf: leaf.reshape(36, *leaf.shape[2:]), sweeps.results)
@@ -72,6 +73,7 @@ def noisy_line_misfit(line, times, readings, key):
 
 
 @pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["eager", "jit"])
+@pytest.mark.thorough
 def test_one_model_is_fitted_to_many_data_sets(wrap):
     times, readings = np.linspace(0, 1, 7), np.random.default_rng(0).normal(size=(7, 11))
     keys = jax.random.split(jax.random.key(0), 11)
@@ -162,6 +164,7 @@ def test_a_wide_vmap_gives_what_single_solves_give():
     assert_allclose(batch.nfev, [single.nfev for single in singles], atol=2)
 
 
+@pytest.mark.thorough
 def test_runs_that_wait_for_brief_and_full_reviews_each_get_their_own():
     """With many variables a long run pauses for its scales while short ones want a verdict."""
 

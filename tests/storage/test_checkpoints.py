@@ -23,6 +23,7 @@ def resumed(kind, path):
 
 
 @pytest.mark.parametrize(("kind", "moment"), [("hop", "sweep"), ("multistart", "tear")])
+@pytest.mark.thorough
 def test_a_killed_process_loses_only_what_was_under_way(kind, moment, tmp_path):
     path = tmp_path / "checkpoint"
     child = subprocess.run([sys.executable, slow_sweep.__file__, kind, path, moment])
