@@ -93,7 +93,8 @@ def measure(
         overlaps = project(model.directions, image)
         vector = model.conjugate(overlaps, vector, model.directions)
         image = model.conjugate(overlaps, image, model.images)
-        found = _normalised(hessian, seeds.diagonal, vector, image, is_kept)
+        drift = dot(model.signs * overlaps, model.signs * overlaps)
+        found = _normalised(hessian, seeds.diagonal, vector, image, drift, is_kept)
         model = _extended(hessian, model, found, grad, is_kept)
         model = model._replace(grad=masked(model.grad), nfev=model.nfev + nfev)
         seeds = seeds.after(model, found._replace(image=masked(found.image)), is_kept)
@@ -104,11 +105,13 @@ def measure(
 
 
 def _normalised(
-    hessian: Hessian, sizes: Array, vector: Array, image: Array, is_kept: Any
+    hessian: Hessian, sizes: Array, vector: Array, image: Array, drift: Array, is_kept: Any
 ) -> Direction:
+    """`drift` is the curvature that round-off had put into the direction: a sample of its error."""
     curvature, eps = dot(vector, image), hessian.eps
     energy = dot(sizes * vector, vector) + abs(curvature)
-    error = ULPS * eps * dot(abs(vector), abs(image)) + (eps / _RESOLVED) ** 2 * energy
+    error = jnp.maximum(ULPS * drift, (eps / _RESOLVED) ** 2 * energy)
+    error += ULPS * eps * dot(abs(vector), abs(image))
     size = jnp.maximum(abs(curvature), error + hessian.tiny)
     sign = where(abs(curvature) == size, jnp.sign(curvature), 0)
     # No curvature, and yet a change in the gradient, means a saddle. With a pivot of that change's
@@ -129,13 +132,15 @@ def _extended(
     # Terms of the size of the value cancel in a slope, and leave their round-off.
     error = eps * (jnp.sqrt(value) * jnp.sqrt(energy) + ULPS * dot(abs(vector), abs(grad)))
     # A long sum leaves far more, so along a flat direction the samples judge a slight slope.
-    excess = where(abs(slope) > where(sign == 0, error / _RESOLVED, error), abs(slope) - error, 0)
+    is_slight = (sign == 0) & (abs(slope) < ULPS * jnp.sqrt(value))
+    excess = where(is_slight, 0, jnp.maximum(abs(slope) - error, 0))
     # Only a convex direction says how far to go. Another may promise about the value's size.
     most = 2 * (value / jnp.maximum(abs(slope), hessian.tiny) + nearby)
     trust = where(sign > 0, 1, most / jnp.maximum(abs(slope), most))
     decrement = where(excess > 0, trust * excess * excess / 2, 0)
-    # A slope that is round-off must not send the run far along a valley.
-    weight = where(excess > 0, trust, abs(sign) / (1 + eps**0.5 * energy))
+    # Round-off must not send the run far along a valley, hidden behind what other directions gain.
+    is_followed = excess > where(model.decrement > value / CLEAR**2, CLEAR * error, 0)
+    weight = where(is_followed, trust, abs(sign) / (1 + eps**0.5 * energy))
     # A variable with no curvature at all is flat, but it is no valley.
     share = where(is_kept, where(energy > 0, sign / jnp.maximum(energy, 1), eps), 1)
 

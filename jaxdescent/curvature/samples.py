@@ -20,11 +20,6 @@ _LEVELS = 4
 """Steps along a doubtful direction, on alternate sides, in a geometric series."""
 
 
-class Wanted(NamedTuple):
-    noise: Array
-    checks: Array
-
-
 class Samples(NamedTuple):
     fall: Array
     step: Array
@@ -42,8 +37,9 @@ def take_samples(
     grad: Array,
     scales: Array,
     rounding: Array,
-    wanted: Wanted,
     budget: Array,
+    wants_noise: Array,
+    wants_checks: Array,
 ) -> Samples:
     """The noise is measured along Newton's step. The checks look for a lower point.
 
@@ -92,13 +88,13 @@ def take_samples(
         return typed_like((waiting, multiple, taken, changes, least, lowest, nfev + 1), carry)
 
     zero, none = jnp.zeros_like(value), jnp.int32(0)
-    waiting = where(index == 0, wanted.noise, wanted.checks & is_needed)
+    waiting = where(index == 0, wants_noise, wants_checks & is_needed)
     start = waiting, zero + 1, none, jnp.zeros_like(table), zero, jnp.zeros_like(x), none
     waiting, _, _, changes, least, lowest, nfev = lax.while_loop(
         lambda carry: jnp.any(carry[0]) & (carry[-1] < budget), sample, fit_to_carry(start, x)
     )
     found = read_table(changes, slope * stretch * table * (1 - stretch * (table / 2)))
-    noise, mismatch = (where(wanted.noise, size, 0) for size in found)
+    noise, mismatch = (where(wants_noise, size, 0) for size in found)
     return Samples(-least, lowest, noise, mismatch, nfev, ~jnp.any(waiting))
 
 

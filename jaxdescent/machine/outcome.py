@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.vectors import select, where
-from jaxdescent.machine.callback import ask_callback
-from jaxdescent.machine.history import pad_history, write_row
 from jaxdescent.machine.state import State
 from jaxdescent.problem.bounds import Box
 from jaxdescent.problem.layout import Layout
@@ -16,6 +14,8 @@ from jaxdescent.problem.objective import Point
 from jaxdescent.result import Blur, History, Result, Side
 from jaxdescent.searches.base import Trial
 from jaxdescent.status import Status, is_success
+from jaxdescent.watching.callback import ask_callback
+from jaxdescent.watching.history import pad_history, write_row
 
 
 class Outcome(NamedTuple):

@@ -13,7 +13,7 @@ from jaxdescent.compiler.sharding import typed_like
 from jaxdescent.curvature.faces import measure_faces
 from jaxdescent.curvature.hessian import CLEAR, ULPS, Hessian
 from jaxdescent.curvature.quadratic import Quadratic, measure
-from jaxdescent.curvature.samples import SLIGHT, Samples, Wanted, take_samples
+from jaxdescent.curvature.samples import SLIGHT, Samples, take_samples
 from jaxdescent.curvature.scales import scales_of
 from jaxdescent.curvature.seeds import Axes, Residuals, kept_directions
 from jaxdescent.machine.machine import Machine
@@ -50,11 +50,12 @@ def review(machine: Machine, state: State) -> State:
     # Noise is measured once it may be what holds the run up.
     is_low, has_failed = seen.is_below_rounding(hessian.eps), concern != int(Status.STALLED)
     is_held_up = (record.setbacks > 0) | (~is_low & (has_failed | (seen.decrement < rounding)))
-    wanted = Wanted(noise=has_verdict & is_held_up, checks=has_verdict & (is_held_up | is_low))
+    wants_noise, wants_checks = has_verdict & is_held_up, has_verdict & (is_held_up | is_low)
     # Where large terms cancel in residuals that are not 0, their round-off is multiplied.
     worst = rounding + jnp.sqrt(abs(seen.value)) * jnp.sqrt(seen.rounding_cost) + hessian.tiny
-    samples = take_samples(hessian, model, grad, scales, worst, wanted, budget - model.nfev)
-    noise = where(wanted.noise, _noise_for_searches(seen, samples), state.progress.noise)
+    left = budget - model.nfev
+    samples = take_samples(hessian, model, grad, scales, worst, left, wants_noise, wants_checks)
+    noise = where(wants_noise, _noise_for_searches(seen, samples), state.progress.noise)
     fall = where(samples.fall > 2 * jnp.maximum(worst, noise), samples.fall, 0)
     seen = seen._replace(noise=samples.noise, has_lower_point=fall > 0, setbacks=record.setbacks)
 

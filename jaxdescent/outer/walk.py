@@ -14,7 +14,6 @@ from jaxdescent.common.checks import Hint
 from jaxdescent.common.vectors import largest, select, where
 from jaxdescent.compiler.sharding import fit_to_carry, typed_like
 from jaxdescent.compiler.tracing import trace
-from jaxdescent.machine.history import blank_history, write_row
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.state import State
@@ -22,6 +21,7 @@ from jaxdescent.options.options import Options
 from jaxdescent.outer.base import OuterLoop
 from jaxdescent.result import History
 from jaxdescent.status import is_success
+from jaxdescent.watching.history import blank_history, write_row
 
 # SciPy's rule: every 50 hops, move the step size a tenth towards accepting half of them.
 _INTERVAL, _FACTOR = 50, 0.9

@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxdescent.compiler.packing import Parcel
 from jaxdescent.compiler.programs import Programs, device_constant
-from jaxdescent.machine.callback import wants_stop
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.state import IN_REVIEW, State
@@ -20,6 +19,7 @@ from jaxdescent.run.pacing import Interrupted, Pace
 from jaxdescent.run.progress import Bar
 from jaxdescent.run.results import to_result
 from jaxdescent.status import Status
+from jaxdescent.watching.callback import wants_stop
 
 
 class _Carried(NamedTuple):

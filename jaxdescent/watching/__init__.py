@@ -1,0 +1,1 @@
+"""Showing a run to its user as it goes."""
