@@ -17,6 +17,8 @@ import jaxdescent as jd
 from jaxdescent.compiler import backend, programs
 from jaxdescent.compiler.room import share_of_mappings_in_use
 
+pytestmark = pytest.mark.thorough
+
 
 def test_new_args_tolerances_and_budgets_do_not_recompile(compilations):
     def fun(x, m):
@@ -218,8 +220,6 @@ def test_the_users_xla_flags_come_before_our_options(monkeypatch, optimised):
 def test_a_second_process_compiles_nothing_with_the_persistent_cache(tmp_path):
     script = f"""
 import jax, jax.numpy as jnp, numpy as np, jaxdescent as jd
-
-pytestmark = pytest.mark.thorough
 jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.monitoring.register_event_listener(lambda event, **details: print(event))
