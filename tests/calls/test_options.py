@@ -171,6 +171,7 @@ def test_tolerances_budgets_and_search_options_may_be_traced():
 
 @pytest.mark.parametrize("method", ["cg", "bfgs", "lbfgs"])
 @given(seed=seeds)
+@pytest.mark.thorough
 def test_a_batch_gives_what_single_solves_give(method, seed):
     cases = [random_bowl(seed + i) for i in range(3)]
     batch = solve_batch(*jax.tree.map(lambda *leaves: np.stack(leaves), *cases), method)

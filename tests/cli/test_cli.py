@@ -54,6 +54,7 @@ def test_solve_prints_a_summary(run):
     assert "CONVERGED" in out and "[1. 1.]" in out
 
 
+@pytest.mark.thorough
 def test_sweep_finds_the_four_minima_and_plots(run, tmp_path):
     status, out, _ = run("sweep himmelblau --starts 512 --json --plot out.svg")
     record = strict_json(out)
@@ -74,6 +75,7 @@ def test_no_arguments_is_the_cluster_sweep(run):
     assert "compile time" in out and "run time" in out
 
 
+@pytest.mark.thorough
 def test_compare_shows_steepest_descent_zigzagging(run, tmp_path):
     status, out, _ = run("compare --json --plot out.png")
     runs = strict_json(out)["runs"]

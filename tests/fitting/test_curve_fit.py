@@ -163,6 +163,7 @@ def test_float32_in_units_whose_squares_are_out_of_its_range(of_t, of_y):
     ],
     ids=["power-of-zero", "overflow", "many"],
 )
+@pytest.mark.thorough
 def test_a_model_that_saturates_has_a_jacobian(model, truth):
     t = np.linspace(-4, 4, 24) if truth[-1] == 500 else 2 * T
     with jax.enable_x64(False):

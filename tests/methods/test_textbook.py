@@ -129,6 +129,7 @@ def test_a_fixed_step_of_a_half_halves_x():
     assert_array_equal(result.history.x, 0.5 ** np.arange(21))
 
 
+@pytest.mark.thorough
 def test_softmax_regression_on_digits_reaches_the_loss_that_scipy_does():
     from sklearn.datasets import load_digits
 

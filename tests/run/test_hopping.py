@@ -21,6 +21,7 @@ def hop(starts=STARTS, **options):
     )
 
 
+@pytest.mark.thorough
 def test_walkers_find_what_their_starts_alone_do_not():
     alone, walked = hop(niter=0), hop(niter=400)
     assert alone.best.fun > 3

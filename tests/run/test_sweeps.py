@@ -151,6 +151,7 @@ def test_an_objective_can_use_the_name_of_a_vmap_axis():
     assert_allclose(jax.vmap(solve, axis_name="starts")(np.full(3, 9.0)), [0, 1, 2], atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_wide_vmap_gives_what_single_solves_give():
     starts, (matrix, _, quartic) = np.linspace(-1, 1, 80).reshape(20, 4), random_bowl(0)[1]
     vectors = np.random.default_rng(0).normal(size=(20, 4))

@@ -26,6 +26,7 @@ def unpickled(name, folder=VERSION_1):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.thorough
 def test_a_state_of_the_first_release_opens_whole_and_takes_the_same_steps(name, tmp_path):
     case, (saved, three_steps_on) = CASES[name], unpickled("reports")[name]
     solver = case.solver()
