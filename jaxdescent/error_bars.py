@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdescent.common.checks import check_bytes, check_number, warn
+from jaxdescent.common.checks import check_bytes, check_max_bytes, warn
 from jaxdescent.common.vectors import dot, project, where
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.skeleton import is_array, split
@@ -74,7 +74,7 @@ def uncertainty(
 
 
 def _check_size(x: Any, count: int, max_bytes: float) -> None:
-    check_number("max_bytes", max_bytes, "a number above 0", lambda v: v > 0)
+    check_max_bytes(max_bytes)
     leaves = list(filter(is_inexact, jax.tree.leaves(x)))
     size = sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in leaves)
     width = max(jnp.finfo(leaf.dtype).bits for leaf in leaves) // 8

@@ -55,7 +55,7 @@ def sweep(task: Task, arguments: argparse.Namespace) -> Report:
             "problem": task.name,
             "interrupted": is_interrupted,
             **_record(outcome, minima),
-            **{f"{programs}_seconds": spent for programs, spent in seconds.items()},
+            **{f"{stage}_seconds": spent for stage, spent in seconds.items()},
         },
         panels=panels,
         failure=None if len(minima) else f"no start converged. {outcome.best.message}",
@@ -96,7 +96,7 @@ def _text(
     rows = {
         f"best {noun}": abridge(best.fun) + (note if best.success else "  (not converged)"),
         "converged": f"{minima.count.sum():,} of {total:,} starts",
-        **{f"{programs} time": f"{spent:.2f} s" for programs, spent in seconds.items()},
+        **{f"{stage} time": f"{spent:.2f} s" for stage, spent in seconds.items()},
     }
     lines = [task.title, *(f"  {label:<14}{text}" for label, text in rows.items())]
     if minima.count.sum() < total:

@@ -72,6 +72,10 @@ def check_function(name: str, value: Any, accepted: str = "a function") -> None:
         raise TypeError(f"{name} must be {accepted}; got {value!r}.")
 
 
+def check_max_bytes(max_bytes: Any) -> None:
+    check_number("max_bytes", max_bytes, "a number above 0", lambda v: v > 0)
+
+
 def check_bytes(subject: str, needed: float, max_bytes: float, remedy: str) -> None:
     if needed > max_bytes:
         raise ValueError(

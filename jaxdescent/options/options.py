@@ -91,7 +91,7 @@ class Options(NamedTuple):
             raise _unknown_option(next(iter(unknown)))
         checks.check_choice("history", history, (False, True, "values"))
         checks.check_choice("progress", progress, (False, True))
-        checks.check_number("max_bytes", max_bytes, "a number above 0", lambda v: v > 0)
+        checks.check_max_bytes(max_bytes)
         if callback is not None:
             checks.check_function("callback", callback, "a function of a Result")
         if linear_solver is not None:
