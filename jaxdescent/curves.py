@@ -13,6 +13,7 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxdescent.common.checks import check_function
+from jaxdescent.common.printing import is_concrete
 from jaxdescent.fitting.constraints import read_constraints
 from jaxdescent.fitting.conventions import from_scipy
 from jaxdescent.fitting.covariance import Spread, Uncertainty, count_unfixed, scatter
@@ -26,7 +27,7 @@ from jaxdescent.options.options import Options
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Point
 from jaxdescent.problem.squares import SumOfSquares
-from jaxdescent.result import Result, is_concrete
+from jaxdescent.result import Result
 from jaxdescent.run.dispatch import solve_many, solve_one
 from jaxdescent.run.pacing import Interrupted
 from jaxdescent.status import is_success

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdescent.common.checks import check_bytes, check_max_bytes, warn
+from jaxdescent.common.printing import is_concrete, name_of
 from jaxdescent.common.vectors import dot, project, where
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.skeleton import is_array, split
@@ -20,7 +21,7 @@ from jaxdescent.options.options import DEFAULT_MAX_BYTES
 from jaxdescent.problem.function import Recipe, as_args
 from jaxdescent.problem.layout import Layout, is_inexact
 from jaxdescent.problem.objective import Function, Objective, Point
-from jaxdescent.result import Result, is_concrete, name_of
+from jaxdescent.result import Result
 from jaxdescent.run.job import fill_marks, is_mark, part_inputs
 
 _BATCH = 256

@@ -13,8 +13,9 @@ from jaxdescent import Interrupted, Minima, Status, Sweep, basinhopping, multist
 from jaxdescent.cli.methods import make_method
 from jaxdescent.cli.report import Panel, Report, result_record, until_interrupted
 from jaxdescent.cli.task import Task, to_vector
+from jaxdescent.common.printing import abridge
 from jaxdescent.problems import lennard_jones
-from jaxdescent.result import abridge, status_counts
+from jaxdescent.result import status_counts
 
 _MINIMA_IN_JSON = 100
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.factors import Factor, orthogonalise
+from jaxdescent.common.printing import abridge, is_concrete
 from jaxdescent.common.vectors import (
     as_matrix,
     clip,
@@ -23,7 +24,7 @@ from jaxdescent.common.vectors import (
 from jaxdescent.compiler.branches import rarely
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Objective, Point
-from jaxdescent.result import Result, Side, abridge, is_concrete
+from jaxdescent.result import Result, Side
 
 _DOUBTFUL_ULPS = 16
 

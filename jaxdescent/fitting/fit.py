@@ -8,10 +8,11 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxdescent.common.printing import is_concrete
 from jaxdescent.fitting.curve import Curve
 from jaxdescent.fitting.data import Data
 from jaxdescent.fitting.report import report
-from jaxdescent.result import Result, is_concrete
+from jaxdescent.result import Result
 
 
 @jax.tree_util.register_dataclass

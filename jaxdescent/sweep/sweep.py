@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdescent.common.printing import is_concrete
 from jaxdescent.compiler.sharding import whole
 from jaxdescent.compiler.skeleton import split
-from jaxdescent.result import Blur, Result, describe, is_concrete, status_counts
+from jaxdescent.result import Blur, Result, describe, status_counts
 from jaxdescent.sweep.minima import Minima, find_minima
 
 
