@@ -34,6 +34,7 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     linear_solver: Callable[..., Array] | None = None,
     max_bytes: float = DEFAULT_MAX_BYTES,
+    compiler: str | None = None,
     tol: Any = None,
     options: Mapping[str, Any] | None = None,
     **others: Any,
@@ -71,6 +72,7 @@ def minimize(
             returning True.
         linear_solver: `solver(matvec, b)`, to replace the solve in derivatives.
         max_bytes: The most memory for a dense matrix or a history.
+        compiler: "native" or "xla". None takes the first for an eager call on a small problem.
         tol: SciPy's name for `gtol`.
         options: SciPy's dictionary, such as `{"maxiter": 99, "ftol": 1e-9}`.
         **others: Any other keyword raises an error that says what to write instead.
@@ -101,6 +103,7 @@ def minimize(
         callback=callback,
         linear_solver=linear_solver,
         max_bytes=max_bytes,
+        compiler=compiler,
         tol=tol,
         options=options,
         **others,

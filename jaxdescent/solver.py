@@ -26,6 +26,7 @@ from jaxdescent.problem.bounds import reduced_gradient
 from jaxdescent.problem.layout import Layout, prepare_start
 from jaxdescent.result import Result
 from jaxdescent.run.capacity import check_capacity
+from jaxdescent.run.choice import refusal
 from jaxdescent.run.driver import run
 from jaxdescent.status import Status
 from jaxdescent.storage.archive import FilePath
@@ -40,7 +41,9 @@ class Solver:
 
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
         self._options = Options.read(fun, **options)
-        self._fun = fun
+        if self._options.compiler == "native":
+            raise refusal("a Solver, whose steps JAX must be able to transform")
+        self._options, self._fun = self._options._replace(compiler=None), fun
 
     def init(self, x0: Any, args: Any = ()) -> SolverState:
         """Evaluate the objective at `x0`."""

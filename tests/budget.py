@@ -19,7 +19,7 @@ search or a method with tests/by_hand.py. Raise MOST_PROGRAMS in tests/budget.py
 
 
 def is_compilation(event):
-    return event.endswith("backend_compile_duration")
+    return event.endswith(("backend_compile_duration", "native_compile"))
 
 
 def is_one_operation(name):

@@ -71,15 +71,17 @@ def no_objective_left_on_host():
 
 @pytest.fixture
 def compilations():
-    """A list that grows whenever XLA compiles a program."""
+    """A list that grows whenever either compiler compiles a program."""
     events = []
 
-    def listen(event, duration, **details):
+    def listen(event, duration=None, **details):
         if is_compilation(event):
             events.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.monitoring.register_event_listener(listen)
     yield events
+    jax.monitoring.unregister_event_listener(listen)
     jax.monitoring.unregister_event_duration_listener(listen)
 
 

@@ -56,13 +56,13 @@ class _Entry:
     """The programs of one key."""
 
     def __init__(self, callbacks: int) -> None:
-        self.programs: dict[Any, tuple[Callable[..., Any], Skeleton, Any]] = {}
-        """Each with its output, and the key of the rules that it was built from."""
+        self.programs: dict[Any, tuple[Any, Any]] = {}
+        """Each with the key of the rules that it was built from."""
         self.notes: dict[Any, Any] = {}
         self.relays = [HostFunction() for _ in range(callbacks)]
         """The programs call these, and they call whoever has the entry."""
         self.watchers: list[Any] = []
-        self.lock = threading.Lock()
+        self.lock = threading.RLock()
 
 
 class Programs:
@@ -138,18 +138,43 @@ class Programs:
         leaves, structure = jax.tree.flatten(operands)
         order = self._derivatives(leaves)
         key = function, tuple(constants.items()), order, structure, *map(_type_of, leaves)
-        with self._entry.lock:
-            rules = [rules_key(jaxpr, order) for jaxpr in self._with_rules]
-            found = self._entry.programs.get(key)
-            if found is None or found[2] != rules:
-                found = self._build(key, operands, donate, rules)
-        program, output, _ = found
+        program, output = self.keep(key, lambda: self._build(key, operands, donate), order)
         arrays = program(self._arrays, *operands)
         if self._callbacks and self._is_eager:
             jax.block_until_ready(arrays)  # They must not run after the entry is given back.
+        return self.with_given(output).fill(arrays)
+
+    def keep(self, key: Any, build: Callable[[], Any], order: int | None = _OWN_DERIVATIVES) -> Any:
+        """What `build` gave for these settings, with custom rules the same to that `order`."""
+        with self._entry.lock:
+            rules = [rules_key(jaxpr, order) for jaxpr in self._with_rules]
+            found = self._entry.programs.get(key)
+            if found is None or found[1] != rules:
+                _make_room()
+                found = build(), rules
+                if self._is_eager or self._is_kept:
+                    self._entry.programs[key] = found
+        return found[0]
+
+    @property
+    def arrays(self) -> list[Any]:
+        """Those of the settings, and then those of `args`."""
+        return self._arrays
+
+    def inputs(self, arrays: list[Any]) -> tuple[Any, Any]:
+        """The settings and `args`, with other `arrays`."""
+        return self._skeleton.fill(arrays)
+
+    def without_given(self, output: Skeleton, leaves: Any = None) -> Skeleton:
+        """Fit for the cache, since it holds no leaf of the settings."""
+        given = enumerate(leaves or self._skeleton.leaves)
+        places = {id(leaf): _Given(i) for i, leaf in given if type(leaf) not in _PLAIN}
+        return output._replace(leaves=tuple(places.get(id(leaf), leaf) for leaf in output.leaves))
+
+    def with_given(self, output: Skeleton) -> Skeleton:
         given = self._skeleton.leaves
         rest = (given[leaf.index] if type(leaf) is _Given else leaf for leaf in output.leaves)
-        return Skeleton(output.structure, tuple(rest)).fill(arrays)
+        return Skeleton(output.structure, tuple(rest))
 
     def _derivatives(self, operands: list[Any]) -> int | None:
         """How many orders of the custom rules this call can reach, or None for any number."""
@@ -158,8 +183,7 @@ class Programs:
         taken = derivatives_taken([*self._arrays, *operands])
         return None if taken is None else taken + _OWN_DERIVATIVES
 
-    def _build(self, key: Any, operands: tuple[Any, ...], donate: bool, rules: Any) -> Any:
-        _make_room()
+    def _build(self, key: Any, operands: tuple[Any, ...], donate: bool) -> Any:
         function, relays, outputs = key[0], iter(self._entry.relays), []
         leaves = tuple(_with_callbacks(leaf, relays) for leaf in self._skeleton.leaves)
 
@@ -179,12 +203,7 @@ class Programs:
             traced = trace(lambda *a: flat(*jax.tree.unflatten(inputs, a)), data=flat_inputs)
             program = jax.jit(traced.__call__)
             self._is_kept &= not any(isinstance(array, Tracer) for array in traced.data)
-        places = {id(leaf): _Given(i) for i, leaf in enumerate(leaves) if type(leaf) not in _PLAIN}
-        rest = tuple(places.get(id(leaf), leaf) for leaf in outputs[0].leaves)
-        found = program, outputs[0]._replace(leaves=rest), rules
-        if self._is_eager or self._is_kept:
-            self._entry.programs[key] = found
-        return found
+        return program, self.without_given(outputs[0], leaves)
 
     def move_to_device(self, mesh: Any = None) -> None:
         """Copy data to the device, or to each of a mesh, now and not in each of several calls."""

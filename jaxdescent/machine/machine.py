@@ -35,7 +35,7 @@ class Machine:
         self.options, self.limits, self.layout, self.box = options, options.limits, layout, box
         max_step = options.max_step and layout.spread("max_step", options.max_step, jnp.inf)
         self.method = options.method or default_method(layout.size)
-        objective = Objective(options.function, layout, args, box, max_step)
+        objective = options.function.objective(layout, args, box, max_step)
         self.objective = self.method.prepare(objective)
         self.search, self.preconditioner = self.method.line_search, self.method.own_preconditioner()
         self.has_default_test = self.limits.has_default_test

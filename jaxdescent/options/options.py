@@ -46,6 +46,7 @@ class Options(NamedTuple):
     max_step: Any
     appendix: Callable[..., Any] | None = None
     """From the machine, the last point and the result, what a result carries in place of `aux`."""
+    compiler: str | None = None
 
     @property
     def calls_back(self) -> bool:
@@ -85,12 +86,14 @@ class Options(NamedTuple):
         callback: Any = None,
         linear_solver: Any = None,
         max_bytes: float = DEFAULT_MAX_BYTES,
+        compiler: str | None = None,
         **unknown: Any,
     ) -> "Options":
         if unknown:
             raise _unknown_option(next(iter(unknown)))
         checks.check_choice("history", history, (False, True, "values"))
         checks.check_choice("progress", progress, (False, True))
+        checks.check_choice("compiler", compiler, (None, "native", "xla"))
         checks.check_max_bytes(max_bytes)
         if callback is not None:
             checks.check_function("callback", callback, "a function of a Result")
@@ -114,6 +117,7 @@ class Options(NamedTuple):
             bounds,
             fixed,
             max_step,
+            compiler=compiler,
         )
 
     def for_start(self, x0: Any, batch_axes: int = 0) -> "Options":

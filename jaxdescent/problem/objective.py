@@ -52,6 +52,9 @@ class Function(NamedTuple):
     is_given: bool
     """Whether the user has supplied the derivatives."""
 
+    def objective(self, *context: Any) -> "Objective":
+        return Objective(self, *context)
+
 
 class Objective:
     """The function being minimised, in terms of the flat vector that methods work on."""

@@ -1,6 +1,7 @@
 """Choosing how to run a call: in slices if it is eager, and otherwise as one program."""
 
 import contextlib
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,18 +23,24 @@ from jaxdescent.problem.function import as_args
 from jaxdescent.problem.layout import prepare_start
 from jaxdescent.result import Result
 from jaxdescent.run.capacity import check_capacity
+from jaxdescent.run.choice import natively
 from jaxdescent.run.devices import sweep_compiled
 from jaxdescent.run.driver import run_to_the_end
 from jaxdescent.run.eager import sweep_eagerly
 from jaxdescent.run.job import Job, is_mark, part_inputs, prepare_starts
+from jaxdescent.run.native import NativeEngine, solve_natively
 from jaxdescent.run.results import to_result
 from jaxdescent.run.slices import solve_in_slices
+from jaxdescent.run.workers import XlaEngine
 from jaxdescent.sweep.sweep import Sweep
 
 
 def solve_one(options: Options, x0: Any, args: Any) -> Result:
     owner, x0 = options.function.owner, prepare_start(x0)
+    compiler, options = options.compiler, options._replace(compiler=None)
     options, args = options.for_start(x0).traced(x0, args)
+    with natively(compiler, options, x0, args) as place:
+        return solve_natively(owner, options, x0, args, place(), compiler == "native")
     if is_eager():
         return solve_in_slices(owner, options, x0, args)
     with Programs(owner, (options, x0), args) as programs:
@@ -69,6 +76,7 @@ def solve_many(
     workers = None if workers is None else static_count("workers", workers)
     owner, starts = options.function.owner, prepare_starts(starts)
     start, args, rows = part_inputs(starts, given := as_args(args), args_axes)
+    compiler, options = options.compiler, options._replace(compiler=None)
     options = options.for_start(starts, batch_axes=1)
     job, args = Job.of(options, start, args, lanes, mesh is not None, outer or OneSolve())
     if args_axes is not None:
@@ -76,15 +84,17 @@ def solve_many(
             job.options.function, _own_arrays(start, args, rows), given
         )
 
+    workers = workers or default_workers()
+    with natively(compiler, job.options, start, (rows, args), mesh) as place:
+        engine = partial(NativeEngine, is_forced=compiler == "native")
+        return sweep_eagerly(engine, owner, job, args, rows, workers, place(), checkpoint)
     if not is_eager() or (mesh is not None and mesh.is_multi_process and checkpoint is None):
         with Programs(owner, (job, mesh), args) as programs:
             return programs.run(sweep_compiled, rows)
     device = None if mesh is not None else device_of((rows, args, job))
     with contextlib.nullcontext() if device is None else jax.default_device(device):
         place = device if mesh is None else mesh
-        return sweep_eagerly(
-            owner, job, args, rows, workers or default_workers(), place, checkpoint
-        )
+        return sweep_eagerly(XlaEngine, owner, job, args, rows, workers, place, checkpoint)
 
 
 def _own_arrays(start: Any, args: tuple[Any, ...], rows: list[Any]) -> list[Any]:

@@ -8,29 +8,32 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.sharding import outside_any_mesh, spread_over
 from jaxdescent.run.devices import stays_spread
-from jaxdescent.run.feeding import Setup
 from jaxdescent.run.identity import identify
-from jaxdescent.run.job import Job, fill_marks, is_mark, part_inputs
+from jaxdescent.run.job import Job, fill_marks, is_mark
 from jaxdescent.run.pacing import Interrupted
-from jaxdescent.run.progress import progress_bar
-from jaxdescent.run.results import check_results_fit, to_sweep
-from jaxdescent.run.sizing import rough_size
+from jaxdescent.run.progress import Bar, progress_bar
+from jaxdescent.run.results import check_results_fit, row_of_sweep
 from jaxdescent.run.tables import Tables
-from jaxdescent.run.workers import Workers
 from jaxdescent.status import Status
 from jaxdescent.storage.journal import Journal
 from jaxdescent.sweep.sweep import Sweep
 
 
 def sweep_eagerly(
-    owner: Any, job: Job, args: Any, rows: list[Any], workers: int, place: Any, checkpoint: Any
+    engine: Any,
+    owner: Any,
+    job: Job,
+    args: Any,
+    rows: list[Any],
+    workers: int,
+    place: Any,
+    checkpoint: Any,
 ) -> Sweep:
-    """`place` is a mesh, a device or None."""
+    """`engine` is the class that computes. `place` is a mesh, a device or None."""
     with outside_any_mesh() if isinstance(place, Mesh) else contextlib.nullcontext():
-        sweep = _EagerSweep(owner, job, args, rows, place, checkpoint)
+        sweep = _EagerSweep(engine, owner, job, args, rows, place, checkpoint)
         try:
             sweep.run(workers)
         except KeyboardInterrupt:
@@ -42,9 +45,16 @@ def sweep_eagerly(
 
 class _EagerSweep:
     def __init__(
-        self, owner: Any, job: Job, args: Any, rows: list[Any], place: Any, checkpoint: Any
+        self,
+        engine: Any,
+        owner: Any,
+        job: Job,
+        args: Any,
+        rows: list[Any],
+        place: Any,
+        checkpoint: Any,
     ) -> None:
-        self._owner, self._args, self._place = owner, args, place
+        self._engine, self._place = engine(owner, job, args, len(rows[0]), place), place
         self._rows, self._size = [np.asarray(array) for array in rows], len(rows[0])
         self._mesh = place if isinstance(place, Mesh) else None
         self._hosts = (
@@ -52,7 +62,9 @@ class _EagerSweep:
         )
         self._host = self._hosts.index(jax.process_index()) if len(self._hosts) > 1 else 0
         check_results_fit(job, args, self._rows, self._size)
-        self._bar = progress_bar(job, len(range(self._host, self._size, len(self._hosts))))
+        self._new_bar = partial(
+            progress_bar, job, len(range(self._host, self._size, len(self._hosts)))
+        )
         self._job = job._replace(options=job.options._replace(progress=False))
         self._journal = None
         if checkpoint is not None:
@@ -63,40 +75,39 @@ class _EagerSweep:
     def run(self, threads: int) -> None:
         outer = self._job.outer
         carries = outer.carries(self._add_carries)
-        mesh = self._mesh and Mesh(np.array(self._mesh.local_devices), ("jaxdescent_workers",))
-        share = self._size if mesh is None else -(-self._size // self._place.size)
-        setup = Setup(self._job, rough_size(outer.sized_for(share, self._size)), mesh)
-        with Programs(self._owner, setup, self._args) as programs, contextlib.ExitStack() as exits:
-            programs.move_to_device(mesh)
-            workers = Workers(programs, setup, self._rows, threads, self.tables, self._bar)
-            if self._bar is not None:
-                exits.callback(self._bar.close)
+        with contextlib.ExitStack() as exits:
+            workers = exits.enter_context(
+                self._engine.workers(self._job, self._rows, threads, self.tables)
+            )
+            if (bar := self._new_bar()) is not None:
+                exits.callback(bar.close)
+            show = partial(_show, bar)
             if self._journal is not None:
                 if not self.tables.arrays:
                     workers.lay_tables()
                 self.tables.load()
                 exits.callback(self.tables.save)
-            solve = partial(self._solve, workers)
-            outer.run_eagerly(carries, self.tables.is_saved, solve, self._show)
+            outer.run_eagerly(
+                carries, self.tables.is_saved, partial(self._solve, workers, show), show
+            )
 
     def _add_carries(self) -> Any:
         """They are both inputs and results, so the two share their arrays."""
-        with Programs(self._owner, self._job, self._args) as programs:
-            carries = programs.run(Job.first_carries, self._rows)
-        marked, _, arrays = part_inputs(carries, (), None)
+        numbers = np.arange(self._size, dtype="int32")
+        marked, arrays = self._engine.map_rows(_first_carry, self._job, [*self._rows, numbers])
         self.tables.allocate(marked, arrays)
         for table, array in zip(self.tables.arrays, arrays, strict=True):
             table[...] = array
-        self._job = self._job._replace(carry=jax.tree.structure(carries))
+        self._job = self._job._replace(carry=jax.tree.structure(marked))
         self._rows += self.tables.arrays
         return self._job.carry_in(self._rows)
 
-    def _solve(self, workers: Workers, is_wanted: np.ndarray) -> None:
+    def _solve(self, workers: Any, show: Any, is_wanted: np.ndarray) -> None:
         """Each host takes every so-manyth start, and then they exchange their results."""
         hosts = len(self._hosts)
         places, is_wanted = range(self._host, self._size, hosts), is_wanted[self._host :: hosts]
         if is_wanted.any():
-            workers.run(places, is_wanted)
+            workers.run(places, is_wanted, show)
         if hosts > 1:
             from jax.experimental.multihost_utils import process_allgather
 
@@ -108,10 +119,6 @@ class _EagerSweep:
                     : self._size
                 ]
             self.tables.has_begun[:] = True
-
-    def _show(self, count: Any) -> None:
-        if self._bar is not None and count:
-            self._bar.add(count)
 
     def results(self) -> Sweep:
         """The results so far. A start that never began is RUNNING, with an infinite value."""
@@ -125,9 +132,7 @@ class _EagerSweep:
         )
 
     def _convert_records(self) -> tuple[Any, list[Any]]:
-        with Programs(self._owner, self._job, self._args) as programs:
-            marked, _, arrays = part_inputs(programs.run(_conclude, self._rows), (), None)
-        return marked, arrays
+        return self._engine.map_rows(_conclude, self._job, self._rows)
 
     def _read_results(self) -> tuple[Any, list[Any]]:
         marked, arrays, waiting = self.tables.marked, self.tables.arrays, ~self.tables.has_begun
@@ -140,5 +145,15 @@ class _EagerSweep:
         return marked, arrays
 
 
-def _conclude(job: Job, args: Any, rows: list[Any]) -> Sweep:
-    return to_sweep(job, args, rows, job.carry_in(rows))
+def _show(bar: Bar | None, count: Any) -> None:
+    if bar is not None and count:
+        bar.add(count)
+
+
+def _first_carry(job: Job, args: Any, row: list[Any]) -> Any:
+    """The last of `row` is the start's number."""
+    return job.outer.first(*job.machine(args, row), row[-1])
+
+
+def _conclude(job: Job, args: Any, row: list[Any]) -> Sweep:
+    return row_of_sweep(job, args, row, job.carry_in(row))

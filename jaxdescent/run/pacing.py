@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-_SLICE_SECONDS = 0.3
+SLICE_SECONDS = 0.3
 _MOST_PASSES = 2**30
 
 
@@ -30,9 +30,9 @@ class Pace:
 
     def end(self, passes: int) -> None:
         seconds = time.perf_counter() - self._began + 1e-9
-        fitting = max(passes, 1) * _SLICE_SECONDS / seconds
+        fitting = max(passes, 1) * SLICE_SECONDS / seconds
         # The time of a short slice is mostly that of the call, and says little.
-        if seconds < _SLICE_SECONDS:
+        if seconds < SLICE_SECONDS:
             fitting = max(fitting, self._passes)
         # A power of two, so that budgets repeat and their device copies can be reused.
         self._passes = 1 << int(min(max(fitting, 1), _MOST_PASSES)).bit_length() - 1

@@ -20,11 +20,28 @@ def to_result(machine: Machine, outcome: Outcome, has_residuals: bool = True) ->
     result = outcome.result(machine.layout, machine.box)
     if (appendix := machine.options.appendix) is not None:
         result = dataclasses.replace(result, aux=appendix(machine, outcome.point, result))
-    terms, x = machine.objective.terms, outcome.point.x
-    if has_residuals and jax.eval_shape(terms, x) is not None:
-        given = terms(x).given  # type: ignore[union-attr]
-        result = dataclasses.replace(result, residuals=jax.tree.map(jax.numpy.asarray, given))
+    if has_residuals and jax.eval_shape(machine.objective.terms, outcome.point.x) is not None:
+        result = dataclasses.replace(result, residuals=residuals_at(machine, outcome.point.x))
     return result
+
+
+def residuals_at(machine: Machine, x: Array) -> Any:
+    terms: Any = machine.objective.terms(x)
+    return jax.tree.map(jax.numpy.asarray, terms.given)
+
+
+def row_of_sweep(
+    job: Job,
+    args: tuple[Any, ...],
+    row: list[Array],
+    record: Any,
+    finish: Callable[[Machine, Outcome], Outcome] = lambda machine, outcome: outcome,
+) -> Sweep:
+    machine, _ = job.machine(args, row)
+    outcome = job.outer.outcome(record)
+    unravel, blur = machine.layout.unravel_direction, outcome.blur
+    blur = blur and blur._replace(x=unravel(blur.x), across=unravel(blur.across))
+    return Sweep(to_result(machine, finish(machine, outcome), False), blur)
 
 
 def to_sweep(
@@ -36,11 +53,7 @@ def to_sweep(
     mapped: Callable[..., Any] = jax.vmap,
 ) -> Sweep:
     def convert(row: list[Array], record: Any) -> Any:
-        machine, _ = job.machine(args, row)
-        outcome = job.outer.outcome(record)
-        unravel, blur = machine.layout.unravel_direction, outcome.blur
-        blur = blur and blur._replace(x=unravel(blur.x), across=unravel(blur.across))
-        return split(Sweep(to_result(machine, finish(machine, outcome), False), blur))
+        return split(row_of_sweep(job, args, row, record, finish))
 
     arrays, skeleton = mapped(convert)(rows, records)
     return skeleton.fill(arrays)

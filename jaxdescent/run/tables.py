@@ -11,6 +11,8 @@ import numpy as np
 from jaxdescent.run.job import is_mark
 from jaxdescent.storage.journal import Journal
 
+SECONDS_BETWEEN_SAVES = 2.0
+
 
 class Tables:
     """An array for each leaf of the results, with a row for each start."""
@@ -35,8 +37,11 @@ class Tables:
         with self._lock:
             for whole, part in zip(self.arrays, parts, strict=True):
                 whole[places] = part
-            self.has_begun[places] = True
-            self._is_unsaved[places] = is_worth_saving
+            self.note_written(places, is_worth_saving)
+
+    def note_written(self, places: Any, is_worth_saving: Any) -> None:
+        self.has_begun[places] = True
+        self._is_unsaved[places] = is_worth_saving
 
     def load(self) -> None:
         """Take in what the checkpoint holds."""

@@ -10,25 +10,55 @@ import math
 import threading
 import time
 from collections import deque
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.settings import with_callers_settings
 from jaxdescent.compiler.sharding import spread_over
+from jaxdescent.compiler.skeleton import split
 from jaxdescent.run.feeding import Setup, Tally, feed, idle_pool
+from jaxdescent.run.job import Job, part_inputs
 from jaxdescent.run.lanes import Pool
 from jaxdescent.run.pacing import Pace
-from jaxdescent.run.progress import Bar
-from jaxdescent.run.sizing import block_size
-from jaxdescent.run.tables import Tables, aligned_zeros
+from jaxdescent.run.sizing import block_size, rough_size
+from jaxdescent.run.tables import SECONDS_BETWEEN_SAVES, Tables, aligned_zeros
 
 _PATIENCE = 1024
 """Passes of a nearly empty pool that justify compiling for a single lane."""
-_SECONDS_BETWEEN_SAVES = 2.0
+
+
+class XlaEngine:
+    """How an eager sweep computes, on a device or a mesh. `NativeEngine` is the other way."""
+
+    def __init__(self, owner: Any, job: Job, args: Any, size: int, place: Any) -> None:
+        self._owner, self._args, self._size = owner, args, size
+        self._mesh = place if isinstance(place, Mesh) else None
+
+    def map_rows(self, function: Callable[..., Any], job: Job, rows: Any) -> Any:
+        """`function(job, args, row)` for each row: its result with marks, and their arrays."""
+        with Programs(self._owner, job, self._args) as programs:
+            marked, _, arrays = part_inputs(programs.run(_mapped, rows, each=function), (), None)
+        return marked, arrays
+
+    @contextlib.contextmanager
+    def workers(self, job: Job, rows: Any, threads: int, tables: Tables) -> Iterator["Workers"]:
+        mesh = self._mesh and Mesh(np.array(self._mesh.local_devices), ("jaxdescent_workers",))
+        share = self._size if self._mesh is None else -(-self._size // self._mesh.size)
+        setup = Setup(job, rough_size(job.outer.sized_for(share, self._size)), mesh)
+        with Programs(self._owner, setup, self._args) as programs:
+            programs.move_to_device(mesh)
+            yield Workers(programs, setup, rows, threads, tables)
+
+
+def _mapped(job: Job, args: Any, rows: list[Any], each: Callable[..., Any]) -> Any:
+    arrays, skeleton = jax.vmap(lambda row: split(each(job, args, row)))(rows)
+    return skeleton.fill(arrays)
 
 
 class _Worker:
@@ -67,9 +97,9 @@ class Workers:
         rows: list[np.ndarray],
         workers: int,
         tables: Tables,
-        bar: Bar | None,
     ) -> None:
-        self._programs, self._mesh, self._bar = programs, setup.mesh, bar
+        self._programs, self._mesh = programs, setup.mesh
+        self._show: Callable[[int], None] = lambda count: None
         self._rows, self._tables = rows, tables
         self._team_size = 1 if setup.mesh is None else setup.mesh.size
         self._teams = min(workers, len(rows[0])) if setup.mesh is None else 1
@@ -87,9 +117,10 @@ class Workers:
         team = [_Worker(deque(), np.full(pool.lanes, -1)) for _ in range(self._team_size)]
         self._run_slice(pool, team, [range(0)] * len(team))
 
-    def run(self, places: range, is_wanted: np.ndarray) -> None:
+    def run(self, places: range, is_wanted: np.ndarray, show: Callable[[int], None]) -> None:
         """Solve the wanted starts at `places`. After Ctrl-C or an error, slices finish."""
         self._stop.clear()
+        self._show = show
         pools = [self._idle_pool() for _ in range(self._teams)]
         self._places, size, lanes = None, len(self._rows[0]), pools[0].lanes
         if np.count_nonzero(is_wanted) < size:
@@ -105,7 +136,7 @@ class Workers:
                 tasks.append(threads.submit(work, pool, workers[i :: self._teams]))
             # The timeout also lets Ctrl-C through on Windows.
             while wait(tasks, 0.2, FIRST_EXCEPTION).not_done and not self._stop.is_set():
-                if time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
+                if time.monotonic() - saved > SECONDS_BETWEEN_SAVES:
                     self._tables.save()
                     saved = time.monotonic()
         finally:
@@ -206,8 +237,7 @@ class Workers:
         )
         if taken < len(starts):
             worker.queue.appendleft(starts[taken:])
-        if self._bar is not None:
-            self._bar.add(tally.ended)
+        self._show(tally.ended)
 
     def _where(self, starts: Any) -> Any:
         index = slice(starts.start, starts.stop, starts.step) if type(starts) is range else starts

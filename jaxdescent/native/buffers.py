@@ -1,0 +1,174 @@
+"""Memory for arrays. The lanes of a varying element lie side by side."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxdescent.native.code import Code, Frame, Nest
+from jaxdescent.native.registers import BOOL, INDEX, POINTER, TYPES, Register, from_lanes
+
+ALIGNMENT = 64
+_BYTE = np.dtype("uint8")
+_LARGEST_IN_REGISTERS = 16
+_SEVERAL: Any = object()
+"""In place of the one nest that uses a buffer, element by element."""
+
+
+class Buffer:
+    """With no `pointer`, it is a temporary of the frame that is being written."""
+
+    def __init__(
+        self, code: Code, size: int, dtype: np.dtype, is_varying: bool, pointer: Any = None
+    ) -> None:
+        self.code, self.size, self.dtype, self.is_varying = code, size, dtype, is_varying
+        self.frame = code.frame if pointer is None else None
+        self.pointer: Register = pointer or Register(code, code.name(), POINTER, False, 0)
+        self.home: Buffer | None = None
+        """Another, whose memory this one shares."""
+        self.first_phase: float = np.inf
+        self.is_addressed = False
+        """Whether it must be in memory, since an offset is not a constant."""
+        self._last_uses: dict[Frame, tuple[int, Nest | None]] = {}
+        self._stored = _BYTE if dtype == BOOL else dtype
+        self.type = code.type(self._stored, is_varying)
+        self.element_bytes = dtype.itemsize * (code.width if is_varying else 1)
+        self._alignment = min(self.element_bytes, ALIGNMENT)
+
+    def note_use(self, is_in_loop: bool = False, is_aligned: bool = False) -> None:
+        """Aligned means that each round of the nest uses only its own elements."""
+        frame: Frame | None = self.code.frame
+        nest: Any = None if not is_in_loop else self.code.frame.nest if is_aligned else _SEVERAL
+        while frame is not None:
+            phase, last = self._last_uses.get(frame, (-1, None))
+            if frame.phase > phase or (frame.phase == phase and last is None):
+                self._last_uses[frame] = frame.phase, nest
+            elif frame.phase == phase and nest is not None and nest is not last:
+                self._last_uses[frame] = phase, _SEVERAL
+            if frame is self.frame:
+                self.first_phase = min(self.first_phase, frame.phase)
+                return
+            frame, nest = frame.outer, None
+
+    def last_phase(self, frame: Frame) -> int:
+        return self._last_uses.get(frame, (-1, None))[0]
+
+    def free_phase(self, extents: tuple[int, ...] | None = None) -> int:
+        """The first in which it can be overwritten; in an aligned nest, if `extents` are given."""
+        phase, nest = self._last_uses.get(self.code.frame, (0, None))
+        return phase + (nest is not None and (nest is _SEVERAL or nest.extents != extents))
+
+    def escape(self) -> str:
+        self.is_addressed = True
+        self.note_use()
+        return self.pointer.typed
+
+    def address(self, offset: Any) -> Register:
+        self.is_addressed |= type(offset) is not int
+        return self.pointer.shifted(offset, self.type)
+
+    def load(self, offset: Any, version: str | None = None) -> Register:
+        """With a `version` of the contents, the load may be shared and moved out of loops."""
+        if type(offset) is Register and offset.is_varying:
+            addresses = self._addresses_of_lanes(offset)
+            value = from_lanes([self._load(address, False, version) for address in addresses])
+        else:
+            value = self._load(self.address(offset), self.is_varying, version)
+        return value.astype(self.dtype)
+
+    def store(self, offset: Any, value: Register) -> None:
+        value = self.as_stored(value)
+        if type(offset) is Register and offset.is_varying:
+            for lane, address in enumerate(self._addresses_of_lanes(offset)):
+                self.code.do(f"store {value.lane(lane).typed}, {address.typed}")
+        else:
+            self.store_at(self.address(offset), value)
+
+    def store_at(self, address: Register, value: Register) -> None:
+        self.code.do(
+            f"store {self.as_stored(value).typed}, {address.typed}, align {self._alignment}"
+        )
+
+    def as_stored(self, value: Register) -> Register:
+        return value.astype(self._stored).spread(self.is_varying)
+
+    def _load(self, address: Register, is_varying: bool, version: str | None) -> Register:
+        alignment = self._alignment if is_varying else self.dtype.itemsize
+        text = (
+            f"load {self.code.type(self._stored, is_varying)}, {address.typed}, align {alignment}"
+        )
+        if version is None:
+            return self.code.fresh(text, self._stored, is_varying)
+        return self.code.pure(f"{text} ; {version}", self._stored, is_varying, address.depth)
+
+    def _addresses_of_lanes(self, offset: Register) -> list[Register]:
+        self.is_addressed, width = True, self.code.width
+        places = [offset.lane(lane) for lane in range(width)]
+        if self.is_varying:
+            places = [place * width + lane for lane, place in enumerate(places)]
+        return [self.pointer.shifted(place, TYPES[self._stored]) for place in places]
+
+
+def aligned(size: int) -> int:
+    return -(-size // ALIGNMENT) * ALIGNMENT
+
+
+def allocate(code: Code, buffers: Sequence[Buffer], arena: Register) -> int:
+    """Define the pointers of temporaries, and give the bytes that they need at `arena`.
+
+    Only those that LLVM will keep in registers go on the stack. Two that are never in use at once
+    share memory, which keeps a kernel within the fastest cache.
+    """
+    by_frame: dict[Any, list[Buffer]] = {}
+    guests = [buffer for buffer in buffers if buffer.home is not None]
+    for guest in guests:
+        _host(guest).is_addressed |= guest.is_addressed
+    for buffer in buffers:
+        if buffer.home is None and (buffer.is_addressed or buffer.size > _LARGEST_IN_REGISTERS):
+            by_frame.setdefault(buffer.frame, []).append(buffer)
+        elif buffer.home is None:
+            kind = f"[{buffer.size} x {buffer.type}]"
+            code.entry.append(f"{buffer.pointer.text} = alloca {kind}, align {ALIGNMENT}")
+
+    def point(buffer: Buffer, base: Register, offset: int) -> None:
+        code.entry.append(f"{buffer.pointer.text} = getelementptr i8, {base.typed}, i64 {offset}")
+
+    ends: dict[Any, int] = {}
+    for frame in sorted(by_frame, key=lambda frame: frame.depth):
+        outer = frame.outer
+        while outer is not None and outer not in ends:
+            outer = outer.outer
+        ends[frame] = start = ends.get(outer, 0)
+        live: list[tuple[int, int, int]] = []
+        for buffer in sorted(by_frame[frame], key=lambda buffer: buffer.first_phase):
+            live = sorted(taken for taken in live if taken[2] >= buffer.first_phase)
+            offset, size = start, aligned(buffer.size * buffer.element_bytes)
+            for first, end, _ in live:
+                offset = offset if offset + size <= first else max(offset, end)
+            live.append((offset, offset + size, buffer.last_phase(frame)))
+            point(buffer, arena, offset)
+            ends[frame] = max(ends[frame], offset + size)
+    for guest in guests:
+        point(guest, _host(guest).pointer, 0)
+    return max(ends.values(), default=0)
+
+
+def _host(buffer: Buffer) -> Buffer:
+    return buffer if buffer.home is None else _host(buffer.home)
+
+
+def offset_of(index: Sequence[Any], shape: Sequence[int]) -> Any:
+    """In C's order. The constant part comes last, where an address can take it in."""
+    variable: Any = 0
+    fixed, stride = 0, 1
+    for place, size in zip(reversed(index), reversed(shape), strict=True):
+        if type(place) is int:
+            fixed += place * stride
+        else:
+            variable = place * stride + variable
+        stride *= size
+    return variable + fixed
+
+
+def as_index(number: Register) -> Any:
+    return number.astype(INDEX) if number.constant is None else int(number.constant)

@@ -1,0 +1,246 @@
+"""Writing one function in LLVM's assembly language.
+
+The code of a block is a `Frame`. Each of its phases is some straight code and then some nests of
+loops, and all of these stay open to more instructions until the frame ends. So an operation joins
+the first loop that has its inputs ready, and that is how loops fuse.
+"""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxdescent.native.registers import INDEX, TYPES, Register, literal
+
+_LONGEST_SUM = 64
+"""A longer loop runs in about √n chunks, so that a sum's round-off does not grow with n."""
+
+
+class Module:
+    """What the functions that are compiled together share."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.definitions: dict[str, str] = {}
+        self.symbols: dict[str, int] = {}
+        """The address of each function that it calls outside itself."""
+
+    @property
+    def text(self) -> str:
+        return "\n".join(self.definitions.values())
+
+
+class Loop:
+    def __init__(self, counter: Register, first: str, end: str, stride: int) -> None:
+        self.counter, self._first, self._end, self._stride = counter, first, end, stride
+        self.body: list[str] = []
+        """What comes before the next loop inwards."""
+        self.tail: list[str] = []
+        """What ends each round."""
+        self.closing: list[str] = []
+        """What follows the last round."""
+
+    def around(self, inner: list[str]) -> list[str]:
+        i, label = self.counter.text, self.counter.text[1:]
+        return [
+            f"br label {i}.before\n{label}.before:\nbr label {i}.round\n{label}.round:",
+            f"{i} = phi i64 [{self._first}, {i}.before], [{i}.next, {i}.test]",
+            *self.body,
+            *inner,
+            *self.tail,
+            f"br label {i}.test\n{label}.test:\n{i}.next = add nuw nsw i64 {i}, {self._stride}",
+            f"{i}.more = icmp slt i64 {i}.next, {self._end}",
+            f"br i1 {i}.more, label {i}.round, label {i}.after\n{label}.after:",
+            *self.closing,
+        ]
+
+
+class Nest:
+    """Loops, one inside the other."""
+
+    def __init__(self, code: "Code", extents: tuple[int, ...]) -> None:
+        self.extents, self.has_effect = extents, False
+        self.loops: list[Loop] = []
+        self.counters: list[Register] = []
+        self.depths = [0]
+        """How many loops the first so many axes take."""
+        for extent in extents:
+            first, end = "0", str(extent)
+            if extent > _LONGEST_SUM:
+                chunk = math.isqrt(extent) + 1
+                first, end = self._add(code, first, end, chunk).text, code.name()
+                self.loops[-1].body += [
+                    f"{end}.full = add nuw nsw i64 {first}, {chunk}",
+                    f"{end}.fits = icmp slt i64 {end}.full, {extent}",
+                    f"{end} = select i1 {end}.fits, i64 {end}.full, i64 {extent}",
+                ]
+            self.counters.append(self._add(code, first, end, 1))
+            self.depths.append(len(self.loops))
+
+    def _add(self, code: "Code", first: str, end: str, stride: int) -> Register:
+        counter = Register(code, code.name(), INDEX, False, len(self.loops) + 1)
+        self.loops.append(Loop(counter, first, end, stride))
+        return counter
+
+    def lines(self) -> list[str]:
+        lines: list[str] = []
+        for loop in reversed(self.loops if self.has_effect else []):
+            lines = loop.around(lines)
+        return lines
+
+
+class Frame:
+    def __init__(self, outer: "Frame | None", mask: Register | None) -> None:
+        self.outer, self.mask = outer, mask
+        """The lanes whose results matter, or None for all."""
+        self.depth: int = 0 if outer is None else outer.depth + 1
+        self.phases: list[tuple[list[str], dict[tuple[int, ...], Nest]]] = []
+        self.phase, self.is_open = 0, True
+        self.nest: Nest | None = None
+        """With `phase`, where it is being written."""
+
+    def lines(self) -> list[str]:
+        return [
+            line
+            for straight, nests in self.phases
+            for part in (straight, *(nest.lines() for nest in nests.values()))
+            for line in part
+        ]
+
+
+class Code:
+    def __init__(self, module: Module) -> None:
+        self.module, self.width = module, module.width
+        self.entry: list[str] = []
+        self.frame = Frame(None, None)
+        self.sections: list[list[str]] = []
+        """The straight code of this phase, and the body of each loop that is being written."""
+        self._numbers = itertools.count()
+        self._known: dict[str, tuple[Register, Frame, int]] = {}
+        self.move_to(0)
+
+    def name(self) -> str:
+        return f"%v{next(self._numbers)}"
+
+    def type(self, dtype: np.dtype, is_varying: bool) -> str:
+        return f"<{self.width} x {TYPES[dtype]}>" if is_varying else TYPES[dtype]
+
+    def constant(self, number: Any, dtype: np.dtype) -> Register:
+        number = dtype.type(number)
+        return Register(self, literal(number), dtype, False, 0, number)
+
+    def pure(self, text: str, dtype: np.dtype, is_varying: bool, depth: int) -> Register:
+        """An instruction with no effect. It goes `depth` loops deep, and is written only once."""
+        if found := self._known.get(text):
+            register, frame, phase = found
+            if frame.is_open and frame.depth <= self.frame.depth and phase <= frame.phase:
+                return register
+        register = Register(self, self.name(), dtype, is_varying, depth)
+        self.sections[depth].append(f"{register.text} = {text}")
+        self._known[text] = register, self.frame, self.frame.phase
+        return register
+
+    def fresh(self, text: str, dtype: np.dtype, is_varying: bool) -> Register:
+        """An instruction that must run just here."""
+        register = Register(self, self.name(), dtype, is_varying, len(self.sections) - 1)
+        self.sections[-1].append(f"{register.text} = {text}")
+        return register
+
+    def do(self, text: str) -> None:
+        self.sections[-1].append(text)
+        if self.frame.nest is not None:
+            self.frame.nest.has_effect = True
+
+    def declare(self, name: str, result: str, *operands: str) -> None:
+        self.module.definitions[name] = f"declare {result} @{name}({', '.join(operands)})"
+
+    def move_to(self, phase: int, extents: tuple[int, ...] = ()) -> None:
+        frame = self.frame
+        while len(frame.phases) <= phase:
+            frame.phases.append(([], {}))
+        straight, nests = frame.phases[phase]
+        if extents and extents not in nests:
+            nests[extents] = Nest(self, extents)
+        frame.phase, frame.nest = phase, nests.get(extents)
+        self.sections = [
+            straight,
+            *(loop.body for loop in (frame.nest.loops if frame.nest else ())),
+        ]
+
+    def move_to_end(self) -> None:
+        phases = self.frame.phases
+        self.move_to(len(phases) - (not phases[-1][1]))
+
+    @contextlib.contextmanager
+    def within(self, depth: int, section: list[str] | None = None) -> Iterator[None]:
+        """Write only that many loops deep, and in `section` if it is given."""
+        sections = self.sections
+        self.sections = [*sections[:depth], sections[depth] if section is None else section]
+        yield
+        self.sections = sections
+
+    @contextlib.contextmanager
+    def back_at(self, frame: Frame, phase: int, extents: tuple[int, ...]) -> Iterator[None]:
+        now = self.frame, self.sections, frame.phase, frame.nest
+        self.frame = frame
+        self.move_to(phase, extents)
+        yield
+        self.frame, self.sections, frame.phase, frame.nest = now
+
+    @contextlib.contextmanager
+    def nested(self, before: str = "", after: str = "", mask: Any = None) -> Iterator[None]:
+        """A frame within the straight code of this one."""
+        outer, sections = self.frame, self.sections
+        self.frame = inner = Frame(outer, outer.mask if mask is None else mask)
+        self.move_to(0)
+        yield
+        inner.is_open, self.frame, self.sections = False, outer, sections
+        sections[0] += [before, *inner.lines(), after]
+
+    def when(
+        self, condition: Register, mask: Any = None
+    ) -> contextlib.AbstractContextManager[None]:
+        label = self.name()
+        before = f"br i1 {condition.text}, label {label}, label {label}.end\n{label[1:]}:"
+        return self.nested(before, f"br label {label}.end\n{label[1:]}.end:", mask)
+
+    @contextlib.contextmanager
+    def repeated(self) -> Iterator[Callable[[Register], None]]:
+        """An endless loop. It gives a function that leaves the loop unless a condition holds."""
+        label = self.name()
+
+        def only_while(condition: Register) -> None:
+            onward = self.name()
+            self.do(f"br i1 {condition.text}, label {onward}, label {label}.end\n{onward[1:]}:")
+
+        with self.nested(f"br label {label}\n{label[1:]}:", f"br label {label}\n{label[1:]}.end:"):
+            yield only_while
+
+    def define(self, name: str, header: str, result: str = "void") -> None:
+        """End the function. `header` is all that stands between `define` and its body."""
+        # Windows needs a large frame to be touched page by page, and would call a function for it.
+        header += ' nounwind "probe-stack"="inline-asm"'
+        lines = [f"define {header} {{", *self.entry, *self.frame.lines(), f"ret {result}\n}}"]
+        self.module.definitions[name] = "\n".join(lines)
+
+
+class Cell:
+    """A variable."""
+
+    def __init__(self, first: Register, is_varying: bool = False) -> None:
+        self._code, self._dtype = first.code, first.dtype
+        self._is_varying, self._name = is_varying or first.is_varying, first.code.name()
+        self._type = self._code.type(self._dtype, self._is_varying)
+        self._code.entry.append(f"{self._name} = alloca {self._type}")
+        self.set(first)
+
+    def get(self) -> Register:
+        return self._code.fresh(
+            f"load {self._type}, ptr {self._name}", self._dtype, self._is_varying
+        )
+
+    def set(self, value: Register) -> None:
+        self._code.do(f"store {value.spread(self._is_varying).typed}, ptr {self._name}")

@@ -1,0 +1,154 @@
+"""Primitives that are written in plain JAX, in terms of those that have rules."""
+
+import functools
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.random import threefry_prng_impl as threefry
+
+from jaxdescent.native import linear_algebra
+from jaxdescent.native.program import Unsupported
+
+
+def expansion_of(eqn: Any) -> Any:
+    """A jaxpr that computes the same, or None."""
+    if eqn.primitive.name not in _EXPANSIONS:
+        return None
+    types = tuple(jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in eqn.invars)
+    if any(jnp.issubdtype(kind.dtype, jnp.complexfloating) for kind in types):
+        return None
+    params = tuple((k, tuple(v) if type(v) is list else v) for k, v in eqn.params.items())
+    settings = jax.enable_x64.value, jax.threefry_partitionable.value
+    return _traced(eqn.primitive.name, types, params, settings)
+
+
+@functools.lru_cache(maxsize=256)
+def _traced(name: str, types: Any, params: Any, settings: Any) -> Any:
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        try:
+            return jax.make_jaxpr(partial(_EXPANSIONS[name], **dict(params)))(*types)
+        except Unsupported:  # The step is refused by its own name, if anything needs it.
+            return None
+
+
+def _place_of_extreme(
+    extreme: Callable[..., Array], x: Array, axes: Any, index_dtype: Any
+) -> Array:
+    (axis,) = axes
+    is_it = (x == extreme(x, axis, keepdims=True)) | (x != x)
+    places = lax.broadcasted_iota(index_dtype, x.shape, axis)
+    return jnp.min(jnp.where(is_it, places, x.shape[axis]), axis)
+
+
+def _cumulative(combine: Callable[..., Array], x: Array, axis: int, reverse: bool) -> Array:
+    def step(carry: tuple[Array, Array], row: Array) -> tuple[Any, Array]:
+        total = jnp.where(carry[1], combine(carry[0], row), row)
+        return (total, np.True_), total
+
+    rows = jnp.moveaxis(x, axis, 0)
+    start = jnp.zeros(rows.shape[1:], x.dtype), np.False_
+    return jnp.moveaxis(lax.scan(step, start, rows, reverse=reverse)[1], 0, axis)
+
+
+def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
+    """Each element goes to its rank. That takes n² comparisons, but no lane needs a branch."""
+    rows = [jnp.moveaxis(operand, dimension, -1) for operand in operands]
+    places = lax.iota("int32", rows[0].shape[-1])
+    precedes = places[None, :] < places[:, None]
+    for key in reversed(rows[:num_keys]):
+        other, own = key[..., None, :], key[..., :, None]
+        is_less = (other < own) | ((own != own) & (other == other))
+        precedes = is_less | (((other == own) | ((own != own) & (other != other))) & precedes)
+    ranks = jnp.sum(precedes, axis=-1, dtype="int32")
+    moved = (jnp.put_along_axis(row, ranks, row, -1, inplace=False) for row in rows)
+    return [jnp.moveaxis(row, -1, dimension) for row in moved]
+
+
+def _convolution(lhs: Array, rhs: Array, *, dimension_numbers: Any, **params: Any) -> Array:
+    if params["feature_group_count"] * params["batch_group_count"] > 1:
+        raise Unsupported
+    lhs, rhs = lhs.transpose(dimension_numbers.lhs_spec), rhs.transpose(dimension_numbers.rhs_spec)
+    pads = [
+        (*ends, d - 1) for ends, d in zip(params["padding"], params["lhs_dilation"], strict=True)
+    ]
+    windows = lax.pad(lhs, lhs.dtype.type(0), [(0, 0, 0)] * 2 + pads)
+    sizes = zip(rhs.shape[2:], params["window_strides"], params["rhs_dilation"], strict=True)
+    for number, (size, stride, dilation) in enumerate(sizes):
+        axis = 2 + 2 * number
+        count = max((windows.shape[axis] - (size - 1) * dilation - 1) // stride + 1, 0)
+        places = stride * lax.iota("int32", count)[:, None] + dilation * lax.iota("int32", size)
+        windows = jnp.take(windows, places, axis, mode="clip")
+    axes = [1, *range(3, windows.ndim, 2)], list(range(1, rhs.ndim))
+    sums = jnp.tensordot(
+        windows, rhs, axes, preferred_element_type=params["preferred_element_type"]
+    )
+    return jnp.moveaxis(sums, -1, 1).transpose(np.argsort(dimension_numbers.out_spec))
+
+
+def _tile(x: Array, reps: tuple[int, ...]) -> Array:
+    shape = [size for pair in zip(reps, x.shape, strict=True) for size in pair]
+    copies = lax.broadcast_in_dim(x, shape, range(1, len(shape), 2))
+    return copies.reshape([times * size for times, size in zip(reps, x.shape, strict=True)])
+
+
+def _on_each_key(function: Callable[..., Array], keys: Array, *others: Array) -> Array:
+    """`function` takes the two words of one key, and one element of each of `others`."""
+    if str(keys.dtype) != "key<fry>":
+        raise Unsupported
+    shape = jnp.broadcast_shapes(keys.shape, *(other.shape for other in others))
+    for _ in shape:
+        function = jax.vmap(function)
+    words = jnp.broadcast_to(jax.random.key_data(keys), (*shape, 2))
+    return function(words, *(jnp.broadcast_to(other, shape) for other in others))
+
+
+def _as_keys(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _random_bits(keys: Array, bit_width: int, shape: Any, num_streams: int = 1, **_: Any) -> Array:
+    if num_streams != 1:
+        raise Unsupported
+    return _on_each_key(lambda key: threefry.random_bits(key, bit_width, shape), keys)
+
+
+def _random_seed(seeds: Array, impl: Any, **_: Any) -> Array:
+    if impl is not threefry:
+        raise Unsupported
+    return _as_keys(jnp.vectorize(threefry.seed, signature="()->(2)")(seeds))
+
+
+def _counters(shape: tuple[int, ...], **_: Any) -> tuple[Array, Array]:
+    """The high and the low word of each element's place."""
+    return jnp.zeros(shape, "uint32"), lax.iota("uint32", int(np.prod(shape))).reshape(shape)
+
+
+_EXPANSIONS: dict[str, Callable[..., Any]] = {
+    "argmax": partial(_place_of_extreme, jnp.max),
+    "argmin": partial(_place_of_extreme, jnp.min),
+    "cumsum": partial(_cumulative, lax.add),
+    "cumprod": partial(_cumulative, lax.mul),
+    "cummax": partial(_cumulative, lax.max),
+    "cummin": partial(_cumulative, lax.min),
+    "cumlogsumexp": partial(_cumulative, jnp.logaddexp),
+    "sort": _sort,
+    "conv_general_dilated": _convolution,
+    "tile": _tile,
+    "random_seed": _random_seed,
+    "random_bits": _random_bits,
+    "random_split": lambda keys, shape, **_: _as_keys(
+        _on_each_key(lambda key: threefry.split(key, shape), keys)
+    ),
+    "random_fold_in": lambda keys, data: _as_keys(_on_each_key(threefry.fold_in, keys, data)),
+    "iota_2x32_shape": _counters,
+    "cholesky": linear_algebra.cholesky,
+    "triangular_solve": linear_algebra.triangular_solve,
+    "lu": linear_algebra.lu,
+    "qr": linear_algebra.qr,
+    "eigh": linear_algebra.eigh,
+}

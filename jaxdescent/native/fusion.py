@@ -1,0 +1,62 @@
+"""Which values of a block are computed where they are read, and which are overwritten in place."""
+
+import math
+from collections import defaultdict
+
+from jaxdescent.native.arrays import extents_of
+from jaxdescent.native.elementwise import ELEMENTWISE
+from jaxdescent.native.program import Block, Step, Value
+from jaxdescent.native.reductions import REDUCTIONS
+from jaxdescent.native.views import PICKS, VIEWS
+
+_LONGEST_CHAIN = 24
+"""Of lazy values, each of which takes a few levels of Python's stack."""
+
+
+class Fusion:
+    def __init__(self, block: Block) -> None:
+        self.lazy: set[Value] = set()
+        """Views, and arrays whose elements would each be computed once at most."""
+        self._last_reads: dict[Value, float] = dict.fromkeys(block.outputs, math.inf)
+        self._places = {step: place for place, step in enumerate(block.steps)}
+        reads: dict[Value, float] = defaultdict(float)
+        chains: dict[Value, int] = defaultdict(int)
+        for value in block.outputs:
+            reads[value] += 1
+        for place, step in reversed(list(enumerate(block.steps))):
+            is_lazy = self._is_lazy(step, reads, chains)
+            self.lazy.update(step.outputs if is_lazy else ())
+            last = max(self._last_reads.get(v, place) for v in step.outputs) if is_lazy else place
+            chain = 1 + max(chains[value] for value in step.outputs) if is_lazy else 0
+            elements = sum(v.size * (reads[v] if is_lazy else 1) for v in step.outputs)
+            for value in set(step.reads):
+                reads[value] += _times_read(step, value, elements)
+                chains[value] = max(chains[value], chain)
+                self._last_reads[value] = max(self._last_reads.get(value, 0), last + is_lazy / 2)
+
+    def is_last_use(self, step: Step, value: Value) -> bool:
+        return self._last_reads[value] == self._places[step] and step.reads.count(value) == 1
+
+    @staticmethod
+    def _is_lazy(step: Step, reads: dict[Value, float], chains: dict[Value, int]) -> bool:
+        first = step.outputs[0]
+        if any(chains[value] >= _LONGEST_CHAIN for value in step.outputs):
+            return False
+        if step.name in VIEWS:
+            return True
+        is_computed = step.name in ELEMENTWISE or step.name in PICKS or step.name in REDUCTIONS
+        is_long = is_computed and len(step.outputs) == 1 and bool(extents_of(first.shape))
+        return is_long and reads[first] <= 1
+
+
+def _times_read(step: Step, value: Value, elements: float) -> float:
+    """How often each element of `value` is, if `step` computes that many `elements`."""
+    if value not in step.inputs or (step.name in PICKS and value is step.inputs[0]):
+        return math.inf
+    if step.name in ("concatenate", "stack"):
+        return elements / max(step.outputs[0].size, 1) * step.inputs.count(value)
+    if step.name in REDUCTIONS:
+        elements *= math.prod(step.reduced_shape)
+    elif step.name not in VIEWS and step.name not in ELEMENTWISE:
+        return 1
+    return elements / max(value.size, 1)

@@ -1,0 +1,191 @@
+"""A program as a function of machine code, and calls from one such to another.
+
+Every kernel is `void kernel(ptr table, ptr bank, i64 lanes, ptr operands...)`. Its `table` holds
+its own address and then a pointer for each of its `slots`. `lanes` has a bit for each lane in use.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import Primitive
+
+from jaxdescent.native.arrays import Array, Stored
+from jaxdescent.native.buffers import Buffer, aligned, allocate
+from jaxdescent.native.code import Code, Module
+from jaxdescent.native.elementwise import ELEMENTWISE
+from jaxdescent.native.emitter import Emitter
+from jaxdescent.native.llvm import Library
+from jaxdescent.native.program import Block, Step, Unsupported, Value
+from jaxdescent.native.reductions import REDUCTIONS
+from jaxdescent.native.registers import INDEX, POINTER, TYPES, Register
+from jaxdescent.native.statements import STATEMENTS
+from jaxdescent.native.views import PICKS, VIEWS
+
+BANK = "bank"
+_KNOWN = frozenset((*ELEMENTWISE, *PICKS, *REDUCTIONS, *STATEMENTS, *VIEWS))
+
+
+class Scratch(NamedTuple):
+    """A slot for memory that each worker has its own of. With no name it is one kernel's."""
+
+    name: Hashable = None
+
+
+class Port(NamedTuple):
+    """Where an input or an output lies."""
+
+    base: Hashable
+    """`BANK`, the number of an operand, or the name of a slot."""
+    offset: int = 0
+    is_varying: bool = True
+
+
+_link = Primitive("link")
+_link.multiple_results = True
+_link.def_abstract_eval(lambda *_, name, types: [jax.core.ShapedArray(*kind) for kind in types])
+
+
+def link(name: str, result: Any, *operands: Any) -> Any:
+    """Call the kernel in the slot `name`, which need not exist yet. `result` has its types."""
+    leaves, structure = jax.tree.flatten(result)
+    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return structure.unflatten(_link.bind(*operands, name=name, types=types))
+
+
+def check(block: Block) -> None:
+    """Refuse what has no rule, before any work is spent on it."""
+    steps = list(block.all_steps())
+    for value in (
+        *block.used,
+        *block.outputs,
+        *(v for s in steps for v in (*s.inputs, *s.outputs)),
+    ):
+        if value.dtype not in TYPES:
+            raise Unsupported(f"numbers of type {value.dtype}")
+    for step in steps:
+        if step.name not in _KNOWN or _has_odd_form(step):
+            raise Unsupported(f"the primitive {step.name}")
+
+
+def _has_odd_form(step: Step) -> bool:
+    is_applied = step.name == "scatter" and step.params["update_jaxpr"] is not None
+    return is_applied or (step.name == "reshape" and step.params.get("dimensions") is not None)
+
+
+def vary(block: Block, ports: Sequence[Port], width: int) -> None:
+    if width > 1:
+        for value, port in zip(block.inputs, ports, strict=True):
+            value.is_varying = port.is_varying
+        block.spread_variation()
+
+
+class Kernel:
+    """An output may have the port of an input, and then replaces it."""
+
+    def __init__(
+        self, block: Block, inputs: Sequence[Port], outputs: Sequence[Port], width: int
+    ) -> None:
+        check(block)
+        vary(block, inputs, width)
+        function = _Function(width)
+        function.write(block, inputs, outputs)
+        self.slots, self.scratch = list(function.slots), function.scratch
+        self.links = {step.params["name"] for step in block.all_steps() if step.name == "link"}
+        self.reads = {port for port, v in zip(inputs, block.inputs, strict=True) if v in block.used}
+        module = function.code.module
+        self._library = Library(module.text, module.symbols, ("kernel",))
+
+    @property
+    def address(self) -> int:
+        return self._library.address("kernel")
+
+
+def operator_kernels(
+    block: Block, ports: Sequence[Port], width: int, name: str
+) -> tuple[Kernel, Kernel]:
+    """Of a function of what lies at `ports`, a point and a vector.
+
+    The first takes the point, and keeps all that does not depend on the vector. The second takes
+    the vector and a token, as often as it is wanted.
+    """
+    vary(block, [*ports, Port(0), Port(0)], width)
+    *given, _, vector = block.inputs
+    first, second = block.split(given, vector, lambda step: step.name in VIEWS)
+    kept, end = [], 0
+    for value in first.outputs:
+        kept.append(Port(Scratch(name), end, value.is_varying))
+        end += aligned(value.size * value.dtype.itemsize * (width if value.is_varying else 1) + 1)
+    return (
+        Kernel(first, [*ports, Port(0), Port(0)], kept, width),
+        Kernel(second, [*ports, Port(0), *kept], [Port(2)], width),
+    )
+
+
+class _Function:
+    """What the emitters of one kernel share."""
+
+    statements = STATEMENTS
+
+    def __init__(self, width: int) -> None:
+        self.code = Code(Module(width))
+        self.arrays: dict[Value, Array] = {}
+        self.slots: dict[Hashable, Register] = {}
+        self.scratch: dict[Scratch, int] = {}
+        """The bytes that it needs of each."""
+        self._temporaries: list[Buffer] = []
+
+    def write(self, block: Block, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
+        code, buffers = self.code, dict[Port, Buffer]()
+        if code.width > 1:
+            code.frame.mask = Register(code, "%lanes", INDEX, False, 0).as_mask()
+
+        def buffer(port: Port, value: Value) -> Buffer:
+            if port not in buffers or not value.size:
+                buffers[port] = self._buffer_at(port, value)
+            return buffers[port]
+
+        pairs = zip(inputs, block.inputs, strict=True)
+        given = [Stored(buffer(port, v), v) if v in block.used else None for port, v in pairs]
+        results = list(map(buffer, outputs, block.outputs))
+        emitter = Emitter(self, block, results)
+        emitter.write(emitter.run(given), results)
+        self.scratch[Scratch()] = allocate(code, self._temporaries, self._slot(Scratch()))
+        count = max((p.base + 1 for p in (*inputs, *outputs) if type(p.base) is int), default=0)
+        operands = "".join(f", ptr %operand{number}" for number in range(count))
+        code.define("kernel", f"void @kernel(ptr %table, ptr %bank, i64 %lanes{operands})")
+
+    def new_buffer(self, like: Any, is_varying: bool = False) -> Buffer:
+        is_varying = (is_varying or like.is_varying) and self.code.width > 1
+        self._temporaries.append(Buffer(self.code, like.size, like.dtype, is_varying))
+        return self._temporaries[-1]
+
+    def call(self, name: str, buffers: Sequence[Buffer]) -> None:
+        code, table = self.code, self._slot(name)
+        lanes = "1" if code.frame.mask is None else code.frame.mask.lanes().text
+        address = code.fresh(f"load ptr, {table.typed}", POINTER, False)
+        operands = "".join(f", {buffer.escape()}" for buffer in buffers)
+        code.do(f"call void {address.text}({table.typed}, ptr %bank, i64 {lanes}{operands})")
+
+    def _buffer_at(self, port: Port, value: Value) -> Buffer:
+        code, (base, offset, is_varying) = self.code, port
+        if base == BANK or type(base) is int:
+            start = "%bank" if base == BANK else f"%operand{base}"
+        else:
+            start = self._slot(base).text
+        pointer = Register(code, code.name(), POINTER, False, 0)
+        code.entry.append(f"{pointer.text} = getelementptr i8, ptr {start}, i64 {offset}")
+        buffer = Buffer(code, value.size, value.dtype, is_varying and code.width > 1, pointer)
+        if type(base) is Scratch:
+            end = offset + buffer.size * buffer.element_bytes
+            self.scratch[base] = max(self.scratch.get(base, 0), end)
+        return buffer
+
+    def _slot(self, name: Hashable) -> Register:
+        if name not in self.slots:
+            self.slots[name] = pointer = Register(self.code, self.code.name(), POINTER, False, 0)
+            self.code.entry += [
+                f"{pointer.text}.slot = getelementptr ptr, ptr %table, i64 {len(self.slots)}",
+                f"{pointer.text} = load ptr, ptr {pointer.text}.slot",
+            ]
+        return self.slots[name]

@@ -1,0 +1,124 @@
+"""The call to LLVM, through llvmlite, which is imported only when it is needed."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import tempfile
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxdescent.native.program import Unsupported
+
+EVENT = "/jaxdescent/native_compile"
+"""What `jax.monitoring` is told of each compilation."""
+_DIGEST_BYTES = 16
+
+
+@functools.cache
+def _binding() -> Any:
+    try:
+        import llvmlite.binding as binding
+
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        binding.check_jit_execution()
+    except (ImportError, OSError) as error:
+        raise Unsupported(f"anything here, since llvmlite does not work ({error})") from error
+    return binding
+
+
+@functools.cache
+def processor() -> tuple[str, str, str]:
+    """The target triple, the processor's name, and its features."""
+    binding = _binding()
+    try:
+        features = binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # Not every system tells.
+        features = ""
+    return binding.get_process_triple(), binding.get_host_cpu_name(), features
+
+
+def register_bytes() -> int:
+    features = processor()[2].split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+def _target_machine() -> Any:
+    triple, name, features = processor()
+    target = _binding().Target.from_triple(triple)
+    relocation = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(name, features, 2, relocation, "jitdefault", jit=True)
+
+
+class Library:
+    """A module as machine code, which lives as long as this does.
+
+    Another thread compiles it, while Python goes on to trace the next.
+    """
+
+    def __init__(self, text: str, symbols: dict[str, int], functions: tuple[str, ...]) -> None:
+        folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+        is_cached = folder and jax.config.jax_enable_compilation_cache and "://" not in str(folder)  # type: ignore[attr-defined]
+        processor()
+        jax.monitoring.record_event(EVENT)
+        thread = ThreadPoolExecutor(1, "jaxdescent-llvm")
+        self._loaded: Future[Any] = thread.submit(
+            _load, text, symbols, functions, is_cached and folder
+        )
+        thread.shutdown(wait=False)
+
+    def address(self, function: str) -> int:
+        return self._loaded.result()[1][function]
+
+
+def _load(text: str, symbols: dict[str, int], functions: tuple[str, ...], folder: Any) -> Any:
+    binding = _binding()
+    for name, address in symbols.items():
+        binding.add_symbol(name, address)
+    compiled = _through_cache(text, Path(folder)) if folder else _compile(text)
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine())
+    engine.add_object_file(binding.ObjectFileRef.from_data(compiled))
+    engine.finalize_object()
+    return (engine, compiled), {name: engine.get_function_address(name) for name in functions}
+
+
+def _compile(text: str) -> bytes:
+    """The text has been fused and simplified already, so few of LLVM's passes are worth their time."""
+    binding, machine = _binding(), _target_machine()
+    module = binding.parse_assembly(text, binding.create_context())
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    passes = binding.create_new_module_pass_manager()
+    passes.add_always_inliner_pass()
+    passes.add_sroa_pass()
+    passes.add_aggressive_dce_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(
+        module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options())
+    )
+    return machine.emit_object(module)
+
+
+def _through_cache(text: str, folder: Path) -> bytes:
+    """A file begins with its own digest, since damaged code would crash the process."""
+    key = repr((text, processor(), _binding().llvm_version_info)).encode()
+    path = folder / f"jaxdescent-{_digest(key).hex()}"
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if stored[:_DIGEST_BYTES] == _digest(stored[_DIGEST_BYTES:]):
+            return stored[_DIGEST_BYTES:]
+    compiled = _compile(text)
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=folder, prefix=path.name, delete=False) as file:
+            file.write(_digest(compiled) + compiled)
+        os.replace(file.name, path)
+    return compiled
+
+
+def _digest(data: bytes) -> bytes:
+    return hashlib.blake2b(data, digest_size=_DIGEST_BYTES).digest()

@@ -1,0 +1,173 @@
+"""Elementary functions as polynomials, which vectorise on any processor.
+
+They are right to a few units in the last place. Subnormal numbers count as 0, as in XLA.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from fractions import Fraction
+from itertools import count, takewhile
+from typing import Any
+
+import numpy as np
+
+from jaxdescent.native.registers import Register, maximum, minimum, select
+from jaxdescent.native.scalar_calls import unless_rare
+
+_LOG_2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
+_HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291")
+_SATURATED = 40.0
+"""Beyond this, e⁻ˣ is lost beside 1."""
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
+_ASYMPTOTIC = 10
+"""From here on, a series with those eight numbers gives trigamma to float64's precision."""
+
+
+def _bits(x: Register) -> Register:
+    return x.view(f"uint{8 * x.dtype.itemsize}")
+
+
+def _series(x: Register, reach: float, term: Callable[[int], float]) -> Register:
+    """Σ term(k)·xᵏ, as far as x times it matters beside 1 for |x| ≤ `reach`."""
+    least = np.finfo(x.dtype).eps / 4
+    terms = [term(k) for k in takewhile(lambda k: abs(term(k)) * reach ** (k + 1) > least, count())]
+    # Two short chains of operations overlap, where one long one would wait on itself.
+    return _horner(x * x, terms[::2]) + x * _horner(x * x, terms[1::2])
+
+
+def _horner(x: Register, terms: Iterable[float]) -> Register:
+    *lower, highest = terms
+    total = x.like(highest)
+    for term in reversed(lower):
+        total = total * x + term
+    return total
+
+
+def _reduced(x: Register, period: Fraction, bits: int, pieces: int, bias: int = 0) -> Any:
+    """x − n·period for the nearest whole n; and n + bias, in the low bits of an integer.
+
+    This is Cody and Waite's way: the period is cut into pieces whose products with any n of so many
+    `bits` are exact.
+    """
+    digits = np.finfo(x.dtype).nmant
+    rounder = 1.5 * 2.0**digits + bias
+    biased = x * float(1 / period) + rounder
+    n = biased - rounder
+    for left in reversed(range(pieces)):
+        unit = Fraction(2) ** (math.frexp(period)[1] - (digits - bits if left else digits + 1))
+        piece = round(period / unit) * unit
+        x, period = x - n * float(piece), period - piece
+    return x, _bits(biased)
+
+
+def _exponential(x: Register) -> tuple[Register, Register, Register]:
+    """m, a and b, with eˣ = (1 + m)ab. With two factors, neither overflows before the product."""
+    info = np.finfo(x.dtype)
+    x = minimum(maximum(x, (info.minexp - 4) * _LOG_2), (info.maxexp + 1) * _LOG_2)
+    r, power = _reduced(x, _LOG_2, info.nexp + 1, 2, 2 * (info.maxexp - 1))
+    m = r + r * r * _series(r, math.log(2) / 2, lambda k: 1 / math.factorial(k + 2))
+    a, b = ((part << info.nmant).view(x.dtype) for part in (power >> 1, power - (power >> 1)))
+    return m, a, b
+
+
+def exp(x: Register) -> Register:
+    m, a, b = _exponential(x)
+    return (m + 1) * a * b
+
+
+def expm1(x: Register) -> Register:
+    m, a, b = _exponential(x)
+    return select(x > _SATURATED, exp(x), m * (a * b) + (a * b - 1))
+
+
+def tanh(x: Register) -> Register:
+    rise = expm1(minimum(2 * abs(x), _SATURATED))
+    return (rise / (rise + 2)).intrinsic("copysign", x)
+
+
+def cosh(x: Register) -> Register:
+    m, a, b = _exponential(abs(x))
+    half = (m + 1) * (a * 0.5) * b
+    return select(abs(x) > (np.finfo(x.dtype).maxexp + 1) * math.log(2), np.inf, half + 0.25 / half)
+
+
+def sinh(x: Register) -> Register:
+    rise = expm1(abs(x))
+    size = select(abs(x) > _SATURATED, cosh(x), 0.5 * (rise + rise / (rise + 1)))
+    return size.intrinsic("copysign", x)
+
+
+def log(x: Register) -> Register:
+    """With x = 2ᵉ(1 + f) and s = f/(2 + f), it is e·log 2 + 2·artanh s."""
+    info = np.finfo(x.dtype)
+    root, one, large = (
+        int(x.dtype.type(v).view(f"uint{info.bits}")) for v in (0.5**0.5, 1, 2.0**info.nmant)
+    )
+    shifted = _bits(x) + (one - root)
+    e = ((shifted >> info.nmant) | large).view(x.dtype) - (2.0**info.nmant + info.maxexp - 1)
+    f = ((shifted & (2**info.nmant - 1)) + root).view(x.dtype) - 1
+    s = f / (f + 2)
+    rest = s * s * _series(s * s, 0.03, lambda k: 2 / (2 * k + 3))
+    usual = e * float(_LOG_2) + (f - s * (f - rest))
+    beyond = select(abs(x) < info.tiny, x.like(-np.inf), np.nan)
+    return select(x < info.tiny, beyond, select(x < np.inf, usual, x))
+
+
+def log1p(x: Register) -> Register:
+    """The logarithm of 1 + x as rounded, and a first-order term for what that rounding lost."""
+    rounded = x + 1
+    lost = (x - (rounded - 1)) / rounded
+    return log(rounded) + select(lost.equals(lost), lost, 0)
+
+
+def _sine(x: Register, name: str, quarter_turns: int) -> Register:
+    bits = np.finfo(x.dtype).nmant // 2
+    r, quadrant = _reduced(x, _HALF_PI, bits, 4)
+    square, reach, quadrant = r * r, (math.pi / 4) ** 2, quadrant + quarter_turns
+    sine = r + r * square * _series(
+        square, reach, lambda k: -((-1) ** k) / math.factorial(2 * k + 3)
+    )
+    cosine = 1 + square * _series(square, reach, lambda k: -((-1) ** k) / math.factorial(2 * k + 2))
+    size = select((quadrant & 1).equals(0), sine, cosine)
+    usual = (_bits(size) ^ ((quadrant & 2) << (8 * x.dtype.itemsize - 2))).view(x.dtype)
+    return unless_rare(abs(x) > 2.0**bits, name, x, usual)
+
+
+def sin(x: Register) -> Register:
+    return _sine(x, "sin", 0)
+
+
+def cos(x: Register) -> Register:
+    return _sine(x, "cos", 1)
+
+
+def integer_power(x: Register, exponent: int) -> Register:
+    if exponent < 0:
+        return 1 / integer_power(x, -exponent)
+    if exponent == 0:
+        return x.like(1)
+    root = integer_power(x, exponent // 2)
+    return root * root * x if exponent % 2 else root * root
+
+
+def trigamma(x: Register) -> Register:
+    """By the recurrence up to where the asymptotic series holds, and by reflection below ½."""
+    y = select(x < 0.5, 1 - x, x)
+    inverse = 1 / (y + _ASYMPTOTIC)
+    total = inverse * (1 + inverse * (0.5 + inverse * _horner(inverse * inverse, _BERNOULLI)))
+    for k in reversed(range(_ASYMPTOTIC)):
+        total += 1 / ((y + k) * (y + k))
+    wave = math.pi / sin(math.pi * (x - x.intrinsic("rint")))
+    return select(x < 0.5, wave * wave - total, total)
+
+
+def threefry(key: tuple[Register, Register], counter: tuple[Register, Register]) -> Any:
+    """Threefry-2x32 with 20 rounds (Salmon and others, 2011), which is JAX's default generator."""
+    keys = [*key, key[0] ^ key[1] ^ 0x1BD11BDA]
+    a, b = counter[0] + keys[0], counter[1] + keys[1]
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            a += b
+            b = a ^ ((b << turn) | (b >> (32 - turn)))
+        a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + group
+    return a, b

@@ -1,0 +1,154 @@
+"""The form in which a program is compiled: blocks of steps on arrays of fixed shapes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+_ROUNDS_OF_A_LOOP = 8
+"""A guess, where the count is not known until the loop runs."""
+
+
+class Unsupported(Exception):
+    """Its message names what cannot be compiled."""
+
+
+class Value:
+    """An array. It is varying if lanes can differ in it, and otherwise they share one copy."""
+
+    __slots__ = ("constant", "dtype", "is_varying", "shape", "size")
+
+    def __init__(self, shape: Sequence[int], dtype: Any, constant: Any = None) -> None:
+        self.shape, self.dtype, self.constant = tuple(shape), dtype, constant
+        self.size, self.is_varying = math.prod(shape), False
+
+    def like(self) -> "Value":
+        return Value(self.shape, self.dtype)
+
+
+class Step:
+    """A primitive, under JAX's name. The `blocks` of a loop or a branch can read outer values."""
+
+    __slots__ = ("blocks", "inputs", "name", "outputs", "params")
+
+    def __init__(
+        self,
+        name: str,
+        inputs: list[Value],
+        outputs: list[Value],
+        params: dict[str, Any],
+        blocks: Sequence["Block"] = (),
+    ) -> None:
+        self.name, self.inputs, self.outputs = name, inputs, outputs
+        self.params, self.blocks = params, blocks
+
+    @property
+    def reads(self) -> list[Value]:
+        return [*self.inputs, *(value for block in self.blocks for value in block.free)]
+
+    @property
+    def reduced_shape(self) -> tuple[int, ...]:
+        """Of the terms that make up each element of the output."""
+        if self.name == "dot_general":
+            axes = self.params["dimension_numbers"][0][0]
+        else:
+            axes = self.params.get("axes", ()) if self.name.startswith("reduce_") else ()
+        return tuple(self.inputs[0].shape[axis] for axis in axes)
+
+
+class Block:
+    def __init__(self, inputs: list[Value], steps: list[Step], outputs: list[Value]) -> None:
+        """Steps that no output needs are dropped."""
+        needed, kept = dict.fromkeys(outputs), []
+        for step in reversed(steps):
+            is_needed = [value in needed for value in step.outputs]
+            if any(is_needed):
+                kept.append(step if all(is_needed) else _with_fewer_outputs(step, is_needed))
+                for value in step.outputs:
+                    needed.pop(value, None)
+                needed.update(dict.fromkeys(kept[-1].reads))
+        self.inputs, self.steps, self.outputs = inputs, kept[::-1], outputs
+        self.used = set(needed)
+        self.free = [v for v in needed if v.constant is None and v not in inputs]
+        """What it reads of the blocks around it."""
+
+    def all_steps(self) -> Iterator[Step]:
+        for step in self.steps:
+            yield step
+            for block in step.blocks:
+                yield from block.all_steps()
+
+    @property
+    def work(self) -> int:
+        """About how many operations on numbers it takes."""
+        total = 0
+        for step in self.steps:
+            rounds = step.params.get("length", _ROUNDS_OF_A_LOOP) if step.name == "while" else 1
+            total += rounds * sum(block.work for block in step.blocks)
+            is_update = step.name == "dynamic_update_slice"
+            size = step.inputs[1].size if is_update else step.outputs[0].size
+            total += size * math.prod(step.reduced_shape)
+        return total
+
+    def spread_variation(self) -> None:
+        """Mark all that depends on a varying value."""
+        for step in self.steps:
+            if step.name == "while":
+                _spread_through_loop(step)
+                continue
+            is_varying = step.name == "link" or any(value.is_varying for value in step.inputs)
+            for block in step.blocks:
+                block.spread_variation()
+            for i, value in enumerate(step.outputs):
+                value.is_varying = is_varying or any(b.outputs[i].is_varying for b in step.blocks)
+
+    def split(self, given: list[Value], late: Value, is_free: Any) -> tuple["Block", "Block"]:
+        """Into what does not depend on the input `late`, and the rest.
+
+        The second takes `given`, `late` and the outputs of the first. It repeats the steps for
+        which `is_free` holds.
+        """
+        dependent, early, rest = {late}, [], []
+        for step in self.steps:
+            is_late = not dependent.isdisjoint(step.reads)
+            dependent.update(step.outputs if is_late else ())
+            early += [step] * (not is_late)
+            rest += [step] * (is_late or is_free(step))
+        kept = Block([*given, late], rest, self.outputs).free
+        return Block(self.inputs, early, kept), Block([*given, late, *kept], rest, self.outputs)
+
+
+def _with_fewer_outputs(step: Step, is_needed: list[bool]) -> Step:
+    if step.name != "cond":
+        return step
+
+    def needed(values: list[Value]) -> list[Value]:
+        return [value for value, keeps in zip(values, is_needed, strict=True) if keeps]
+
+    blocks = [Block([], block.steps, needed(block.outputs)) for block in step.blocks]
+    return Step(step.name, step.inputs, needed(step.outputs), step.params, blocks)
+
+
+def _spread_through_loop(step: Step) -> None:
+    """If lanes can leave a loop at different rounds, all that it carries can differ."""
+    test, body = step.blocks
+    marks = [value.is_varying for value in step.inputs]
+    while True:
+        for mark, *values in zip(marks, step.outputs, test.inputs, body.inputs, strict=True):
+            for value in values:
+                value.is_varying = mark
+        test.spread_variation()
+        body.spread_variation()
+        leaves_apart = test.outputs[0].is_varying
+        after = [
+            m or leaves_apart or v.is_varying for m, v in zip(marks, body.outputs, strict=True)
+        ]
+        if after == marks:
+            return
+        marks = after
+
+
+def constant(array: Any, dtype: Any) -> Value:
+    array = np.asarray(array, dtype)
+    return Value(array.shape, array.dtype, array)

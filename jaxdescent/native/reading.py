@@ -1,0 +1,193 @@
+"""From a jaxpr to a program: calls are inlined, and what has no rule is put in terms of others."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxdescent.compiler.fingerprint import plain_array
+from jaxdescent.compiler.jaxprs import bodies, constants
+from jaxdescent.native.expansions import expansion_of
+from jaxdescent.native.program import Block, Step, Unsupported, Value, constant
+
+_CALLS = frozenset(
+    "closed_call custom_jvp_call custom_vjp_call custom_vmap_call eval_jaxpr jit remat2".split()
+)
+_IDENTITIES = frozenset("copy device_put name optimization_barrier stop_gradient".split())
+_INDEX, _BOOL = np.dtype("int32"), np.dtype(bool)
+
+
+def read(jaxpr: Any) -> Block:
+    if jaxpr.effects:
+        raise Unsupported("a side effect, such as a callback or a print")
+    return _Reader().block(jaxpr)
+
+
+def stored_dtype(dtype: Any) -> Any:
+    """A key of JAX's default generator is two 32-bit words, and so one uint64."""
+    return np.dtype("uint64") if str(dtype) == "key<fry>" else dtype
+
+
+def stored_array(array: Any, dtype: Any) -> np.ndarray:
+    """In NumPy, as a kernel reads an array of JAX's `dtype`."""
+    if isinstance(dtype, np.dtype):
+        return np.require(array, dtype, ("C", "A"))
+    return np.ascontiguousarray(plain_array(array)).view("uint64")[..., 0]
+
+
+def _value_of(var: Any) -> Value:
+    aval = var.aval
+    if not hasattr(aval, "shape"):
+        raise Unsupported(f"a value of type {aval}")
+    return Value(
+        aval.shape, aval.dtype if isinstance(aval.dtype, np.dtype) else stored_dtype(aval.dtype)
+    )
+
+
+class _Reader:
+    """Collects the steps of one block, and each only once."""
+
+    def __init__(self) -> None:
+        self._steps: list[Step] = []
+        self._seen: dict[Any, Any] = {}
+
+    def block(self, jaxpr: Any, given: Sequence[Value] = ()) -> Block:
+        """`given` are outer values for its first inputs."""
+        inputs = [_value_of(var) for var in jaxpr.invars[len(given) :]]
+        outputs = self._inline(jaxpr, [*given, *inputs])
+        return Block(inputs, self._steps, outputs)
+
+    def _inline(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
+        values = dict(zip(jaxpr.invars, inputs, strict=True))
+        for var, array in zip(jaxpr.constvars, constants(jaxpr), strict=True):
+            values[var] = self._constant(array, var.aval.dtype)
+
+        def value(atom: Any) -> Value:
+            if type(atom) is Literal:
+                return self._constant(atom.val, atom.aval.dtype)
+            return values[atom]
+
+        for eqn in jaxpr.eqns:
+            outputs = self._equation(eqn, [value(atom) for atom in eqn.invars])
+            values.update(zip(eqn.outvars, outputs, strict=True))
+        return [value(atom) for atom in jaxpr.outvars]
+
+    def _constant(self, array: Any, dtype: Any) -> Value:
+        array = stored_array(array, dtype)
+        key = (array.dtype, array.tobytes()) if array.ndim == 0 else object()
+        return self._seen.setdefault(key, Value(array.shape, array.dtype, array))
+
+    def _equation(self, eqn: Any, inputs: list[Value]) -> list[Value]:
+        name, params = eqn.primitive.name, eqn.params
+        if name in _CALLS:
+            return self._inline(params["jaxpr"] if name == "jit" else bodies(eqn)[0], inputs)
+        if name in _IDENTITIES:
+            return inputs
+        if name in _STRUCTURES:
+            return _STRUCTURES[name](self, eqn, inputs)
+        outputs = [_value_of(var) for var in eqn.outvars]
+        if name == "convert_element_type" and inputs[0].dtype == outputs[0].dtype:
+            return inputs
+        if name == "link":  # It may keep something for a later call.
+            return self._add(name, inputs, outputs, params)
+        key = name, *inputs, *(tuple(p) if type(p) is list else p for p in params.values())
+        try:
+            found = self._seen.get(key)
+        except TypeError:
+            key, found = (object(),), None
+        if found is None:
+            if (expansion := expansion_of(eqn)) is not None:
+                found = self._inline(expansion, inputs)
+            self._seen[key] = found = found or self._add(name, inputs, outputs, params)
+        return found
+
+    def _add(self, name: str, inputs: list[Value], outputs: list[Value], *rest: Any) -> list[Value]:
+        self._steps.append(Step(name, inputs, outputs, *rest))
+        return outputs
+
+    def _apply(
+        self, name: str, inputs: list[Value], shape: Any, dtype: Any, **params: Any
+    ) -> Value:
+        return self._add(name, inputs, [Value(shape, dtype)], params)[0]
+
+    def _cond(self, eqn: Any, inputs: list[Value]) -> list[Value]:
+        (index, *operands), branches = inputs, eqn.params["branches"]
+        if index.constant is not None:
+            return self._inline(branches[np.clip(index.constant, 0, len(branches) - 1)], operands)
+        blocks = [_Reader().block(branch, operands) for branch in branches]
+        return self._add("cond", [index], [_value_of(var) for var in eqn.outvars], {}, blocks)
+
+    def _while(self, eqn: Any, inputs: list[Value]) -> list[Value]:
+        first = eqn.params["cond_nconsts"]
+        second = first + eqn.params["body_nconsts"]
+        test = _Reader().block(eqn.params["cond_jaxpr"], inputs[:first])
+        body = _Reader().block(eqn.params["body_jaxpr"], inputs[first:second])
+        if test.outputs[0].shape:
+            raise Unsupported("a while_loop under vmap")
+        carried = inputs[second:]
+        return self._add("while", carried, [value.like() for value in carried], {}, [test, body])
+
+    def _scan(self, eqn: Any, inputs: list[Value]) -> list[Value]:
+        """As a loop that counts, reads a row of each of `xs`, and writes one of each of `ys`."""
+        jaxpr, length = eqn.params["jaxpr"], eqn.params["length"]
+        xs = [v for v, var in zip(inputs, jaxpr.invars, strict=True) if v.shape != var.aval.shape]
+        pairs = zip(map(_value_of, eqn.outvars), jaxpr.outvars, strict=True)
+        ys = [value for value, var in pairs if value.shape != var.aval.shape]
+        end = len(inputs) - len(xs)
+        shared = end - (len(eqn.outvars) - len(ys))
+        zero, one, last = (constant(number, _INDEX) for number in (0, 1, length - 1))
+        blanks = [constant(np.broadcast_to(y.dtype.type(0), y.shape), y.dtype) for y in ys]
+        start = [zero, *inputs[shared:end], *blanks]
+        if length == 0:
+            return start[1:]
+
+        test, tested = _Reader(), [value.like() for value in start]
+        goes_on = test._apply("le", [tested[0], last], (), _BOOL)
+        body, carried = _Reader(), [value.like() for value in start]
+        count, tables = carried[0], carried[len(carried) - len(ys) :]
+        row = body._apply("sub", [last, count], (), _INDEX) if eqn.params["reverse"] else count
+
+        def corner(table: Value) -> list[Value]:
+            return [row, *[zero] * (len(table.shape) - 1)]
+
+        def take(table: Value) -> Value:
+            part = body._apply(
+                "dynamic_slice", [table, *corner(table)], (1, *table.shape[1:]), table.dtype
+            )
+            return body._apply("reshape", [part], table.shape[1:], table.dtype)
+
+        def put(table: Value, new: Value) -> Value:
+            part = body._apply("reshape", [new], (1, *new.shape), new.dtype)
+            return body._apply(
+                "dynamic_update_slice", [table, part, *corner(table)], table.shape, new.dtype
+            )
+
+        kept = len(carried) - len(ys) - 1
+        new = body._inline(jaxpr, [*inputs[:shared], *carried[1 : kept + 1], *map(take, xs)])
+        after = [
+            body._apply("add", [count, one], (), _INDEX),
+            *new[:kept],
+            *map(put, tables, new[kept:]),
+        ]
+        blocks = [Block(tested, test._steps, [goes_on]), Block(carried, body._steps, after)]
+        return self._add("while", start, [v.like() for v in start], {"length": length}, blocks)[1:]
+
+    def _platform_index(self, eqn: Any, inputs: list[Value]) -> list[Value]:
+        suits = [names is None or "cpu" in names for names in eqn.params["platforms"]]
+        return [constant(suits.index(True), _INDEX)]
+
+    def _linear_solve(self, eqn: Any, inputs: list[Value]) -> list[Value]:
+        lengths = eqn.params["const_lengths"]
+        first = lengths.matvec + lengths.vecmat
+        operands = [*inputs[first : first + lengths.solve], *inputs[sum(lengths) :]]
+        return self._inline(eqn.params["jaxprs"].solve, operands)
+
+
+_STRUCTURES = {
+    "cond": _Reader._cond,
+    "while": _Reader._while,
+    "scan": _Reader._scan,
+    "platform_index": _Reader._platform_index,
+    "custom_linear_solve": _Reader._linear_solve,
+}

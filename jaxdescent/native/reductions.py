@@ -1,0 +1,113 @@
+"""Sums, extremes and matrix products."""
+
+import itertools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxdescent.native.arrays import Array, Getter, Index, looped_axes
+from jaxdescent.native.buffers import Buffer, offset_of
+from jaxdescent.native.code import Cell, Code
+from jaxdescent.native.program import Step
+from jaxdescent.native.registers import BOOL, Register, maximum, minimum
+
+
+def _end_of_range(end: str, dtype: np.dtype) -> Any:
+    if dtype.kind == "f":
+        return np.inf if end == "max" else -np.inf
+    return end == "max" if dtype == BOOL else getattr(np.iinfo(dtype), end)
+
+
+REDUCTIONS: dict[str, tuple[Callable[..., Register], Callable[[np.dtype], Any]]] = {
+    "dot_general": (operator.add, lambda dtype: 0),
+    "reduce_sum": (operator.add, lambda dtype: 0),
+    "reduce_prod": (operator.mul, lambda dtype: 1),
+    "reduce_max": (maximum, lambda dtype: _end_of_range("min", dtype)),
+    "reduce_min": (minimum, lambda dtype: _end_of_range("max", dtype)),
+    "reduce_and": (operator.and_, lambda dtype: ~dtype.type(0)),
+    "reduce_or": (operator.or_, lambda dtype: 0),
+    "reduce_xor": (operator.xor, lambda dtype: 0),
+}
+"""How two terms combine, and the result of none."""
+
+
+class Reduction:
+    """Its terms have the axes of the output, and then those that are reduced."""
+
+    def __init__(self, code: Code, step: Step, operands: Sequence[Array]) -> None:
+        self._code, self._step, self._operands = code, step, operands
+        (output,), (combine, identity) = step.outputs, REDUCTIONS[step.name]
+        if step.name == "dot_general" and output.dtype == BOOL:
+            combine = operator.or_
+        self._combine, self._identity = combine, code.constant(identity(output.dtype), output.dtype)
+        self._rank, self.shape = len(output.shape), (*output.shape, *step.reduced_shape)
+
+    @property
+    def needs_loop(self) -> bool:
+        return any(axis >= self._rank for axis in looped_axes(self.shape))
+
+    def unrolled(self) -> Getter:
+        places = list(itertools.product(*map(range, self._step.reduced_shape)))
+        return lambda index: self._total([self._term((*index, *place)) for place in places])
+
+    def round(self, indices: Any) -> dict[Index, Register]:
+        """What one round of the nest adds to each element of the output."""
+        terms: dict[Index, list[Register]] = {}
+        for index in indices:
+            terms.setdefault(index[: self._rank], []).append(self._term(index))
+        return {index: self._total(each) for index, each in terms.items()}
+
+    def accumulate(self, terms: dict[Index, Register], buffer: Buffer) -> None:
+        """Each loop has a total of its own. Equal terms, as in AᵀA, are summed once."""
+        code, shape = self._code, self.shape[: self._rank]
+        nest: Any = code.frame.nest
+        first = nest.depths[sum(axis < self._rank for axis in looped_axes(self.shape))]
+        addresses: dict[Register, list[Register]] = {}
+        for index, term in terms.items():
+            addresses.setdefault(term, []).append(buffer.address(offset_of(index, shape)))
+        buffer.note_use(True)
+        for term, places in addresses.items():
+            cells = []
+            for depth in range(first, len(nest.loops)):
+                with code.within(depth):
+                    cells.append(Cell(self._identity, term.is_varying))
+            self._add(cells[-1], term)
+            for depth in range(first + 1, len(nest.loops)):
+                with code.within(depth, nest.loops[depth].closing):
+                    self._add(cells[depth - first - 1], cells[depth - first].get())
+            with code.within(first, nest.loops[first].closing):
+                total = cells[0].get()
+                for address in places:
+                    buffer.store_at(address, total)
+
+    def _add(self, cell: Cell, term: Register) -> None:
+        cell.set(self._combine(term, cell.get()))
+
+    def _total(self, terms: list[Register]) -> Register:
+        """In pairs, so that the additions need not wait for each other."""
+        if len(terms) < 2:
+            return terms[0] if terms else self._identity
+        return self._combine(
+            self._total(terms[: len(terms) // 2]), self._total(terms[len(terms) // 2 :])
+        )
+
+    def _term(self, index: Index) -> Register:
+        kept, reduced = iter(index[: self._rank]), index[self._rank :]
+
+        def element(array: Array, axes: Sequence[int], places: Sequence[Any]) -> Register:
+            named = dict(zip(axes, places, strict=True))
+            return array.at(
+                tuple(named[a] if a in named else next(kept) for a in range(len(array.shape)))
+            )
+
+        if self._step.name != "dot_general":
+            return element(self._operands[0], self._step.params["axes"], reduced)
+        contracted, batched = self._step.params["dimension_numbers"]
+        places = [*reduced, *(next(kept) for _ in batched[0])]
+        left, right = (
+            element(array, [*inner, *outer], places).astype(self._identity.dtype)
+            for array, inner, outer in zip(self._operands, contracted, batched, strict=True)
+        )
+        return left * right

@@ -1,0 +1,122 @@
+"""The rules that need more than an element at a time: loops, branches, calls and updates."""
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from jax import lax
+
+from jaxdescent.native.arrays import Array, Index, Stored
+from jaxdescent.native.buffers import offset_of
+from jaxdescent.native.emitter import Emitter
+from jaxdescent.native.program import Step
+from jaxdescent.native.registers import Register, maximum, minimum, select
+from jaxdescent.native.views import picked, window
+
+
+def _while(emitter: Emitter, step: Step, *_: Array) -> list[Array]:
+    """It goes on while any lane does. A lane that has left keeps what it carried."""
+    code, (test, body) = emitter.code, step.blocks
+    buffers = [emitter.to_overwrite(step, i, value)[0] for i, value in enumerate(step.outputs)]
+    emitter.begin_statement(step, [], buffers)
+    with code.repeated() as only_while:
+        carried = list(map(Stored, buffers, step.outputs))
+        (answer,) = Emitter(emitter.function, test).run(carried)
+        code.move_to_end()
+        goes_on = answer.at(())
+        mask = _among(code.frame.mask, goes_on) if answer.is_varying else None
+        only_while((mask or goes_on).anywhere())
+        with code.nested(mask=mask):
+            inner = Emitter(emitter.function, body, buffers, mask)
+            inner.write(inner.run(carried), buffers, mask)
+    return list(map(emitter.contents, buffers, step.outputs))
+
+
+def _cond(emitter: Emitter, step: Step, index: Array) -> list[Array]:
+    """Each branch that any lane takes is run for all, and only its own lanes keep the results."""
+    code, last = emitter.code, len(step.blocks) - 1
+    buffers = [emitter.function.new_buffer(value) for value in step.outputs]
+    emitter.begin_statement(step, [index], buffers)
+    chosen = minimum(maximum(index.at(()), 0), last)
+    for number, block in enumerate(step.blocks):
+        is_taken = chosen.equals(number)
+        mask = _among(code.frame.mask, is_taken) if index.is_varying else None
+        with code.when((mask or is_taken).anywhere(), mask):
+            inner = Emitter(emitter.function, block)
+            inner.write(inner.run([]), buffers, mask if number else None)
+    return list(map(emitter.contents, buffers, step.outputs))
+
+
+def _among(mask: Register | None, condition: Register) -> Register:
+    return condition.spread() if mask is None else mask & condition
+
+
+def _link(emitter: Emitter, step: Step, *operands: Array) -> list[Array]:
+    """Its operands and its results are all varying."""
+    function, given = emitter.function, []
+    for array in operands:
+        if not (type(array) is Stored and array.buffer.is_varying == (emitter.code.width > 1)):
+            emitter.copy(array, buffer := function.new_buffer(array, is_varying=True))
+            array = emitter.contents(buffer, array)
+        given.append(array)
+    buffers = [function.new_buffer(value) for value in step.outputs]
+    emitter.begin_statement(step, given, buffers)
+    function.call(step.params["name"], [*(array.buffer for array in given), *buffers])
+    return list(map(emitter.contents, buffers, step.outputs))
+
+
+def _update(
+    emitter: Emitter, step: Step, news: Array, target: Callable[[Index], Any], combine: Any
+) -> list[Array]:
+    """`target` gives the place of each of the `news`, and whether it is wanted or None."""
+    (output,), operands = step.outputs, [emitter.array(value) for value in step.inputs[1:]]
+    buffer, mask = emitter.to_overwrite(step, 0, output, takes_carried=True)
+
+    def read(indices: Any) -> list[Any]:
+        return [(news.at(index), *target(index)) for index in indices]
+
+    if news.size and output.size:
+        for new, place, is_wanted in emitter.in_nest(
+            news.shape, operands, read, max(buffer.free_phase(), 1)
+        ):
+            offset, tests = offset_of(place, output.shape), [t for t in (mask, is_wanted) if t]
+            if tests or combine:
+                old = buffer.load(offset)
+                new = combine(old, new) if combine else new
+                new = select(tests[0] & tests[-1], new, old) if tests else new
+            buffer.store(offset, new)
+        buffer.note_use(emitter.code.frame.nest is not None)
+    return [emitter.contents(buffer, output)]
+
+
+def _dynamic_update_slice(
+    emitter: Emitter, step: Step, x: Array, news: Array, *starts: Array
+) -> Any:
+    return _update(
+        emitter, step, news, lambda i: (window(x.shape, news.shape, starts, i), None), None
+    )
+
+
+def _scatter(
+    combine: Any, emitter: Emitter, step: Step, x: Array, starts: Array, news: Array
+) -> Any:
+    def target(index: Index) -> tuple[Index, Register | None]:
+        place, fits = picked(step.params["dimension_numbers"], x.shape, news.shape, starts, index)
+        return place, None if step.params["mode"] == lax.GatherScatterMode.CLIP else fits
+
+    return _update(emitter, step, news, target, combine)
+
+
+STATEMENTS: dict[str, Callable[..., list[Array]]] = {
+    "while": _while,
+    "cond": _cond,
+    "link": _link,
+    "dynamic_update_slice": _dynamic_update_slice,
+    "scatter": partial(_scatter, None),
+    "scatter-add": partial(_scatter, operator.add),
+    "scatter-sub": partial(_scatter, operator.sub),
+    "scatter-mul": partial(_scatter, operator.mul),
+    "scatter-max": partial(_scatter, maximum),
+    "scatter-min": partial(_scatter, minimum),
+}

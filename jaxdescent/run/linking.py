@@ -1,0 +1,118 @@
+"""The objective as kernels of its own, so that one compiled machine serves every objective."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from jaxdescent.common.factors import Factor
+from jaxdescent.native.kernel import link
+from jaxdescent.problem.objective import Function, Objective, Operator, Outputs
+from jaxdescent.problem.squares import Terms
+
+CALLS: dict[str, Callable[[Objective, Array], Any]] = {
+    "evaluate": lambda objective, x: objective.evaluate(x)[1:],
+    "factored": lambda objective, x: objective.factored().evaluate(x)[1:],
+    "value": Objective.plain_value,
+    "factor": Objective.factor,
+}
+"""What the kernel of each name computes."""
+OPERATORS: dict[str, Callable[[Objective, Array], Operator | None]] = {
+    "exact_hessian": Objective.exact_hessian,
+    "hessian_products": Objective.hessian_products,
+}
+"""Each is two kernels. One prepares at a point, and the other, `times(name)`, takes a vector."""
+
+
+def times(name: str) -> str:
+    return f"{name} times"
+
+
+@dataclasses.dataclass(frozen=True)
+class Signature:
+    """All that the machine knows of an objective. It stands in for the function's outputs."""
+
+    value: Any
+    aux: tuple[Any, ...]
+    aux_structure: Any
+    is_sum_of_squares: bool
+    has_weights: bool
+    has_exact_hessian: bool = True
+
+    @property
+    def aux_types(self) -> Any:
+        return self.aux_structure.unflatten(self.aux)
+
+
+class LinkedFunction(Function):
+    @classmethod
+    def of(cls, function: Any) -> "LinkedFunction":
+        computation = function.outputs.computation
+        avals = (var.aval for var in computation.jaxpr.outvars)
+        value, _, aux, terms = computation.output.fill(
+            jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals
+        )
+        leaves, structure = jax.tree.flatten(aux)
+        kinds = terms is not None, terms is not None and terms.weights is not None
+        signature: Any = Signature(value, tuple(leaves), structure, *kinds)
+        return cls(signature, False, function.eps, function.axes, False)
+
+    def without_exact_hessian(self) -> "LinkedFunction":
+        signature: Any = self.outputs
+        return self._replace(outputs=dataclasses.replace(signature, has_exact_hessian=False))
+
+    def objective(self, *context: Any) -> Objective:
+        return _LinkedObjective(self, *context)
+
+
+class _LinkedObjective(Objective):
+    def __init__(self, function: Any, *context: Any) -> None:
+        super().__init__(function, *context)
+        self._signature: Signature = function.outputs
+        self._outputs = partial(_linked_outputs, self._signature)
+        self._plain = self._evaluate = partial(_evaluation, self._signature, "evaluate")
+
+    def factored(self) -> Objective:
+        other = copy.copy(self)
+        other._evaluate = partial(_evaluation, self._signature, "factored")
+        return other
+
+    def factor(self, x: Array) -> Factor:
+        return link("factor", _factor_types(x), x)
+
+    def hessian_products(self, x: Array) -> Operator:
+        return _operator("hessian_products", x)
+
+    def exact_hessian(self, x: Array) -> Operator | None:
+        return _operator("exact_hessian", x) if self._signature.has_exact_hessian else None
+
+
+def _linked_outputs(signature: Signature, x: Array) -> Outputs:
+    """Only the value has a kernel. If more than the types of the rest are used, linking fails."""
+    aux, numbers = link("outputs", (signature.aux_types, x), x)
+    weights = numbers if signature.has_weights else None
+    terms = Terms(numbers, numbers, weights, weights) if signature.is_sum_of_squares else None
+    return Outputs(link("value", signature.value, x), None, aux, terms)
+
+
+def _evaluation(signature: Signature, name: str, x: Array) -> Any:
+    factor = _factor_types(x) if name == "factored" else None
+    return link(name, (signature.value, x, signature.aux_types, factor), x)
+
+
+def _factor_types(x: Array) -> Factor:
+    square = jax.ShapeDtypeStruct((x.size, x.size), x.dtype)
+    return Factor(square, square, x, x)  # type: ignore[arg-type]
+
+
+def _operator(name: str, x: Array) -> Operator:
+    # The token holds nothing. It keeps the first call alive, and before the others.
+    token = link(name, jax.ShapeDtypeStruct((0,), jnp.int32), x)
+    product = sequential_vmap(lambda vector, token: link(times(name), vector, vector, token))
+    return lambda vector: product(vector, token)

@@ -1,0 +1,337 @@
+"""Each rule of the native compiler against XLA, with NaN, infinities and extreme arguments."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+from jax import lax
+from jax.scipy import linalg, special
+
+from jaxdescent.native.mapping import Map
+from jaxdescent.native.program import Unsupported
+
+ROWS = 11  # More than the lanes, and no multiple of them.
+FLOATS = [np.float32, np.float64]
+
+
+def natively(function, *rows, shared=(), width=4):
+    jaxpr, output = jax.make_jaxpr(function, return_shape=True)(*shared, *(r[0] for r in rows))
+    return jax.tree.structure(output).unflatten(Map(jaxpr, len(shared), width)(shared, rows))
+
+
+def check(functions, *rows, shared=(), widths=(4,), tolerance=1e-12):
+    """A dictionary of functions makes one program for each compiler."""
+
+    def each(*arrays):
+        return {name: function(*arrays) for name, function in functions.items()}
+
+    expected = jax.jit(lambda s, r: lax.map(lambda row: each(*s, *row), r))(shared, rows)
+    for width in widths:
+        found = natively(each, *rows, shared=shared, width=width)
+        for (path, a), b in zip(
+            jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True
+        ):
+            assert a.dtype == b.dtype, path
+            if a.dtype.kind == "f":
+                np.testing.assert_allclose(a, b, tolerance, tolerance, err_msg=str(path))
+            else:
+                np.testing.assert_array_equal(a, b, err_msg=str(path))
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=(ROWS, *shape))
+
+
+def awkward(dtype):
+    info = np.finfo(dtype)
+    sizes = [0, info.tiny, 1e-20, 0.5, 1, 1.5, 2, 2.5, 3, 1e10, info.max, np.inf]
+    return np.array([np.nan, *sizes, *np.negative(sizes)], dtype)
+
+
+def everywhere(dtype):
+    """Every magnitude, the usual ones densely, and the edges of exp's range."""
+    random, info = np.random.default_rng(0), np.finfo(dtype)
+    spread = 2.0 ** random.uniform(info.minexp, info.maxexp - 1, 1500)
+    edges = np.log([float(info.max), float(info.tiny)])[:, None] + random.uniform(-1, 1, (2, 50))
+    parts = [spread, random.uniform(0, 2, 1500), random.uniform(0, 100, 1500), edges.ravel()]
+    near_zeros = np.arange(1, 300) * np.pi / 2
+    sizes = np.concatenate([*parts, near_zeros, 2.0 ** random.uniform(5, 30, 500)]).astype(dtype)
+    return np.concatenate([sizes, -sizes, awkward(dtype)])
+
+
+ACCURATE = {
+    **{
+        name: (getattr(lax, name), getattr(np, name))
+        for name in "exp expm1 exp2 log log1p sin cos tan sinh cosh tanh sqrt cbrt".split()
+    },
+    **{
+        name: (getattr(lax, name), getattr(np, "arc" + name[1:]))
+        for name in "asin acos atan asinh acosh atanh".split()
+    },
+    "log2": (jnp.log2, np.log2),
+    "rsqrt": (lax.rsqrt, lambda x: 1 / np.sqrt(x)),
+    "logistic": (lax.logistic, scipy.special.expit),
+    "erf": (lax.erf, scipy.special.erf),
+    "erf_inv": (lax.erf_inv, scipy.special.erfinv),
+    "bessel_i0e": (lax.bessel_i0e, scipy.special.i0e),
+    "bessel_i1e": (lax.bessel_i1e, scipy.special.i1e),
+}
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_functions_are_right_to_a_few_ulps_over_their_whole_range(dtype):
+    x, info = everywhere(dtype), np.finfo(dtype)
+    found = natively(lambda x: {name: f(x) for name, (f, _) in ACCURATE.items()}, x)
+    for name, (_, exact) in ACCURATE.items():
+        with np.errstate(all="ignore"):
+            expected = exact(x.astype(np.float64)).astype(dtype)
+        np.testing.assert_allclose(found[name], expected, 4 * info.eps, 2 * info.tiny, err_msg=name)
+
+
+def test_special_functions_and_their_first_two_derivatives():
+    functions = {"lgamma": lax.lgamma, "erfc": lax.erfc, "i0": special.i0, "ndtr": special.log_ndtr}
+
+    def with_derivatives(f):
+        return lambda x: (f(x), jax.grad(f)(x), jax.grad(jax.grad(f))(x))
+
+    x = np.r_[np.random.default_rng(0).uniform(0.01, 9, 40), 1e-3, 30]
+    check({name: with_derivatives(f) for name, f in functions.items()}, x, tolerance=1e-9)
+    x = np.r_[-x, np.nan]
+    found = natively(lambda x: (lax.digamma(x), lax.polygamma(1.0, x)), x[x != -30])
+    x = x[x != -30]
+    np.testing.assert_allclose(found[0], scipy.special.psi(x), 1e-12)
+    np.testing.assert_allclose(found[1], scipy.special.polygamma(1, x), 1e-11)
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_arithmetic_on_every_pair_of_awkward_floats(dtype):
+    binary = "add sub mul div rem max min pow atan2 eq ne lt le gt ge".split()
+    unary = "neg abs sign floor ceil round is_finite square".split()
+    functions = {
+        **{name: getattr(lax, name) for name in binary},
+        **{name: lambda a, b, f=getattr(lax, name): f(a) for name in unary},
+        "to even": lambda a, b: jnp.round(a),
+        "clamp": lambda a, b: lax.clamp(b, a, dtype(2)),
+        "with a constant": lambda a, b: (lax.max(a, dtype(0)), lax.min(dtype(1), a), a * 1, a + 0),
+        "powers": lambda a, b: (a**0, a**3, a**-2, a**2.0, a**0.5),
+        "conversions": lambda a, b: [a.astype(t) for t in "int32 int64 uint8 bool float64".split()],
+        "bits": lambda a, b: lax.bitcast_convert_type(a, f"int{8 * a.itemsize}"),
+        "barrier": lambda a, b: lax.reduce_precision(
+            a, np.finfo(dtype).nexp, np.finfo(dtype).nmant
+        ),
+    }
+    a, b = (each.ravel() for each in np.meshgrid(awkward(dtype), awkward(dtype)))
+    check(functions, a, b, widths=(1, 4), tolerance=4 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.uint64, np.int8])
+def test_arithmetic_on_every_pair_of_awkward_integers(dtype):
+    names = "add sub mul div rem max min eq lt ge bitwise_and bitwise_or bitwise_xor".split()
+    names += ["shift_left", "shift_right_logical", "shift_right_arithmetic"]
+    functions = {name: getattr(lax, name) for name in names}
+    functions["unary"] = lambda a, b: (~a, lax.sign(a), -a, abs(a), a**3, a // b, a % b)
+    functions["conversions"] = lambda a, b: [a.astype(t) for t in ("int16", "uint32", "float64")]
+    functions["cases"] = lambda a, b: lax.select_n((a % 3).astype("int32"), a, b, a + b)
+    info = np.iinfo(dtype)
+    values = np.array([0, 1, 2, 7, 31, 32, 64, 100, -1, -2, -7]).astype(dtype)
+    values = np.r_[values, np.array([info.min, info.max], dtype)]
+    check(functions, *(each.ravel() for each in np.meshgrid(values, values)), widths=(1, 4))
+
+
+# Axes are unrolled or looped over by their lengths, and a long loop runs in chunks.
+SHAPES = [(3, 2), (6, 5), (5, 70), pytest.param((70, 3), marks=pytest.mark.thorough)]
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_views_and_reductions(shape):
+    n, m = shape
+    functions = {
+        "transpose": lambda s, a: (a.T * 2, (a + 1).T.ravel(), a.reshape(m, n) + 1, a.ravel()[::2]),
+        "slices": lambda s, a: (a[1:] - a[:-1], jnp.exp(a)[::-1, ::2], a[0], a[:, None, 1], a[:0]),
+        "joins": lambda s, a: (jnp.r_[a, s, a[:0]], jnp.c_[s, 2 * a], jnp.stack([a, s], 1)),
+        "stack of rows": lambda s, a: jnp.stack(jnp.unstack(a, axis=0)[::-1]) * s,
+        "split": lambda s, a: jnp.split(a * a, [1], axis=1),
+        "pad": lambda s, a: (lax.pad(a, 3.0, [(1, 2, 0), (-1, 3, 2)]), jnp.pad(a[:0], 1)),
+        "tile": lambda s, a: (
+            jnp.tile(a, (2, 3)),
+            jnp.roll(a, 2, 1),
+            jnp.triu(a),
+            jnp.empty(3) * 0,
+        ),
+        "sums": lambda s, a: (a.sum(), (a * s).sum(0), a.sum(1), s.sum(0), a[:0].sum(0), a.prod(0)),
+        "extremes": lambda s, a: (a.max(), a.min(0), a.argmax(1), a.argmin(), jnp.median(a, 0)),
+        "logic": lambda s, a: ((a > 0).any(0), (a > -2).all(1), lax.reduce_xor(a > 0, (0,))),
+        "products": lambda s, a: (a @ a.T, a @ s[0], s.T @ a[:, 0], jnp.einsum("ij,ij->i", a, s)),
+        "running": lambda s, a: (a.cumsum(1), lax.cummax(a, 0, True), lax.cummin(a), a.cumprod(0)),
+        "sort": lambda s, a: (jnp.sort(a, 0), jnp.argsort(jnp.round(a), 1), lax.cumlogsumexp(a)),
+        "convolution": lambda s, a: (
+            jnp.convolve(a[0], s[0, :2]),
+            jnp.convolve(a[1], a[0], "same"),
+        ),
+        "again and again": lambda s, a: jax.nn.softmax(a - a.mean(0)[None] / a.std()) * a.sum(1)[:, None],
+        "gradient": lambda s, a: jax.grad(lambda a: jnp.sum(jnp.diff(a) ** 2 * s[:, 1:]))(a),
+    }
+    a = normal(*shape)
+    a[0, 0, 0], a[1, 1, 1], a[2, 2, 0] = np.nan, np.inf, -np.inf
+    check(functions, a, shared=(normal(*shape, seed=1)[0],), tolerance=1e-11)
+
+
+def test_a_long_sum_in_float32_keeps_its_digits():
+    x = np.full((2, 30_000), 0.1, np.float32)
+    np.testing.assert_allclose(natively(jnp.sum, x), 30_000 * np.float64(x[0, 0]), rtol=5e-6)
+
+
+@pytest.mark.parametrize("shape", SHAPES[:2])
+@pytest.mark.parametrize("are_shared", [False, True])
+def test_indices_clamp_or_drop_as_in_xla(shape, are_shared):
+    functions = {
+        "gather": lambda i, a: (a[i], a[:, i], a[i, i], jnp.take_along_axis(a[:2], i[:2, None], 1)),
+        "fill": lambda i, a: (a.at[i].get(mode="fill"), a.at[i].get(mode="fill", fill_value=7)),
+        "slice": lambda i, a: (lax.dynamic_slice(a * 2, i[:2], (2, 1)), a[i[0]], jnp.arange(9)[i]),
+        "constant": lambda i, a: jnp.asarray(np.arange(20.0) ** 2)[i],
+        "update": lambda i, a: (lax.dynamic_update_slice(a, -a[:2, :1], i[:2]), a.at[i[0]].set(1)),
+        "old and new": lambda i, a: ((b := a.cumsum(0)).at[i[1]].add(b[0]) - b, b.sum()),
+        "scatter": lambda i, a: (
+            a.at[i].add(a[0]),
+            a.at[i].mul(2),
+            a.at[i, 0].max(0),
+            a.at[:, i].min(0),
+        ),
+        "clip": lambda i, a: (a.at[i].add(1, mode="clip"), a.at[i].subtract(1), a.at[i].set(5)),
+        "gradient": lambda i, a: jax.grad(lambda a: jnp.sum(a[i] ** 2))(a),
+        "interpolation": lambda i, a: jnp.interp(a[0], jnp.linspace(-1, 1, len(a)), a[:, 0]),
+    }
+    places = np.random.default_rng(0).integers(-8, 9, (ROWS, 7), np.int32)
+    places[0, :3] = 2**31 - 1, -(2**31), 0
+    if are_shared:
+        check(functions, normal(*shape), shared=(places[0],))
+    else:
+        check(functions, places, normal(*shape), widths=(1, 4))
+
+
+@pytest.mark.parametrize("size", [3, 7])
+def test_each_lane_takes_its_own_way_through_loops_and_branches(size):
+    def halve(s, a):
+        def body(carry):
+            a, b, table, count = carry
+            inner = lax.fori_loop(0, count, lambda i, b: b + i * s, b)
+            table = table.at[count % 5].add(a)
+            return (
+                lax.cond(a[0] > 0, lambda: inner / 9, lambda: b[::-1] / 9),
+                a / 2,
+                table,
+                count + 1,
+            )
+
+        start = 5 * a, s, jnp.zeros((5, size)), 0
+        return lax.while_loop(lambda c: (jnp.max(abs(c[0])) > 0.3) & (c[3] < 9), body, start)
+
+    def endless_unless_chosen(s, a):
+        def count_down():
+            return lax.while_loop(lambda left: left != 0, lambda left: left - 1, jnp.ceil(9 * a[0]))
+
+        return lax.cond(a[0] > 0, count_down, lambda: a[1])
+
+    def scan(s, a):
+        def body(carry, x):
+            return (carry[1], carry[0] * 0.5 + x[0] * x[1]), (carry[0].sum(), carry[1])
+
+        return [lax.scan(body, (a, s), (s, a), reverse=way) for way in (False, True)]
+
+    functions = {
+        "while": halve,
+        "endless": endless_unless_chosen,
+        "scan": scan,
+        "through a scan": lambda s, a: jax.grad(lambda a: scan(s, a)[0][1][0].sum() ** 2)(a),
+        "switch": lambda s, a: lax.switch(
+            (3 * a[0]).astype(int), [jnp.sin, lambda _: s, jnp.flip], a
+        ),
+        "shared branch": lambda s, a: lax.cond(s[0] > 0, lambda: (a, s), lambda: (s, -s)),
+        "empty scan": lambda s, a: lax.scan(lambda c, x: (c + x, c), a, s[:0]),
+        "platform": lambda s, a: lax.platform_dependent(a, tpu=jnp.sin, default=jnp.cos),
+        "checkpoint": lambda s, a: jax.grad(jax.checkpoint(lambda a: jnp.sum(jax.nn.relu(a) ** 3)))(
+            a
+        ),
+    }
+    check(functions, normal(size), shared=(normal(size, seed=1)[0],), widths=(1, 4))
+
+
+@pytest.mark.parametrize("size", [2, 6])
+def test_linear_algebra(size):
+    def positive(a):
+        return a @ a.T + jnp.eye(size)
+
+    def eigen(a):
+        values, vectors = jnp.linalg.eigh(a + a.T)
+        return values, abs(vectors)
+
+    functions = {
+        "cholesky": lambda a: (jnp.linalg.cholesky(positive(a)), jnp.linalg.cholesky(-positive(a))),
+        "triangular": lambda a: [
+            lax.linalg.triangular_solve(
+                positive(a), a, left_side=i > 3, lower=i % 4 > 1, transpose_a=i % 2 > 0
+            )
+            for i in range(8)
+        ],
+        "unit": lambda a: linalg.solve_triangular(a, a[0], unit_diagonal=True),
+        "lu": lambda a: (
+            lax.linalg.lu(a),
+            jnp.linalg.slogdet(a),
+            jnp.linalg.inv(jnp.stack([a, a.T])),
+        ),
+        "gradient": jax.grad(lambda a: jnp.linalg.solve(positive(a), a[0]).sum()),
+        "qr": lambda a: (jnp.linalg.qr(jnp.r_[a, a * a]), jnp.linalg.qr(a, "complete")),
+        "eigh": eigen,
+    }
+    check(functions, normal(size, size), tolerance=1e-9)
+
+
+def test_random_numbers_are_jaxs_own():
+    def draws(key, number):
+        first, second = jax.random.split(jax.random.fold_in(key, number))
+        chosen = jnp.where(number % 2 == 0, first, jax.random.key(number))
+        return (
+            jax.random.uniform(first, (7, 2)),
+            jax.random.normal(second, (3,), "float64"),
+            jax.random.randint(chosen, (), 0, 9),
+            jax.random.key_data(jax.random.split(chosen, 6)),
+        )
+
+    check(
+        {"draws": draws},
+        np.arange(ROWS, dtype="int32"),
+        shared=(jax.random.key(5),),
+        tolerance=1e-9,
+    )
+
+
+def test_a_large_temporary_and_a_long_chain_stay_off_the_stacks():
+    def large(a):
+        table = jnp.sin(a * jnp.arange(400_000.0))
+        return jnp.sum(table / table.max())
+
+    def chain(a):
+        values = a * jnp.arange(9.0)
+        for _ in range(600):
+            values = (values + 1)[::-1]
+        return values
+
+    check({"large": large, "chain": chain}, normal()[:3], tolerance=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("function", "name"),
+    [
+        (lambda a: jnp.fft.fft(a).real, "complex128"),
+        (lambda a: jnp.linalg.svd(a[:, None], compute_uv=False), "svd"),
+        (lambda a: a.astype("bfloat16"), "bfloat16"),
+        (lambda a: a.at[0].apply(jnp.sin), "scatter"),
+        (lambda a: jax.pure_callback(np.sin, a, a), "pure_callback"),
+        (lambda a: (jax.debug.print("{}", a), a)[1], "side effect"),
+        (lambda a: lax.polygamma(2.0, a), "polygamma"),
+    ],
+)
+def test_what_has_no_rule_is_refused_by_name(function, name):
+    with pytest.raises(Unsupported, match=name):
+        natively(function, normal(3))
