@@ -1,6 +1,8 @@
-"""A branch that a batch skips too."""
+"""Branches and short loops inside a pass, in the forms that suit a batch."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import TypeVar
 
 import jax
@@ -11,13 +13,48 @@ from jax.custom_batching import custom_vmap
 Tree = TypeVar("Tree")
 
 
+_is_straight = ContextVar("is_straight", default=False)
+
+
+@contextlib.contextmanager
+def straight(is_wanted: bool) -> Iterator[None]:
+    """What is traced in here makes no decision, for which a GPU would return to the host.
+
+    A batch of thousands would nearly always have some member that needs the branch anyway.
+    """
+    token = _is_straight.set(is_wanted)
+    try:
+        yield
+    finally:
+        _is_straight.reset(token)
+
+
 def rarely(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` if `condition` holds. A batch pays for it only if one of its members must."""
-    return lax.cond(
-        _anywhere(condition),
-        lambda: jax.tree.map(lambda a, b: jnp.where(condition, a, b), compute(), otherwise),
-        lambda: otherwise,
+
+    def chosen() -> Tree:
+        return _select(condition, compute(), otherwise)
+
+    return (
+        chosen()
+        if _is_straight.get()
+        else lax.cond(_anywhere(condition), chosen, lambda: otherwise)
     )
+
+
+def refine(
+    goes_on: Callable[[Tree], Array], improve: Callable[[Tree], Tree], start: Tree, rounds: int
+) -> Tree:
+    """A `while_loop` whose every iterate is usable. Straight code has just that many `rounds`."""
+    if not _is_straight.get():
+        return lax.while_loop(goes_on, improve, start)
+    return lax.scan(
+        lambda now, _: (_select(goes_on(now), improve(now), now), None), start, length=rounds
+    )[0]
+
+
+def _select(condition: Array, chosen: Tree, other: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 @custom_vmap

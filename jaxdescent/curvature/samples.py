@@ -118,7 +118,7 @@ def _doubtful_ray(
     # Round-off grows with the energy, so a flat direction is stretched no more than that allows.
     size = (1 + ratio(hessian.eps, abs(share), 1 / hessian.eps)) * farthest**2 + dot(tilt, image)
     first = clip(jnp.sqrt(2 * clear / size), hessian.eps, NEARBY)
-    return first * (vector - tilt), first ** (-1 / (_LEVELS - 1))
+    return first * (vector - tilt), jnp.exp(jnp.log(first) / (1 - _LEVELS))
 
 
 def read_table(changes: Array, predicted: Array) -> tuple[Array, Array]:

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxdescent.common.factors import Factor, factorise
 from jaxdescent.common.vectors import clip, dot, project, ratio, scattered, where
+from jaxdescent.compiler.branches import refine
 from jaxdescent.compiler.sharding import fit_to_carry, typed_like
 from jaxdescent.methods.base import Iterate
 from jaxdescent.methods.truncated import Truncated
@@ -15,7 +16,8 @@ from jaxdescent.problem.objective import Objective
 
 _LARGEST_FACTORED = 128
 _SCALING_PROBES = 4
-_MOST_DAMPINGS = 12
+_MOST_DAMPINGS, _USUAL_DAMPINGS = 12, 3
+"""Newton's method finds λ in two or three tries. A step that is still too long is shortened."""
 
 
 class LevenbergMarquardt(TrustRegion):
@@ -85,10 +87,11 @@ class _Damped(NamedTuple):
         start = assess(
             self.scales * factor.solution(), whitener, jnp.zeros_like(radius), jnp.int32(0)
         )
-        end = lax.while_loop(
+        end = refine(
             lambda last: (last.length > 1.2 * radius) & (last.tries <= _MOST_DAMPINGS),
             damp,
             fit_to_carry(start, self.scales),
+            _USUAL_DAMPINGS,
         )
         share = jnp.minimum(ratio(1.2 * radius, end.length), 1)
         return share * ratio(end.step, self.scales), share * end.length

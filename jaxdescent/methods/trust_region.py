@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdescent.common.vectors import clip, dot, largest, ratio, select, where
+from jaxdescent.compiler.branches import refine
 from jaxdescent.compiler.sharding import fit_to_carry, typed_like
 from jaxdescent.methods.base import Attempt, Iterate, Method
 from jaxdescent.problem.bounds import Box
@@ -129,5 +130,7 @@ def _within(box: Box, model: Model, radius: Array, iterate: Iterate) -> tuple[Ar
 
     zero, rounds = jnp.zeros_like(radius), jnp.int32(_MOST_ROUNDS_AT_BOUNDS)
     start = _Round(jnp.zeros_like(iterate.x), zero, zero, iterate.free, rounds)  # type: ignore[arg-type]
-    end = lax.while_loop(lambda now: now.left > 0, go_round, fit_to_carry(start, iterate.x))
+    # Each round but the last pins a variable.
+    needed = min(_MOST_ROUNDS_AT_BOUNDS, iterate.x.size)
+    end = refine(lambda now: now.left > 0, go_round, fit_to_carry(start, iterate.x), needed)
     return end.step, end.length

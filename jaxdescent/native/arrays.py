@@ -19,7 +19,7 @@ Index = tuple[Any, ...]
 Getter = Callable[[Index], Register]
 
 _LONGEST_UNROLLED = 4
-_LONGEST_BESIDE_A_LOOP, _LONG_LOOP = 8, 24
+_LONGEST_BESIDE_A_LOOP, _LONG_LOOP = 12, 24
 """A long loop pays for more code, as that over a fit's points does with a row for each parameter."""
 _MOST_UNROLLED = 64
 

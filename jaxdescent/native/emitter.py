@@ -33,12 +33,14 @@ _FIRST_PHASE = 1
 
 
 class Emitter:
-    """Of one block. `carried` are buffers that it may overwrite, in the lanes of `mask`."""
+    """Of one block. `carried` has the buffers for its results, which it may overwrite.
 
-    def __init__(
-        self, function: Any, block: Block, carried: Sequence[Buffer] = (), mask: Any = None
-    ) -> None:
-        self.function, self._block, self._carried, self._mask = function, block, carried, mask
+    With each are the lanes that may be changed, or None for all.
+    """
+
+    def __init__(self, function: Any, block: Block, carried: Any = None) -> None:
+        self.function, self._block = function, block
+        self._carried: dict[Buffer, Register | None] = carried or {}
         self.code: Code = function.code
         self._fusion, self._last_statement = Fusion(block), 0
 
@@ -139,15 +141,15 @@ class Emitter:
         buffer.note_use(self.code.frame.nest is not None, True)
 
     def to_overwrite(
-        self, step: Step, number: int, like: Value, takes_carried: bool = False
+        self, step: Step, value: Value, like: Value, takes_carried: bool = False
     ) -> tuple[Buffer, Register | None]:
         """A buffer that holds this input of `step`; and the lanes that may be changed, or None."""
-        array = self.array(value := step.inputs[number])
+        array = self.array(value)
         if type(array) is Stored and array.buffer.is_varying == like.is_varying:
             is_carried = takes_carried and array.buffer in self._carried
             is_own = is_carried or array.buffer.frame is self.code.frame
             if is_own and self._fusion.is_last_use(step, value):
-                return array.buffer, self._mask if is_carried else None
+                return array.buffer, self._carried.get(array.buffer)
         self.copy(array, buffer := self.function.new_buffer(like))
         return buffer, None
 
@@ -162,10 +164,10 @@ class Emitter:
         for buffer in changes:
             buffer.note_use()
 
-    def write(self, arrays: Sequence[Array], buffers: Sequence[Buffer], mask: Any = None) -> None:
-        """Put results in their `buffers`, whose old contents any of them may read."""
+    def write(self, results: Sequence[tuple[Array, Buffer]]) -> None:
+        """Put results in their buffers, whose old contents any of them may read."""
         frame, pending = self.code.frame, []
-        for array, buffer in zip(arrays, buffers, strict=True):
+        for array, buffer in results:
             held = array.buffer if type(array) is Stored else None
             is_safe = type(array) in (Constant, Placed) or (
                 held is not None and held.frame is frame
@@ -174,6 +176,7 @@ class Emitter:
                 earliest = max(buffer.free_phase(extents_of(array.shape)), _FIRST_PHASE)
                 pending.append((array if is_safe else self.place(array, earliest), buffer))
         for array, buffer in pending:
+            mask = self._carried[buffer]
             if mask is None and (temporary := self._could_be_made_in(buffer, array)):
                 temporary.home = buffer
                 self.code.move_to(temporary.last_phase(frame))

@@ -35,7 +35,9 @@ class Fusion:
                 self._last_reads[value] = max(self._last_reads.get(value, 0), last + is_lazy / 2)
 
     def is_last_use(self, step: Step, value: Value) -> bool:
-        return self._last_reads[value] == self._places[step] and step.reads.count(value) == 1
+        """The branches of a step may all read it, since no lane takes two."""
+        is_once = step.name == "cond" or step.reads.count(value) == 1
+        return is_once and self._last_reads[value] == self._places[step]
 
     @staticmethod
     def _is_lazy(step: Step, reads: dict[Value, float], chains: dict[Value, int]) -> bool:

@@ -148,8 +148,8 @@ class _Function:
         pairs = zip(inputs, block.inputs, strict=True)
         given = [Stored(buffer(port, v), v) if v in block.used else None for port, v in pairs]
         results = list(map(buffer, outputs, block.outputs))
-        emitter = Emitter(self, block, results)
-        emitter.write(emitter.run(given), results)
+        emitter = Emitter(self, block, dict.fromkeys(results))
+        emitter.write(list(zip(emitter.run(given), results, strict=True)))
         self.scratch[Scratch()] = allocate(code, self._temporaries, self._slot(Scratch()))
         count = max((p.base + 1 for p in (*inputs, *outputs) if type(p.base) is int), default=0)
         operands = "".join(f", ptr %operand{number}" for number in range(count))

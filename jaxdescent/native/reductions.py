@@ -33,6 +33,10 @@ REDUCTIONS: dict[str, tuple[Callable[..., Register], Callable[[np.dtype], Any]]]
 """How two terms combine, and the result of none."""
 
 
+_SIDE_BY_SIDE = (4, 3)
+"""How many sums of a matrix product share a loop. One alone would wait for each addition."""
+
+
 class Reduction:
     """Its terms have the axes of the output, and then those that are reduced."""
 
@@ -43,6 +47,12 @@ class Reduction:
             combine = operator.or_
         self._combine, self._identity = combine, code.constant(identity(output.dtype), output.dtype)
         self._rank, self.shape = len(output.shape), (*output.shape, *step.reduced_shape)
+        self._grouped: int | None = None
+        """The length of an output that `shape` has as two axes: its groups, and their members."""
+        if step.name == "dot_general" and self._rank == 1 and looped_axes(self.shape) == (0, 1):
+            group = min(_SIDE_BY_SIDE, key=lambda group: -output.size % group)
+            self._grouped, self._rank = output.size, 2
+            self.shape = -(-output.size // group), group, *step.reduced_shape
 
     @property
     def needs_loop(self) -> bool:
@@ -50,18 +60,28 @@ class Reduction:
 
     def unrolled(self) -> Getter:
         places = list(itertools.product(*map(range, self._step.reduced_shape)))
-        return lambda index: self._total([self._term((*index, *place)) for place in places])
+        return lambda index: self._total([self._term(index, place) for place in places])
 
     def round(self, indices: Any) -> dict[Index, Register]:
         """What one round of the nest adds to each element of the output."""
         terms: dict[Index, list[Register]] = {}
         for index in indices:
-            terms.setdefault(index[: self._rank], []).append(self._term(index))
-        return {index: self._total(each) for index, each in terms.items()}
+            place, reduced = self._place(index[: self._rank]), index[self._rank :]
+            terms.setdefault(index[: self._rank], []).append(self._term(place, reduced))
+        return {self._place(index): self._total(each) for index, each in terms.items()}
+
+    def _place(self, index: Index) -> Index:
+        """In the output. A last group that is short repeats an element."""
+        if self._grouped is None:
+            return index
+        place, last = index[0] * self.shape[1] + index[1], self._grouped - 1
+        if index[1] <= last % self.shape[1]:
+            return (place,)
+        return (min(place, last) if type(place) is int else minimum(place, last),)
 
     def accumulate(self, terms: dict[Index, Register], buffer: Buffer) -> None:
         """Each loop has a total of its own. Equal terms, as in AᵀA, are summed once."""
-        code, shape = self._code, self.shape[: self._rank]
+        code, shape = self._code, self._step.outputs[0].shape
         nest: Any = code.frame.nest
         first = nest.depths[sum(axis < self._rank for axis in looped_axes(self.shape))]
         addresses: dict[Register, list[Register]] = {}
@@ -93,8 +113,8 @@ class Reduction:
             self._total(terms[: len(terms) // 2]), self._total(terms[len(terms) // 2 :])
         )
 
-    def _term(self, index: Index) -> Register:
-        kept, reduced = iter(index[: self._rank]), index[self._rank :]
+    def _term(self, index: Index, reduced: Index) -> Register:
+        kept = iter(index)
 
         def element(array: Array, axes: Sequence[int], places: Sequence[Any]) -> Register:
             named = dict(zip(axes, places, strict=True))

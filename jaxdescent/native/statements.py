@@ -18,7 +18,8 @@ from jaxdescent.native.views import picked, window
 def _while(emitter: Emitter, step: Step, *_: Array) -> list[Array]:
     """It goes on while any lane does. A lane that has left keeps what it carried."""
     code, (test, body) = emitter.code, step.blocks
-    buffers = [emitter.to_overwrite(step, i, value)[0] for i, value in enumerate(step.outputs)]
+    pairs = zip(step.inputs, step.outputs, strict=True)
+    buffers = [emitter.to_overwrite(step, value, output)[0] for value, output in pairs]
     emitter.begin_statement(step, [], buffers)
     with code.repeated() as only_while:
         carried = list(map(Stored, buffers, step.outputs))
@@ -28,23 +29,38 @@ def _while(emitter: Emitter, step: Step, *_: Array) -> list[Array]:
         mask = _among(code.frame.mask, goes_on) if answer.is_varying else None
         only_while((mask or goes_on).anywhere())
         with code.nested(mask=mask):
-            inner = Emitter(emitter.function, body, buffers, mask)
-            inner.write(inner.run(carried), buffers, mask)
+            inner = Emitter(emitter.function, body, dict.fromkeys(buffers, mask))
+            inner.write(list(zip(inner.run(carried), buffers, strict=True)))
     return list(map(emitter.contents, buffers, step.outputs))
 
 
 def _cond(emitter: Emitter, step: Step, index: Array) -> list[Array]:
     """Each branch that any lane takes is run for all, and only its own lanes keep the results."""
     code, last = emitter.code, len(step.blocks) - 1
-    buffers = [emitter.function.new_buffer(value) for value in step.outputs]
+    buffers, olds, kept = [], [], set()
+    for number, output in enumerate(step.outputs):
+        # What one branch leaves as it is, the others change in place.
+        values = (b.outputs[number] for b in step.blocks if b.outputs[number] in b.free)
+        if (value := next((v for v in values if v not in kept), None)) is None:
+            buffer, mask = emitter.function.new_buffer(output), None
+        else:
+            buffer, mask = emitter.to_overwrite(step, value, output, takes_carried=True)
+            kept.add(value)
+        buffers.append(buffer)
+        olds.append((value, mask))
     emitter.begin_statement(step, [index], buffers)
     chosen = minimum(maximum(index.at(()), 0), last)
     for number, block in enumerate(step.blocks):
         is_taken = chosen.equals(number)
         mask = _among(code.frame.mask, is_taken) if index.is_varying else None
         with code.when((mask or is_taken).anywhere(), mask):
-            inner = Emitter(emitter.function, block)
-            inner.write(inner.run([]), buffers, mask if number else None)
+            lanes = {
+                buffer: (mask or outer) if value or number else None
+                for buffer, (value, outer) in zip(buffers, olds, strict=True)
+            }
+            inner = Emitter(emitter.function, block, lanes)
+            results = zip(inner.run([]), block.outputs, buffers, olds, strict=True)
+            inner.write([(a, buffer) for a, v, buffer, (value, _) in results if v is not value])
     return list(map(emitter.contents, buffers, step.outputs))
 
 
@@ -71,7 +87,7 @@ def _update(
 ) -> list[Array]:
     """`target` gives the place of each of the `news`, and whether it is wanted or None."""
     (output,), operands = step.outputs, [emitter.array(value) for value in step.inputs[1:]]
-    buffer, mask = emitter.to_overwrite(step, 0, output, takes_carried=True)
+    buffer, mask = emitter.to_overwrite(step, step.inputs[0], output, takes_carried=True)
 
     def read(indices: Any) -> list[Any]:
         return [(news.at(index), *target(index)) for index in indices]

@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdescent.compiler.backend import platform
 from jaxdescent.compiler.batching import map_lanes
+from jaxdescent.compiler.branches import straight
 from jaxdescent.compiler.tuning import tuned
 from jaxdescent.machine.state import State
 from jaxdescent.run.driver import PASSES_PER_TURN, Transitions, take_turn
@@ -161,9 +163,9 @@ class Lanes:
     def _transitions(self, pool: Pool) -> Transitions:
         def each(name: str) -> Callable[[State], State] | None:
             def one(row: list[Array], state: State) -> State:
-                return getattr(Transitions.of(self._job.next_solve(self._args, row)[0]), name)(
-                    state
-                )
+                machine = self._job.next_solve(self._args, row)[0]
+                with straight(name == "advance" and self._count > 1 and platform() != "cpu"):
+                    return getattr(Transitions.of(machine), name)(state)
 
             return (
                 partial(map_lanes(one, self._count), pool.inputs)

@@ -1,5 +1,7 @@
 """Each rule of the native compiler against XLA, with NaN, infinities and extreme arguments."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -140,7 +142,7 @@ def test_arithmetic_on_every_pair_of_awkward_integers(dtype):
 
 
 # Axes are unrolled or looped over by their lengths, and a long loop runs in chunks.
-SHAPES = [(3, 2), (6, 5), (5, 70), pytest.param((70, 3), marks=pytest.mark.thorough)]
+SHAPES = [(3, 2), (6, 5), (22, 70), pytest.param((70, 3), marks=pytest.mark.thorough)]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -167,9 +169,11 @@ def test_views_and_reductions(shape):
         "sort": lambda s, a: (jnp.sort(a, 0), jnp.argsort(jnp.round(a), 1), lax.cumlogsumexp(a)),
         "convolution": lambda s, a: (
             jnp.convolve(a[0], s[0, :2]),
-            jnp.convolve(a[1], a[0], "same"),
+            jnp.convolve(a[1], s[0], "same"),
         ),
-        "again and again": lambda s, a: jax.nn.softmax(a - a.mean(0)[None] / a.std()) * a.sum(1)[:, None],
+        "again and again": lambda s, a: (
+            jax.nn.softmax(a - a.mean(0)[None] / a.std()) * a.sum(1)[:, None]
+        ),
         "gradient": lambda s, a: jax.grad(lambda a: jnp.sum(jnp.diff(a) ** 2 * s[:, 1:]))(a),
     }
     a = normal(*shape)
@@ -233,6 +237,9 @@ def test_each_lane_takes_its_own_way_through_loops_and_branches(size):
 
         return lax.cond(a[0] > 0, count_down, lambda: a[1])
 
+    def change(i, pair):
+        return pair[0].at[i].add(pair[1][0]) - 1, pair[0][::-1]
+
     def scan(s, a):
         def body(carry, x):
             return (carry[1], carry[0] * 0.5 + x[0] * x[1]), (carry[0].sum(), carry[1])
@@ -246,6 +253,12 @@ def test_each_lane_takes_its_own_way_through_loops_and_branches(size):
         "through a scan": lambda s, a: jax.grad(lambda a: scan(s, a)[0][1][0].sum() ** 2)(a),
         "switch": lambda s, a: lax.switch(
             (3 * a[0]).astype(int), [jnp.sin, lambda _: s, jnp.flip], a
+        ),
+        "changed in place": lambda s, a: lax.fori_loop(
+            0,
+            (a[1] > 0) + 2,
+            lambda i, ab: lax.cond(ab[0][i] > 0, partial(change, i), tuple, ab),
+            (a, s),
         ),
         "shared branch": lambda s, a: lax.cond(s[0] > 0, lambda: (a, s), lambda: (s, -s)),
         "empty scan": lambda s, a: lax.scan(lambda c, x: (c + x, c), a, s[:0]),
