@@ -21,7 +21,7 @@ from benchmarks.timing import ROUNDS, best_seconds
 _SAME_CHISQR, _COUNTING_SHARE = 1e-8, 0.999
 _TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-8)
 """Each optimistix entrant gets the loosest of these that reaches the same χ²."""
-_LINEAR_SOLVERS = {"QR": lineax.QR(), "Cholesky": lineax.Normal(lineax.Cholesky())}
+LINEAR_SOLVERS = {"QR": lineax.QR(), "Cholesky": lineax.Normal(lineax.Cholesky())}
 OURS, ONE_CORE = "`curve_fit`", "`curve_fit`, `workers=1`"
 
 
@@ -41,7 +41,7 @@ def by_optimistix(fit: Model, solver: Any, t: Any, y: Any, tolerance: Any) -> tu
 def optimistix_entrants(fit: Model, t: Any, rows: Any) -> dict[str, Callable[..., Any]]:
     """Functions of the tolerance."""
     entrants = {}
-    for name, solver in _LINEAR_SOLVERS.items():
+    for name, solver in LINEAR_SOLVERS.items():
         one = partial(by_optimistix, fit, solver)
         forms = {
             "`lax.map`": lambda t, rows, tol, one=one: jax.lax.map(lambda y: one(t, y, tol), rows)

@@ -5,13 +5,17 @@ import subprocess
 import sys
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxdescent as jd
 from benchmarks import peers, workloads
 from benchmarks.command import make_parser
+from benchmarks.fits import LINEAR_SOLVERS, by_optimistix
+from benchmarks.models import MODELS, Model
 from benchmarks.sweeps import PEER_MAXITER
 from benchmarks.tables import MISSING, figure, print_heading, print_table, times
 from benchmarks.timing import ROUNDS, best_seconds, in_fresh_process, repeated, seconds_for
@@ -22,6 +26,7 @@ from jaxdescent.machine.machine import Machine
 from jaxdescent.options.options import Options
 
 _FRESH_ROUNDS = 2
+_QUICKEST_TO_COMPILE = (peers.ZOOM, peers.BACKTRACKING, "optimistix BFGS")
 _CALLS_IN_A_ROW = 500
 _TIME_THE_IMPORT = """
 import time, jax
@@ -31,47 +36,71 @@ print(time.perf_counter() - began)
 """
 
 
-def time_first_call(
-    make: Callable[[], Workload], jit_peer: Callable | None, gtol: float | None = GTOL
-) -> float:
-    """The first call of optax as `jit_peer` compiles it, or of jaxdescent with None."""
+def ours(work: Workload) -> Any:
+    return (jd.minimize if work.x0.ndim == 1 else jd.multistart)(work.fun, work.x0)
+
+
+def by_peer(jit_peer: Callable, name: str, work: Workload) -> Any:
+    return jit_peer(peers.FREE_PEERS[name], work)(work.x0, work.args, PEER_MAXITER)
+
+
+def time_solves(make: Callable[[], Workload], solve: Callable[[Workload], Any]) -> list[float]:
+    """The first call, and the next with an objective that has been edited."""
     work = make()
-    jax.jit(jnp.sin)(1.0).block_until_ready()  # Starting the compiler is no entrant's cost.
-    if jit_peer is not None:
-        solve = jit_peer(peers.optax_lbfgs, work)
-        return seconds_for(partial(solve, work.x0, work.args, PEER_MAXITER))
-    solve = jd.minimize if work.x0.ndim == 1 else jd.multistart
-    return seconds_for(partial(solve, work.fun, work.x0, work.args, gtol=gtol))
+    edited = work._replace(fun=lambda x: work.fun(x) + jnp.sum(jnp.log1p(x**2)))
+    jax.jit(jnp.sin)(1.0).block_until_ready()  # Starting XLA is no entrant's cost.
+    return [seconds_for(partial(solve, each)) for each in (work, edited)]
 
 
-def first_call_row(make: Callable[[], Workload], jits: list[Callable], quick: bool) -> list[str]:
-    rounds = [
-        [in_fresh_process(time_first_call, make, jit_peer) for jit_peer in (None, *jits)]
-        for _ in range(1 if quick else _FRESH_ROUNDS)
-    ]
-    ours, *theirs = map(min, zip(*rounds, strict=True))
-    peer = min(theirs)
-    cells = [f"{figure(1e3 * ours)} ms", f"{figure(1e3 * peer)} ms", times(peer / ours)]
-    return [f"First call: {make().title}", *cells]
+def our_fit(fit: Model, t: np.ndarray, y: np.ndarray) -> Any:
+    return jd.curve_fit(fit.model(jnp), t, y, fit.p0)
 
 
-def default_call_row(quick: bool) -> list[str]:
-    make = partial(workloads.rosenbrock_from_zero, 10)
-    seconds = in_fresh_process(time_first_call, make, None, None)
-    return _lone_row(f"First call with the default test: {make().title}", 1e3 * seconds, "ms")
+def optimistix_fit(solver: str, fit: Model, t: np.ndarray, y: np.ndarray) -> Any:
+    return peers.tuned_jit(partial(by_optimistix, fit, LINEAR_SOLVERS[solver]))(t, y, 1e-6)
 
 
-def time_first_fit() -> float:
+def time_fits(solve: Callable[..., Any]) -> list[float]:
+    """The first fit, the next with fewer points, and the next with another model."""
+    fit = MODELS["peak"]
+    t, (y,) = fit.data(1, 64)
+    edited = fit._replace(model=lambda xp: lambda t, a, m, w, c: a / (1 + ((t - m) / w) ** 2) + c)
     jax.jit(jnp.sin)(1.0).block_until_ready()
-    t, y = [0, 1, 2, 3, 4, 5], [5.1, 2.9, 1.9, 1.1, 0.6, 0.4]
-    return seconds_for(partial(jd.curve_fit, lambda t, a, b: a * jnp.exp(-b * t), t, y))
+    calls = (fit, t, y), (fit, t[:50], y[:50]), (edited, t[:50], y[:50])
+    return [seconds_for(partial(solve, *call)) for call in calls]
 
 
-def first_fit_row(quick: bool) -> list[str]:
-    return _lone_row("First `curve_fit` of a decay", 1e3 * in_fresh_process(time_first_fit), "ms")
+def waiting_rows(
+    titles: list[str], timer: Callable[..., list[float]], entrants: list[Callable], quick: bool
+) -> list[list[str]]:
+    """The first of the `entrants` is jaxdescent. Each has a new process in every round."""
+    rounds = range(1 if quick else _FRESH_ROUNDS)
+    seconds = np.min([[in_fresh_process(timer, solve) for solve in entrants] for _ in rounds], 0)
+    return [
+        [title, f"{figure(1e3 * own)} ms", f"{figure(1e3 * peer)} ms", times(peer / own)]
+        for title, own, peer in zip(titles, seconds[0], seconds[1:].min(0), strict=True)
+    ]
 
 
-def operations_row(quick: bool) -> list[str]:
+def solve_rows(
+    what: str, make: Callable[[], Workload], jits: list[Callable], quick: bool
+) -> list[list[str]]:
+    rivals = [partial(by_peer, jit, name) for jit in jits for name in _QUICKEST_TO_COMPILE]
+    titles = [f"First {what}: {make().title}", "The same with the objective edited"]
+    return waiting_rows(titles, partial(time_solves, make), [ours, *rivals], quick)
+
+
+def fit_rows(quick: bool) -> list[list[str]]:
+    titles = [
+        "First fit: a peak",
+        "The same with the data cropped",
+        "The same with the model edited",
+    ]
+    rivals = [partial(optimistix_fit, solver) for solver in LINEAR_SOLVERS]
+    return waiting_rows(titles, time_fits, [our_fit, *rivals], quick)
+
+
+def operations_row(quick: bool) -> list[list[str]]:
     work = workloads.rosenbrock_from_zero(10)
     text = jax.jit(lambda x0: jd.minimize(work.fun, x0).x).lower(work.x0).as_text()
     return _lone_row(
@@ -79,7 +108,7 @@ def operations_row(quick: bool) -> list[str]:
     )
 
 
-def eager_call_row(wrap: Callable, quick: bool) -> list[str]:
+def eager_call_row(wrap: Callable, quick: bool) -> list[list[str]]:
     def bowl(x: jax.Array) -> jax.Array:
         return jnp.sum((x - 1) ** 2)
 
@@ -91,7 +120,7 @@ def eager_call_row(wrap: Callable, quick: bool) -> list[str]:
     return _lone_row(title, 1e6 * seconds["calls"] / _CALLS_IN_A_ROW, "µs")
 
 
-def import_row(quick: bool) -> list[str]:
+def import_row(quick: bool) -> list[list[str]]:
     seconds = min(
         float(subprocess.check_output([sys.executable, "-c", _TIME_THE_IMPORT]))
         for _ in range(1 if quick else _FRESH_ROUNDS)
@@ -99,7 +128,7 @@ def import_row(quick: bool) -> list[str]:
     return _lone_row("`import jaxdescent` after `import jax`", 1e3 * seconds, "ms")
 
 
-def kernels_row(quick: bool) -> list[str]:
+def kernels_row(quick: bool) -> list[list[str]]:
     """A pass as it is written for a GPU. With none at hand, the CPU's compiler fuses it."""
     work = workloads.rosenbrock_from_zero(10)
     options, args = Options.read(work.fun).for_start(work.x0).traced(work.x0, ())
@@ -113,21 +142,21 @@ def kernels_row(quick: bool) -> list[str]:
     )
 
 
-def _lone_row(title: str, value: float, unit: str) -> list[str]:
-    return [title, f"{figure(value)} {unit}", MISSING, MISSING]
+def _lone_row(title: str, value: float, unit: str) -> list[list[str]]:
+    return [[title, f"{figure(value)} {unit}", MISSING, MISSING]]
 
 
 ROWS = {
+    "first-fit": fit_rows,
     "first-solve": partial(
-        first_call_row, partial(workloads.rosenbrock_from_zero, 100), [peers.jit_single]
+        solve_rows, "solve", partial(workloads.rosenbrock_from_zero, 10), [peers.jit_single]
     ),
     "first-sweep": partial(
-        first_call_row,
+        solve_rows,
+        "sweep",
         partial(workloads.sweep_of, "Rosenbrock n=10", problems.rosenbrock(10), 2_048),
         [peers.jit_vmap, peers.jit_map],
     ),
-    "first-default": default_call_row,
-    "first-fit": first_fit_row,
     "operations": operations_row,
     "eager-call": partial(eager_call_row, lambda fun: fun),
     "jitted-call": partial(eager_call_row, jax.jit),
@@ -138,14 +167,14 @@ ROWS = {
 
 def main() -> None:
     options = make_parser(__doc__, ROWS).parse_args()
-    print_heading("Latency", options.quick, ["optax"])
+    print_heading("Latency", options.quick, ["optax", "optimistix"])
     print(
-        "Best of several rounds. A first call is timed in a new process and includes compiling. "
-        "In a sweep, optax takes the faster of `vmap` and `lax.map`.\n"
+        "Best of several rounds. A first call is timed in a new process, and includes compiling. "
+        "jaxdescent has its default options, and the peer is whichever is the quickest.\n"
     )
     print_table(
-        ["Work", "jaxdescent", "optax L-BFGS", "Speed against optax"],
-        [ROWS[name](options.quick) for name in options.names],
+        ["Work", "jaxdescent", "The quickest peer", "Speed against it"],
+        [row for name in options.names for row in ROWS[name](options.quick)],
     )
 
 

@@ -37,7 +37,7 @@ class Usage(NamedTuple):
 def rosenbrock_sweep(count: int) -> tuple[Callable[[], Any], np.ndarray]:
     problem = problems.rosenbrock(2)
     starts = uniform_starts(problem, count)
-    return lambda: jd.multistart(problem.fun, starts, gtol=GTOL).results, starts
+    return lambda: jd.multistart(problem.fun, starts).results, starts
 
 
 def batch_of_fits(count: int) -> tuple[Callable[[], Any], np.ndarray]:
@@ -91,7 +91,7 @@ def run_checkpoint(quick: bool) -> None:
 
 
 def run_clusters(quick: bool) -> None:
-    rows, choices = [], (None, 1, 16, 32)
+    rows, choices = [], (None, 1, 4, 16)
     for atoms in (38, 55):
         problem = problems.lennard_jones(atoms)
         sweep = partial(

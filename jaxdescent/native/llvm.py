@@ -61,25 +61,28 @@ class Library:
     """
 
     def __init__(self, text: str, symbols: dict[str, int], functions: tuple[str, ...]) -> None:
-        folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-        is_cached = folder and jax.config.jax_enable_compilation_cache and "://" not in str(folder)  # type: ignore[attr-defined]
         processor()
         jax.monitoring.record_event(EVENT)
         thread = ThreadPoolExecutor(1, "jaxdescent-llvm")
-        self._loaded: Future[Any] = thread.submit(
-            _load, text, symbols, functions, is_cached and folder
-        )
+        self._loaded: Future[Any] = thread.submit(_load, text, symbols, functions, _cache_folder())
         thread.shutdown(wait=False)
 
     def address(self, function: str) -> int:
         return self._loaded.result()[1][function]
 
 
+def _cache_folder() -> Path | None:
+    """JAX's own, if it is set and on this computer."""
+    config: Any = jax.config
+    folder = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir
+    return Path(folder) if folder and "://" not in str(folder) else None
+
+
 def _load(text: str, symbols: dict[str, int], functions: tuple[str, ...], folder: Any) -> Any:
     binding = _binding()
     for name, address in symbols.items():
         binding.add_symbol(name, address)
-    compiled = _through_cache(text, Path(folder)) if folder else _compile(text)
+    compiled = _through_cache(text, folder) if folder else _compile(text)
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine())
     engine.add_object_file(binding.ObjectFileRef.from_data(compiled))
     engine.finalize_object()
