@@ -119,7 +119,7 @@ class Code:
         self.sections: list[list[str]] = []
         """The straight code of this phase, and the body of each loop that is being written."""
         self._numbers = itertools.count()
-        self._known: dict[str, tuple[Register, Frame, int]] = {}
+        self._known: dict[Any, tuple[Register, Frame, int]] = {}
         self.move_to(0)
 
     def name(self) -> str:
@@ -134,13 +134,14 @@ class Code:
 
     def pure(self, text: str, dtype: np.dtype, is_varying: bool, depth: int) -> Register:
         """An instruction with no effect. It goes `depth` loops deep, and is written only once."""
-        if found := self._known.get(text):
+        key = text, dtype.kind  # LLVM's integers have no sign.
+        if found := self._known.get(key):
             register, frame, phase = found
             if frame.is_open and frame.depth <= self.frame.depth and phase <= frame.phase:
                 return register
         register = Register(self, self.name(), dtype, is_varying, depth)
         self.sections[depth].append(f"{register.text} = {text}")
-        self._known[text] = register, self.frame, self.frame.phase
+        self._known[key] = register, self.frame, self.frame.phase
         return register
 
     def fresh(self, text: str, dtype: np.dtype, is_varying: bool) -> Register:

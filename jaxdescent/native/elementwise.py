@@ -63,7 +63,7 @@ def _power(x: Register, y: Register) -> Register:
         and 0 <= exponent <= _LARGEST_MULTIPLIED_POWER
     ):
         return maths.integer_power(x, int(exponent))
-    return from_c_library("pow", x, y.astype(x.dtype))
+    return maths.power(x, y.astype(x.dtype))
 
 
 def _polygamma(order: Register, x: Register) -> Register:
@@ -104,12 +104,15 @@ _PLAIN: dict[str, Callable[..., Any]] = {
     **{
         name: partial(lambda t, a, b: a.compare(t, b), name) for name in "eq ne lt le gt ge".split()
     },
-    **{name: getattr(maths, name) for name in "exp expm1 log log1p sin cos sinh cosh tanh".split()},
+    **{
+        name: getattr(maths, name)
+        for name in "exp expm1 log log1p sin cos sinh cosh tanh atan erf erfc".split()
+    },
     **{name: partial(lambda n, x: x.intrinsic(n), name) for name in ("sqrt", "floor", "ceil")},
     **{name: partial(_division, name) for name in ("div", "rem")},
     **{
         name: partial(from_c_library, name)
-        for name in "acos acosh asin asinh atan atan2 atanh cbrt erf erfc exp2 lgamma".split()
+        for name in "acos acosh asin asinh atan2 atanh cbrt exp2 lgamma".split()
     },
     **{f"{name}_to": partial(_in_total_order, name) for name in ("eq", "lt", "le")},
     "add_any": operator.add,

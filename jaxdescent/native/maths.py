@@ -3,6 +3,7 @@
 They are right to a few units in the last place. Subnormal numbers count as 0, as in XLA.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterable
 from fractions import Fraction
@@ -18,6 +19,10 @@ _LOG_2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291")
 _SATURATED = 40.0
 """Beyond this, e⁻ˣ is lost beside 1."""
+_NODES = 40
+"""Of a Chebyshev series. None here needs thirty terms."""
+_TAIL_MIDDLE = 3.75
+"""Shepherd and Laframboise's (1981) map of erfc's argument takes this to 0."""
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _ASYMPTOTIC = 10
 """From here on, a series with those eight numbers gives trigamma to float64's precision."""
@@ -31,7 +36,11 @@ def _series(x: Register, reach: float, term: Callable[[int], float]) -> Register
     """Σ term(k)·xᵏ, as far as x times it matters beside 1 for |x| ≤ `reach`."""
     least = np.finfo(x.dtype).eps / 4
     terms = [term(k) for k in takewhile(lambda k: abs(term(k)) * reach ** (k + 1) > least, count())]
-    # Two short chains of operations overlap, where one long one would wait on itself.
+    return _polynomial(x, terms)
+
+
+def _polynomial(x: Register, terms: list[float]) -> Register:
+    """Two short chains of operations overlap, where one long one would wait on itself."""
     return _horner(x * x, terms[::2]) + x * _horner(x * x, terms[1::2])
 
 
@@ -97,8 +106,8 @@ def sinh(x: Register) -> Register:
     return size.intrinsic("copysign", x)
 
 
-def log(x: Register) -> Register:
-    """With x = 2ᵉ(1 + f) and s = f/(2 + f), it is e·log 2 + 2·artanh s."""
+def _logarithm(x: Register) -> tuple[Register, Register, Register, Register]:
+    """e, f, s and r. With x = 2ᵉ(1 + f) and s = f/(2 + f), log x = e·log 2 + s(2 + r)."""
     info = np.finfo(x.dtype)
     root, one, large = (
         int(x.dtype.type(v).view(f"uint{info.bits}")) for v in (0.5**0.5, 1, 2.0**info.nmant)
@@ -107,10 +116,34 @@ def log(x: Register) -> Register:
     e = ((shifted >> info.nmant) | large).view(x.dtype) - (2.0**info.nmant + info.maxexp - 1)
     f = ((shifted & (2**info.nmant - 1)) + root).view(x.dtype) - 1
     s = f / (f + 2)
-    rest = s * s * _series(s * s, 0.03, lambda k: 2 / (2 * k + 3))
-    usual = e * float(_LOG_2) + (f - s * (f - rest))
-    beyond = select(abs(x) < info.tiny, x.like(-np.inf), np.nan)
-    return select(x < info.tiny, beyond, select(x < np.inf, usual, x))
+    return e, f, s, s * s * _series(s * s, 0.04, lambda k: 2 / (2 * k + 3))
+
+
+def log(x: Register) -> Register:
+    (e, f, s, r), tiny = _logarithm(x), np.finfo(x.dtype).tiny
+    usual = e * float(_LOG_2) + (f - s * (f - r))
+    beyond = select(abs(x) < tiny, x.like(-np.inf), np.nan)
+    return select(x < tiny, beyond, select(x < np.inf, usual, x))
+
+
+def _head(x: Register) -> Register:
+    """The leading half of its digits. The product of two such is exact."""
+    return (_bits(x) >> (dropped := np.finfo(x.dtype).nmant // 2 + 1) << dropped).view(x.dtype)
+
+
+def power(x: Register, y: Register) -> Register:
+    """exp(y·log x). That product needs more digits than the result, so it is kept in two parts."""
+    (e, f, s, r), info = _logarithm(x), np.finfo(x.dtype)
+    log_2 = Fraction(round(_LOG_2 * 2 ** (info.nmant // 2)), 2 ** (info.nmant // 2))
+    s_head, f_head, y_head = _head(s), _head(f), _head(y)
+    s_tail = ((f - 2 * s_head - s_head * f_head) - s_head * (f - f_head)) / (f + 2)
+    whole, rest = e * float(log_2), e * float(_LOG_2 - log_2) + (2 * s_tail + s * r)
+    head = _head(whole + 2 * s_head + rest)
+    high = y_head * head
+    low = (y - y_head) * head + y * ((whole - head + 2 * s_head) + rest)
+    usual = exp(high + low) * (1 + (high - (high + low) + low))
+    is_usual = (x >= info.tiny) & (x < np.inf) & (abs(y) < info.eps**-0.5)
+    return unless_rare(~is_usual, usual, "pow", x, y)
 
 
 def log1p(x: Register) -> Register:
@@ -130,7 +163,7 @@ def _sine(x: Register, name: str, quarter_turns: int) -> Register:
     cosine = 1 + square * _series(square, reach, lambda k: -((-1) ** k) / math.factorial(2 * k + 2))
     size = select((quadrant & 1).equals(0), sine, cosine)
     usual = (_bits(size) ^ ((quadrant & 2) << (8 * x.dtype.itemsize - 2))).view(x.dtype)
-    return unless_rare(abs(x) > 2.0**bits, name, x, usual)
+    return unless_rare(abs(x) > 2.0**bits, usual, name, x)
 
 
 def sin(x: Register) -> Register:
@@ -139,6 +172,52 @@ def sin(x: Register) -> Register:
 
 def cos(x: Register) -> Register:
     return _sine(x, "cos", 1)
+
+
+@functools.cache
+def _fitted(function: Callable[[Any], Any], dtype: np.dtype) -> list[float]:
+    """The terms of a polynomial that is as close as `dtype` to `function` on [−1, 1]."""
+    angles = np.pi * (np.arange(_NODES) + 0.5) / _NODES
+    values = np.array([function(math.cos(angle)) for angle in angles])
+    # Its mean and its slope come off first, so that their round-off does not enter the other terms.
+    series = np.zeros(_NODES)
+    for k in range(_NODES):
+        series[k] = math.fsum(values * np.cos(k * angles)) * (2 if k else 1) / _NODES
+        values = values - series[k] * np.cos(k * angles)
+    (large,) = np.nonzero(abs(series) > np.finfo(dtype).eps / 4 * series[0])
+    return np.polynomial.chebyshev.cheb2poly(series[: large[-1] + 1]).tolist()
+
+
+def _arctangent_ratio(t: float) -> float:
+    return math.atan(x := math.sqrt((t + 1) / 2)) / x
+
+
+def atan(x: Register) -> Register:
+    is_steep = abs(x) > 1
+    small = select(is_steep, 1 / abs(x), abs(x))
+    angle = small * _polynomial(2 * small * small - 1, _fitted(_arctangent_ratio, x.dtype))
+    return select(is_steep, math.pi / 2 - angle, angle).intrinsic("copysign", x)
+
+
+def _scaled_tail(t: float) -> float:
+    """(1 + 2x)·exp(x²)·erfc x, which is near 1 for every x ≥ 0."""
+    from scipy.special import erfcx
+
+    return (1 + 2 * (x := _TAIL_MIDDLE * (1 + t) / (1 - t))) * erfcx(x)
+
+
+def erfc(x: Register) -> Register:
+    size = minimum(abs(x), _SATURATED)
+    t, head = (size - _TAIL_MIDDLE) / (size + _TAIL_MIDDLE), _head(size)
+    lost = (head - size) * (head + size)  # What −x² has beyond the exact square of its head.
+    bell = exp(-head * head) * exp(lost)
+    tail = bell * (_polynomial(t, _fitted(_scaled_tail, x.dtype)) / (1 + 2 * size))
+    return select(x < 0, 2 - tail, tail)
+
+
+def erf(x: Register) -> Register:
+    near = x * _series(x * x, 1, lambda k: (-1) ** k / math.factorial(k) / (k + 0.5) / math.pi**0.5)
+    return select(abs(x) < 1, near, (1 - erfc(abs(x))).intrinsic("copysign", x))
 
 
 def integer_power(x: Register, exponent: int) -> Register:

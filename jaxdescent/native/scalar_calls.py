@@ -26,20 +26,20 @@ def from_scipy(name: str, *operands: Register) -> Register:
     return call(function, operands[0].dtype, *operands)
 
 
-def unless_rare(is_rare: Register, name: str, x: Register, usual: Register) -> Register:
-    """`usual`, or where `is_rare` the C library's function of `x`, which is seldom called."""
-    module, function = x.code.module, f"rare.{name}.{x.suffix}"
-    operands = together(x, is_rare, usual)
+def unless_rare(is_rare: Register, usual: Register, name: str, *given: Register) -> Register:
+    """`usual`, or where `is_rare` the C library's function, which is seldom called."""
+    operands = together(usual, is_rare, *given)
+    module, function = usual.code.module, f"rare.{name}.{operands[0].suffix}"
     if function not in module.definitions:
         code = Code(module)
-        given, test, other = inner = _parameters(code, operands)
+        other, test, *arguments = inner = _parameters(code, operands)
         label = code.name()
         code.do(f"br i1 {test.anywhere().text}, label {label}, label {label}.usual, !prof !0")
         code.do(f"{label[1:]}.usual:\nret {other.typed}\n{label[1:]}:")
-        result = select(test, from_c_library(name, given), other)
+        result = select(test, from_c_library(name, *arguments), other)
         module.definitions["!0"] = '!0 = !{!"branch_weights", i32 1, i32 100000}'
         code.define(function, _header(function, inner, "alwaysinline"), result.typed)
-    return call(function, x.dtype, *operands)
+    return call(function, usual.dtype, *operands)
 
 
 def _for_each_lane(
