@@ -143,6 +143,7 @@ def power(x: Register, y: Register) -> Register:
     low = (y - y_head) * head + y * ((whole - head + 2 * s_head) + rest)
     usual = exp(high + low) * (1 + (high - (high + low) + low))
     is_usual = (x >= info.tiny) & (x < np.inf) & (abs(y) < info.eps**-0.5)
+    is_usual &= high < math.log(info.max) - 1  # Rounding must not decide what overflows.
     return unless_rare(~is_usual, usual, "pow", x, y)
 
 
