@@ -20,7 +20,7 @@ Getter = Callable[[Index], Register]
 
 _LONGEST_UNROLLED = 4
 _LONGEST_BESIDE_A_LOOP, _LONG_LOOP = 12, 24
-"""A long loop pays for more code, as that over a fit's points does with a row for each parameter."""
+"""A long loop pays for more code: that over a fit's points has a row for each parameter."""
 _MOST_UNROLLED = 64
 
 

@@ -89,7 +89,7 @@ class Emitter:
         read: Callable[[Any], Any],
         earliest: int = _FIRST_PHASE,
     ) -> Any:
-        """Go to the first nest over `shape` that can read the `operands`, and `read` its indices."""
+        """Go to the first nest over `shape` that can read `operands`, and `read` its indices."""
         (phase, joins), extents = readiness(self.code, operands), extents_of(shape)
         if phase > earliest and joins == extents:
             self.code.move_to(phase - 1, extents)

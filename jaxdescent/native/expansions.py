@@ -46,7 +46,7 @@ def _place_of_extreme(
 
 
 def _cumulative(combine: Callable[..., Array], x: Array, axis: int, reverse: bool) -> Array:
-    def step(carry: tuple[Array, Array], row: Array) -> tuple[Any, Array]:
+    def step(carry: Any, row: Array) -> tuple[Any, Array]:
         total = jnp.where(carry[1], combine(carry[0], row), row)
         return (total, np.True_), total
 

@@ -50,7 +50,7 @@ def link(name: str, result: Any, *operands: Any) -> Any:
     """Call the kernel in the slot `name`, which need not exist yet. `result` has its types."""
     leaves, structure = jax.tree.flatten(result)
     types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return structure.unflatten(_link.bind(*operands, name=name, types=types))
+    return jax.tree.unflatten(structure, _link.bind(*operands, name=name, types=types))
 
 
 def check(block: Block) -> None:

@@ -130,9 +130,12 @@ def eigh(matrix: Array, lower: bool, subset_by_index: Any, **_: Any) -> tuple[Ar
     if size > _LARGEST_JACOBI or subset_by_index not in (None, (0, size)):
         raise Unsupported
     half = jnp.tril(matrix if lower else matrix.T)
-    pairs, identity = np.int32(np.triu_indices(size, 1)).T, jnp.eye(size, dtype=matrix.dtype)
+    pairs, identity = (
+        np.array(np.triu_indices(size, 1), "int32").T,
+        jnp.eye(size, dtype=matrix.dtype),
+    )
 
-    def rotate(carry: Any, pair: Array) -> Any:
+    def rotate(carry: Any, pair: Any) -> Any:
         (table, vectors, has_turned), (p, q) = carry, pair
         first, second, across = (_row(_row(table, i), j) for i, j in ((p, p), (q, q), (p, q)))
         turns = abs(across) > eps * jnp.sqrt(abs(first)) * jnp.sqrt(abs(second))
@@ -158,6 +161,6 @@ def eigh(matrix: Array, lower: bool, subset_by_index: Any, **_: Any) -> tuple[Ar
         return *lax.scan(rotate, (*carry[:2], np.False_), pairs)[0], carry[3] + 1
 
     start = half + jnp.tril(half, -1).T, identity, np.True_, np.int32(0)
-    table, vectors, _, _ = lax.while_loop(lambda c: c[2] & (c[3] < _MOST_SWEEPS), sweep, start)
+    table, vectors = lax.while_loop(lambda c: c[2] & (c[3] < _MOST_SWEEPS), sweep, start)[:2]
     values, order = lax.sort((jnp.sum(table * identity, axis=1), lax.iota("int32", size)))
     return jax.vmap(functools.partial(_row, vectors))(order).T, values

@@ -90,7 +90,7 @@ def _load(text: str, symbols: dict[str, int], functions: tuple[str, ...], folder
 
 
 def _compile(text: str) -> bytes:
-    """The text has been fused and simplified already, so few of LLVM's passes are worth their time."""
+    """The text is fused and simplified already, so few of LLVM's passes repay their time."""
     binding, machine = _binding(), _target_machine()
     module = binding.parse_assembly(text, binding.create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)

@@ -64,9 +64,8 @@ class _Reader:
             values[var] = self._constant(array, var.aval.dtype)
 
         def value(atom: Any) -> Value:
-            if type(atom) is Literal:
-                return self._constant(atom.val, atom.aval.dtype)
-            return values[atom]
+            dtype = getattr(atom.aval, "dtype", None)
+            return self._constant(atom.val, dtype) if type(atom) is Literal else values[atom]
 
         for eqn in jaxpr.eqns:
             outputs = self._equation(eqn, [value(atom) for atom in eqn.invars])

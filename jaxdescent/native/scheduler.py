@@ -50,7 +50,7 @@ class Plan(enum.IntEnum):
     """Lists of fields, each an element's bytes, a count, an offset and a table. 0 ends them."""
     TABLES = enum.auto()
     """Of each stage's kernel, or 0."""
-    SERVED = TABLES + STAGES
+    SERVED = TABLES + STAGES  # type: ignore[operator]
     """How many items each stage has run on."""
     SIZE = SERVED + STAGES
 
@@ -111,7 +111,9 @@ class _Writer:
 
     def _choose(self, wishes: list[Register]) -> tuple[Register, Register]:
         """A stage that fills a bank, or else new items, or else the most wanted; or −1."""
-        counts = [sum(_count(self._wanting(each, s)) for each in wishes) for s in range(1, STAGES)]
+        counts: Any = [
+            sum(_count(self._wanting(each, s)) for each in wishes) for s in range(1, STAGES)
+        ]
         waiting = self._get(Plan.TOTAL) - self._shared(0)
         room = minimum(minimum(self._get(Plan.MOST_LIVE) - sum(counts), waiting), self._width)
         scores = [2 * minimum(count, self._width) for count in counts]

@@ -105,7 +105,7 @@ def _join(code: Code, step: Step, *parts: Array) -> Getter:
     axis, spans = joined_axis(step), pieces(step, parts)
 
     def at(index: Index) -> Register:
-        found = None
+        found: Any = None
         for first, end, part in spans:
             is_inside, place = _within(index[axis] - first, end - first)
             if is_inside is not False:

@@ -75,8 +75,9 @@ class Objective:
         self.eps = max(layout.eps, function.eps)
         self._outputs = partial(_outputs, function, layout, args)
         # Jitted, so that it is differentiated once however often it is used.
-        self._plain = jax.jit(partial(_evaluate, self._outputs, function.is_forward), inline=True)
-        self._evaluate = self._plain
+        evaluate = partial(_evaluate, self._outputs, function.is_forward)
+        self._plain: Callable[[Array], Any] = jax.jit(evaluate, inline=True)
+        self._evaluate: Callable[[Array], Any] = self._plain
 
     def factored(self) -> "Objective":
         """The same sum of squares, with its Jacobian's factor in every point."""

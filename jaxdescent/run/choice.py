@@ -19,9 +19,9 @@ from jaxdescent.problem.layout import is_inexact, working_dtype
 
 _MOST_VARIABLES = 256
 _MOST_WORK = 2**21
-"""Operations in an evaluation. Beyond these, XLA's vector code and matrix products repay its wait."""
+"""Operations in an evaluation. Beyond these, XLA's matrix products repay the wait for it."""
 _MOST_STEPS = 20_000
-"""A program that Python has unrolled further takes LLVM longer as one function than it takes XLA."""
+"""LLVM is slow on one huge function, such as a long loop that Python has unrolled."""
 _MOST_MOVED_BYTES = 2**16
 """Of a run's state, which moves from lane to lane. A long history is more."""
 _MOST_LANES = 32

@@ -57,15 +57,14 @@ class _Machine:
     """The kernels of the stages. It holds nothing of the job, which each method is given."""
 
     def __init__(self, source: _Source, is_forced: bool) -> None:
-        self._kernels: dict[Any, Kernel] = {}
         block, (_, _, self._state) = source.trace(stages.TRANSITIONS[ENTER], None)
         self.types = jax.tree.leaves(self._state)
         if not is_forced:
             check_state(self.types, source.width)
         self.state = Record(source.width, (), self.types).state
-        self._kernels[ENTER, True] = self._transition(source, block, [])
+        self._enter = self._transition(source, block, [])
 
-    def kernel(self, source: _Source, stage: int, is_exact: bool = True) -> Kernel:
+    def kernel(self, source: _Source, stage: int, is_exact: bool) -> Kernel:
         """Unless it `is_exact`, a linked objective has no exact Hessian."""
 
         def transition(job: Job, *rest: Any) -> Any:
@@ -74,13 +73,9 @@ class _Machine:
                 job = job._replace(options=job.options._replace(function=function))
             return stages.TRANSITIONS[stage](job, *rest)
 
-        if (stage, is_exact) not in self._kernels:
-            self._kernels[stage, is_exact] = (
-                self._leave(source)
-                if stage == LEAVE
-                else self._transition(source, source.trace(transition, self._state)[0], self.state)
-            )
-        return self._kernels[stage, is_exact]
+        if stage in (ENTER, LEAVE):
+            return self._enter if stage == ENTER else self._leave(source)
+        return self._transition(source, source.trace(transition, self._state)[0], self.state)
 
     def _transition(self, source: _Source, block: Block, state: list[Field]) -> Kernel:
         outputs = [WISH, *source.row_ports, *ports_of(self.state)]

@@ -5,6 +5,7 @@ import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any
 
 import jax
@@ -55,9 +56,8 @@ class _Run:
     def has_finished(self, answers: list[int]) -> bool:
         """By what each worker's `run` gave. Any stage that they miss is compiled."""
         for stage in set(answers) - {FINISHED, PAUSED}:
-            self._programs.keep(
-                (self._kernels, stage), lambda: self._kernels.add(self._programs, stage)
-            )  # noqa: B023
+            add = partial(self._kernels.add, self._programs, stage)
+            self._programs.keep((self._kernels, stage), add)
             self._connect()
         return set(answers) == {FINISHED}
 

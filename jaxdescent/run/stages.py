@@ -31,12 +31,9 @@ def _enter(job: Job, args: Any, row: list[Array], state: None) -> Step:
 
 
 def _advance(job: Job, args: Any, row: list[Array], state: State) -> Step:
-    return _onward(job, row, job.next_solve(args, row)[0].advance(_with_status(state)))
-
-
-def _with_status(state: State) -> State:
-    """Only a run that steps comes to the pass, and the compiler can use that."""
-    return state._replace(status=jnp.int32(Status.RUNNING))
+    # Only a run that steps comes here. As a constant, that spares the pass its guards.
+    state = state._replace(status=jnp.int32(Status.RUNNING))
+    return _onward(job, row, job.next_solve(args, row)[0].advance(state))
 
 
 def _review(job: Job, args: Any, row: list[Array], state: State) -> Step:

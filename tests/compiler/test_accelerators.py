@@ -1,4 +1,4 @@
-"""A pass as it is written for a GPU, which returns to the host for each branch or test of a loop."""
+"""A pass as written for a GPU, which returns to the host for each branch or test of a loop."""
 
 import jax
 import jax.numpy as jnp

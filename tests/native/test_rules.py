@@ -126,7 +126,7 @@ def test_arithmetic_on_every_pair_of_awkward_floats(dtype):
     unary = "neg abs sign floor ceil round is_finite square".split()
     functions = {
         **{name: getattr(lax, name) for name in binary},
-        **{name: lambda a, b, f=getattr(lax, name): f(a) for name in unary},
+        **{name: partial(lambda f, a, b: f(a), getattr(lax, name)) for name in unary},
         "to even": lambda a, b: jnp.round(a),
         "clamp": lambda a, b: lax.clamp(b, a, dtype(2)),
         "with a constant": lambda a, b: (lax.max(a, dtype(0)), lax.min(dtype(1), a), a * 1, a + 0),
