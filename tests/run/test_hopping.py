@@ -36,10 +36,13 @@ def test_a_target_stops_every_walker_soon():
     assert sweep.results.nit.max() < 200
 
 
-@pytest.mark.parametrize("how", ["workers", "mesh", "jit"])
+@pytest.mark.parametrize(
+    ("how", "compiler"),
+    [("workers", "native"), ("workers", "xla"), ("mesh", "xla"), ("jit", "xla")],
+)
 @pytest.mark.thorough
-def test_a_key_gives_one_answer_however_it_is_run(how):
-    options = {"niter": 300, "target": 1e-6}
+def test_a_key_gives_one_answer_however_it_is_run(how, compiler):
+    options = {"niter": 300, "target": 1e-6, "compiler": compiler}
     other = {
         "workers": lambda: hop(workers=3, lanes=5, **options),
         "mesh": lambda: hop(mesh=jax.make_mesh((4,), ("walkers",)), **options),
@@ -55,6 +58,7 @@ def test_a_key_gives_one_answer_in_vectorised_lanes_and_in_narrow_ones(optimised
     # Optimising is dear. A few fixed steps of 1/curvature make a small program, with no review.
     method = jd.SteepestDescent(line_search=jd.FixedStep(1 / 400))
     options = {"method": method, "gtol": 1e-3, "maxiter": 12, "niter": 300, "target": 1e-6}
+    options["compiler"] = "xla"
     found, expected = hop(workers=3, lanes=5, **options), hop(workers=1, **options)
     assert expected.best.success and expected.best.fun <= 1e-6
     chex.assert_trees_all_equal(*jax.device_get((found.results, expected.results)))

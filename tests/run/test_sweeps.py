@@ -27,8 +27,14 @@ def assert_matches_single_solves(results, starts, method=None):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"lanes": 4, "workers": 3}, {"lanes": 64, "workers": 1}, {"lanes": 4, "method": "lbfgs"}],
-    ids=["default", "threads", "more-lanes-than-starts", "lbfgs"],
+    [
+        {},
+        {"lanes": 4, "workers": 3},
+        {"lanes": 4, "workers": 3, "compiler": "xla"},
+        {"lanes": 64, "workers": 1},
+        {"lanes": 4, "method": "lbfgs"},
+    ],
+    ids=["default", "threads", "xla's-threads", "more-lanes-than-starts", "lbfgs"],
 )
 def test_each_start_gives_what_a_single_solve_gives(options):
     results = sweep_bowl(STARTS, **options).results
@@ -36,7 +42,7 @@ def test_each_start_gives_what_a_single_solve_gives(options):
 
 
 def test_a_repeated_sweep_is_identical_whatever_the_timing_of_its_threads():
-    sweeps = [sweep_bowl(STARTS, lanes=4, workers=3) for _ in range(5)]
+    sweeps = [sweep_bowl(STARTS, lanes=4, workers=3, compiler="xla") for _ in range(5)]
     chex.assert_trees_all_equal(*sweeps)
 
 
@@ -57,10 +63,17 @@ def test_a_batch_of_sweeps_under_vmap():
     assert_array_equal(sweeps.best.fun, np.min(sweeps.results.fun, axis=1))
 
 
-def test_very_many_starts_come_back_in_order():
+@pytest.mark.parametrize("compiler", ["native", "xla"])
+def test_very_many_starts_come_back_in_order(compiler):
     targets = np.random.default_rng(0).normal(size=(40_001, 2))
     sweep = jd.multistart(
-        distance, np.zeros_like(targets), targets, args_axes=0, workers=2, gtol=1e-9
+        distance,
+        np.zeros_like(targets),
+        targets,
+        args_axes=0,
+        workers=2,
+        gtol=1e-9,
+        compiler=compiler,
     )
     assert np.all(sweep.results.success)
     assert_allclose(sweep.results.x, targets, atol=1e-9)
@@ -165,8 +178,9 @@ def test_a_wide_vmap_gives_what_single_solves_give():
     assert_allclose(batch.nfev, [single.nfev for single in singles], atol=2)
 
 
+@pytest.mark.parametrize("compiler", ["native", "xla"])
 @pytest.mark.thorough
-def test_runs_that_wait_for_brief_and_full_reviews_each_get_their_own():
+def test_runs_that_wait_for_brief_and_full_reviews_each_get_their_own(compiler):
     """With many variables a long run pauses for its scales while short ones want a verdict."""
 
     def misfit(x, stiffness):
@@ -175,7 +189,9 @@ def test_runs_that_wait_for_brief_and_full_reviews_each_get_their_own():
     random = np.random.default_rng(0)
     starts, stiffness = random.normal(size=(48, 40)), 10 ** random.uniform(-2, 2, 48)
     alone, together = (
-        jd.multistart(misfit, starts, (stiffness,), args_axes=0, lanes=lanes, workers=1).results
+        jd.multistart(
+            misfit, starts, (stiffness,), args_axes=0, lanes=lanes, workers=1, compiler=compiler
+        ).results
         for lanes in (1, 16)
     )
     assert alone.nit.min() < 32 < alone.nit.max()

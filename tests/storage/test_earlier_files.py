@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from stored_sweeps import CALLS, NITER, STARTS, TRUTHS, decay, wells
 
 import jaxdescent as jd
-from jaxdescent.run.workers import Workers
+from jaxdescent.run import eager
 
 CHECKPOINTS = Path(__file__).parent / "stored" / "checkpoints-1"
 PICKLES = Path(__file__).parent / "stored" / "pickles-2"
@@ -49,13 +49,13 @@ def assert_same_rows(found, expected, rows):
 @pytest.fixture
 def solved(monkeypatch):
     """The starts that the workers are asked to solve."""
-    starts, run = set(), Workers.run
+    starts, solve = set(), eager._EagerSweep._solve
 
-    def note(workers, places, is_wanted):
-        starts.update(np.array(places)[is_wanted].tolist())
-        run(workers, places, is_wanted)
+    def note(sweep, workers, show, is_wanted):
+        starts.update(np.flatnonzero(is_wanted).tolist())
+        solve(sweep, workers, show, is_wanted)
 
-    monkeypatch.setattr(Workers, "run", note)
+    monkeypatch.setattr(eager._EagerSweep, "_solve", note)
     return starts
 
 
