@@ -19,7 +19,7 @@ KEY = np.zeros(2, np.uint32)
 @pytest.fixture(autouse=True)
 def without_solving(monkeypatch):
     """A call returns what it would have solved."""
-    monkeypatch.setattr("jaxdescent.run.dispatch.solve_natively", lambda _, *inputs: inputs)
+    monkeypatch.setattr("jaxdescent.run.dispatch.solve_natively", lambda _, *inputs: inputs[:3])
     monkeypatch.setattr("jaxdescent.run.dispatch.sweep_eagerly", lambda *inputs: inputs[2:5])
 
 
