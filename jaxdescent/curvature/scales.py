@@ -44,7 +44,9 @@ def balanced(sizes: Array, lengths: Array, scales: Array) -> Array:
 
     def even_out(_: Array, roots: Array) -> Array:
         rows, sums = sizes * roots[None, :], combine(roots, sizes)
-        lengths = sums * jnp.linalg.norm(ratio(rows, sums[:, None]), axis=1)  # With no overflow.
+        lengths = sums * jnp.linalg.norm(
+            rows * ratio(1.0, sums)[:, None], axis=1
+        )  # With no overflow.
         return ratio(jnp.sqrt(roots), jnp.sqrt(lengths))
 
     roots = lax.fori_loop(0, _BALANCING_ROUNDS, even_out, whole(lengths))

@@ -86,6 +86,13 @@ class Kernel:
     def __init__(
         self, block: Block, inputs: Sequence[Port], outputs: Sequence[Port], width: int
     ) -> None:
+        given = dict(zip(inputs, block.inputs, strict=True))
+        changed = {
+            p: v
+            for p, v in zip(outputs, block.outputs, strict=True)
+            if given.get(p) is not v and v.size
+        }
+        block, outputs = Block(block.inputs, block.steps, list(changed.values())), list(changed)
         check(block)
         vary(block, inputs, width)
         function = _Function(width)
