@@ -2,7 +2,7 @@
 
 from jaxdescent.common.version import __version__ as __version__
 from jaxdescent.curves import curve_fit
-from jaxdescent.error_bars import uncertainty
+from jaxdescent.error_bars import interval, uncertainty
 from jaxdescent.fits import least_squares
 from jaxdescent.gradient_check import check_gradient
 from jaxdescent.hopping import basinhopping
@@ -59,6 +59,7 @@ __all__ = [
     "basinhopping",
     "check_gradient",
     "curve_fit",
+    "interval",
     "least_squares",
     "minimize",
     "multistart",

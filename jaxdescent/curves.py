@@ -9,24 +9,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.core import Tracer
 
-from jaxdescent.common.checks import check_function
+from jaxdescent.common.checks import check_choice, check_function
 from jaxdescent.common.printing import is_concrete
+from jaxdescent.fitting import poisson
+from jaxdescent.fitting.columns import namespace, on_device, on_host
 from jaxdescent.fitting.constraints import read_constraints
 from jaxdescent.fitting.conventions import from_scipy
 from jaxdescent.fitting.covariance import Spread, Uncertainty, count_unfixed, scatter
+from jaxdescent.fitting.criterion import Criterion
 from jaxdescent.fitting.curve import Curve, parameter_names, predictors_for, read_guess
 from jaxdescent.fitting.data import Data, check_same_rows, read_batch, read_data
 from jaxdescent.fitting.diagnosis import diagnose, warn_of_errors
 from jaxdescent.fitting.fit import Fit
 from jaxdescent.fitting.omission import without_points
+from jaxdescent.fitting.stacks import Stack
 from jaxdescent.machine.machine import Machine
-from jaxdescent.options.options import Options
-from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Point
-from jaxdescent.problem.squares import SumOfSquares
 from jaxdescent.result import Result
 from jaxdescent.run.dispatch import solve_many, solve_one
 from jaxdescent.run.pacing import Interrupted
@@ -44,7 +44,9 @@ def curve_fit(
     absolute_sigma: bool = False,
     *,
     nan_policy: str | None = "raise",
+    likelihood: str = "normal",
     batch: bool | tuple[str, ...] = False,
+    where: Any = None,
     loss: Any = "linear",
     f_scale: Any = 1.0,
     jac: Any = None,
@@ -60,14 +62,18 @@ def curve_fit(
             infinite one leaves its point out.
         absolute_sigma: Whether to believe their size. If not, χ² sets it.
         nan_policy: "raise", or "omit" to leave out the points that hold NaN or are masked.
-        batch: True if `ydata` has a row for each of many fits. A tuple names all of "xdata",
-            "ydata", "sigma" and "p0" that have.
+        likelihood: "normal" is least squares. "poisson" is the likeliest fit to counts, with the
+            deviance as `chisqr`.
+        batch: True if `ydata` has axes in front of the model's, with a fit for each entry. A tuple
+            names all of "xdata", "ydata", "sigma" and "p0" that have.
+        where: A boolean for each fit of a batch. False skips it.
         jac: `jac(xdata, *parameters)`, the model's Jacobian. None is autodiff.
         **options: Those of `least_squares`; with `batch`, also those of `multistart`.
 
     Returns:
         A fit that unpacks as `popt, pcov`. It also has `result`, `stderr`, `correlation`,
-        `chisqr` and `dof`. Print it for a summary.
+        `chisqr`, `dof`, `redchi`, `aic` and `bic`, and the methods `interval`, `predict` and `at`.
+        Print it for a summary.
 
     Raises:
         RuntimeError: If a single eager fit fails. Any other has its status in `result`, and NaN
@@ -81,68 +87,77 @@ def curve_fit(
         check_function("jac", jac, "None for autodiff, or a function of (xdata, *parameters)")
     if options.get("has_aux"):
         raise ValueError("has_aux is not an option of curve_fit: use least_squares.")
+    check_choice("likelihood", likelihood, ("normal", "poisson"))
+    if is_poisson := likelihood == "poisson":
+        poisson.check_unweighted(sigma, loss)
+    is_absolute = is_poisson or bool(absolute_sigma)
     of_batch = {name: options.pop(name) for name in _OF_BATCHES if name in options}
-    if not batched and (given := [n for n, value in of_batch.items() if value is not None]):
-        raise ValueError(f"{given[0]} applies to a batch of fits, but batch is False.")
+    if not batched and (unused := [n for n, value in of_batch.items() if value is not None]):
+        raise ValueError(f"{unused[0]} applies to a batch of fits, but batch is False.")
+
+    given = {"xdata": xdata, "ydata": ydata, "sigma": sigma, "p0": p0}
+    stack, given = Stack.read(model, given, batched, where)
+    xdata, ydata, sigma, p0 = stack.with_sound_rows(given, batched, nan_policy == "omit").values()
     rows = int("p0" in batched)
     guess = read_guess(model, p0, options["bounds"], rows)
     x = predictors_for(model, xdata, guess, batched)
     data, axes, is_present = read_data(x, ydata, sigma, nan_policy, batched)
+    if is_poisson:
+        poisson.check_counts(data.y)
     names = _names(model, guess, rows)
     options["fixed"], options["bounds"], unknowns = read_constraints(
         options.get("fixed"), options["bounds"], guess, names, rows
     )
     _check_enough(data, axes, bool(batched), unknowns)
+    named = {"p0": guess, "xdata": data.x, "ydata": data.y, "sigma": data[2:4]}
+    count = check_same_rows({name: named[name] for name in batched})
 
     curve = Curve(model, jac, unknowns)
     fewer = None if batched else without_points(data, is_present, curve, guess)
     data = data if fewer is None else fewer
-    scaled, unit = data.in_safe_unit(axes)
-    objective = SumOfSquares(curve.residuals, loss, f_scale, jac and curve.jacobian)
-    if unit != 1:
-        objective = dataclasses.replace(objective, f_scale=f_scale / unit)
-        options |= {n: options[n] / unit / unit for n in ("gtol", "fatol") if options.get(n)}
-    checked = Options.read(objective, **options)
-    recipe = checked.function._replace(checks_args=False)
-    checked = checked._replace(function=recipe, appendix=_spread)
+    unit = 1.0 if is_poisson else data.safe_unit(axes)
+    data, axes = stack.skipping(data, axes)
+    criterion = Criterion.of(is_poisson, unit, loss, f_scale, options | of_batch)
+    checked = criterion.read(criterion.objective(curve), options)
+    checked = checked._replace(appendix=_spread_of_counts if is_poisson else _spread)
 
     def as_fit(result: Result) -> Fit:
-        errors, chisqr, dof = _figures(
-            dataclasses.replace(result, history=None, residuals=None),
-            data.count,
-            unit,
-            bool(absolute_sigma),
-        )
-        result = dataclasses.replace(result if unit == 1 else _in_unit(result, unit), aux=None)
+        xp, place = namespace(result), result.status
+        result = stack.blanked(on_host(result) if xp is np else result)
+        cost, brief = result.fun, dataclasses.replace(result, history=None, residuals=None)
+        with np.errstate(all="ignore"):
+            compute = _figures if xp is np else _compiled_figures
+            figures = compute(brief, data.count, unit, is_absolute, xp)
+            result = dataclasses.replace(result if unit == 1 else _in_unit(result, unit), aux=None)
         if fewer is not None:
             places = is_present if data.whitener is None else is_present.ravel()
-            result = dataclasses.replace(result, residuals=_among(places, result.residuals))
-        figures = errors.covariance, errors.correlation, errors.stderr, chisqr, dof
-        return Fit(result, *figures, data, axes, curve, names, bool(absolute_sigma))
+            result = dataclasses.replace(result, residuals=_among(xp, places, result.residuals))
+        *public, cost = on_device(stack.folded((result, *figures, cost)), place)
+        wanted = stack.folded(stack.wanted)
+        return Fit(*public, data, axes, curve, names, is_absolute, criterion, cost, wanted)  # type: ignore[call-arg]
 
+    args = (data.in_unit(unit),)
     try:
         if batched:
-            named = {"p0": guess, "xdata": data.x, "ydata": data.y, "sigma": data[2:4]}
-            count = check_same_rows({name: named[name] for name in batched})
             starts = guess if rows else jax.tree.map(partial(_repeat, count), guess)
-            return as_fit(
-                solve_many(checked, starts, (scaled,), args_axes=(axes,), **of_batch).results
-            )
-        result = solve_one(checked, guess, (scaled,))
+            return as_fit(solve_many(checked, starts, args, args_axes=(axes,), **of_batch).results)
+        result = solve_one(checked, guess, args)
     except Interrupted as interruption:
         so_far = getattr(interruption.result, "results", interruption.result)
         raise Interrupted(as_fit(so_far)) from None
     if is_concrete(result.status) and not is_success(np.asarray(result.status)):
-        raise RuntimeError(f"Optimal parameters not found. {result.message.replace('x0', 'p0')}")
+        advice = f"{poisson.ADVICE} " * is_poisson + result.message.replace("x0", "p0")
+        raise RuntimeError(f"Optimal parameters not found. {advice}")
     fit = as_fit(result)
     if is_concrete(result.status) and is_concrete(fit.covariance) and (why := diagnose(fit, guess)):
         warn_of_errors(why)
     return fit
 
 
-def _among(is_present: np.ndarray, residuals: Array) -> Array:
+def _among(xp: Any, is_present: np.ndarray, residuals: Any) -> Any:
     """With 0 at the omitted points, as a mask leaves it."""
-    return jnp.zeros(is_present.shape, residuals.dtype).at[is_present].set(residuals)
+    places = np.cumsum(is_present).reshape(is_present.shape) - 1
+    return xp.where(is_present, residuals[places], 0)
 
 
 def _check_enough(data: Data, axes: Data, is_batch: bool, unknowns: int) -> None:
@@ -156,7 +171,7 @@ def _check_enough(data: Data, axes: Data, is_batch: bool, unknowns: int) -> None
 
 
 def _in_unit(result: Result, unit: float) -> Result:
-    def twice(array: Array) -> Array:
+    def twice(array: Any) -> Any:
         return array * unit * unit
 
     history = result.history
@@ -189,15 +204,18 @@ def _spread(machine: Machine, point: Point, result: Result) -> Spread:
     return Spread.at(machine.objective, point, result)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+def _spread_of_counts(machine: Machine, point: Point, result: Result) -> Spread:
+    return Spread.at(machine.objective, point, result, is_robust=False)
+
+
 def _figures(
-    result: Result, count: Array, unit: float, is_absolute: bool
-) -> tuple[Uncertainty, Array, Array]:
+    result: Result, count: Any, unit: float, is_absolute: bool, xp: Any
+) -> tuple[Any, ...]:
     """The errors, χ² and the degrees of freedom, from a result with its residuals in `unit`."""
-    if result.status.ndim:
-        axes = 0, 0 if count.ndim else None
-        return jax.vmap(lambda *each: _figures(*each, unit, is_absolute), axes)(result, count)
-    layout = Layout.of(result.x)
-    dof = count - count_unfixed(layout, result)
-    scale = 1 / unit if is_absolute else scatter(result.fun, dof)
-    return Uncertainty.of(layout, result, result.aux, scale), 2 * result.fun * unit * unit, dof
+    dof = count - count_unfixed(result, xp)
+    scale = xp.full_like(result.fun, 1 / unit) if is_absolute else scatter(result.fun, dof, xp)
+    errors = Uncertainty.of(result, result.aux, scale, xp)
+    return errors.covariance, errors.correlation, errors.stderr, 2 * result.fun * unit * unit, dof
+
+
+_compiled_figures = jax.jit(_figures, static_argnums=(2, 3, 4))

@@ -1,4 +1,4 @@
-"""`uncertainty`: error bars from the curvature at a minimum."""
+"""`uncertainty` and `interval`: error bars from the curvature at a minimum, or from profiles."""
 
 import dataclasses
 import math
@@ -15,12 +15,18 @@ from jaxdescent.common.printing import is_concrete, name_of
 from jaxdescent.common.vectors import dot, project, where
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.skeleton import is_array, split
+from jaxdescent.fitting.columns import columns
 from jaxdescent.fitting.covariance import Spread, Uncertainty, count_unfixed, scatter
 from jaxdescent.fitting.diagnosis import MOST_NAMED, listed, warn_of_errors
+from jaxdescent.fitting.ends import read_level
+from jaxdescent.fitting.interval import Interval
+from jaxdescent.fitting.profile import profile
+from jaxdescent.fitting.springs import Sweeps
 from jaxdescent.options.options import DEFAULT_MAX_BYTES
 from jaxdescent.problem.function import Recipe, as_args
 from jaxdescent.problem.layout import Layout, is_inexact
 from jaxdescent.problem.objective import Function, Objective, Point
+from jaxdescent.problem.squares import SumOfSquares
 from jaxdescent.result import Result
 from jaxdescent.run.job import fill_marks, is_mark, part_inputs
 
@@ -51,10 +57,68 @@ def uncertainty(
         parameter that the data do not determine has an infinite error, a fixed one 0, and one
         on a bound NaN. All are NaN if the run did not succeed.
     """
+    _check_result(result)
+    errors, _ = _errors(fun, result, args, args_axes, absolute_sigma, max_bytes)
+    if is_concrete(errors.covariance) and not result.status.ndim:
+        _tell_of_infinities(errors)
+    return errors
+
+
+def interval(
+    fun: Callable[..., Any],
+    result: Result,
+    args: Any = (),
+    *,
+    level: float | None = None,
+    args_axes: Any = None,
+    absolute_sigma: bool = False,
+    **options: Any,
+) -> Interval:
+    """Profile-likelihood intervals for `result.x`, as Minuit's MINOS gives.
+
+    An end is where `fun(x, *args)`, minimised over the other variables, has risen by z²/2, with z
+    the `level` in standard deviations. So `fun` is a negative log-likelihood. For a `SumOfSquares`
+    the rise is s²z²/2, with the s of `uncertainty`.
+
+    Args:
+        level: The confidence, between 0 and 1. None is one standard deviation, 68.27%.
+        args_axes: Which axis of each of `args` has one entry per result, as in `multistart`.
+        absolute_sigma: Whether the residuals are already in units of their errors, so that s = 1.
+        **options: Those of `multistart`. Pass the `bounds` that the solve had.
+
+    Returns:
+        An object that unpacks as `lower, upper`, each with the structure of `x`.
+
+    Warns:
+        OptimizeWarning: If a profile finds a lower minimum, or cannot be followed to its end.
+    """
+    _check_result(result)
+    result = dataclasses.replace(result, history=None, residuals=None)
+    sigmas, args = read_level(level), as_args(args)
+    recipe = Recipe.read(
+        fun, options.pop("jac", None), options.pop("has_aux", result.aux is not None)
+    )
+    errors, scale = None, None
+    if recipe.jac is None or isinstance(fun, SumOfSquares):
+        max_bytes = options.get("max_bytes", DEFAULT_MAX_BYTES)
+        errors, scale = _errors(fun, result, args, args_axes, absolute_sigma, max_bytes)
+    marked, rows = _parted(args, args_axes, result.status.shape)
+    axes = jax.tree.map(lambda leaf: 0 if is_mark(leaf) else None, marked)
+    sweeps = Sweeps.of(recipe, fill_marks(marked, rows), axes, result, options)
+    return profile(sweeps, result, errors and errors.stderr, scale, sigmas)
+
+
+def _check_result(result: Any) -> None:
     if not isinstance(result, Result):
         raise TypeError(
             f"result must be a Result, such as sweep.best; got a {type(result).__name__}."
         )
+
+
+def _errors(
+    fun: Any, result: Result, args: Any, args_axes: Any, absolute_sigma: bool, max_bytes: float
+) -> tuple[Uncertainty, Array]:
+    """Also gives s."""
     recipe, shape = Recipe.read(fun, None, result.aux is not None), result.status.shape
     x = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape[len(shape) :], a.dtype) if is_array(a) else a,
@@ -68,10 +132,10 @@ def uncertainty(
     taken = jax.tree.map(lambda leaf: marks.get(id(leaf), leaf), taken)
     result = dataclasses.replace(result, history=None, residuals=None)
     with Programs(recipe.owner, (function, result, bool(absolute_sigma)), taken) as programs:
-        errors, differs, is_far = programs.run(_uncertainty, rows)
+        errors, scale, differs, is_far = programs.run(_uncertainty, rows)
     if is_concrete(errors.covariance):
-        _tell(errors, differs, is_far, shape, taken)
-    return errors
+        _tell_of_mismatch(differs, is_far, shape, taken)
+    return errors, scale
 
 
 def _check_size(x: Any, count: int, max_bytes: float) -> None:
@@ -112,13 +176,13 @@ def _uncertainty(settings: tuple[Function, Result, bool], args: Any, rows: list[
     layout = Layout.of(result.x)
     objective = Objective(function, layout, fill_marks(args, rows))
     point = objective.evaluate(layout.ravel(result.x))
-    scale: Any = 1.0
+    scale = jnp.ones((), layout.dtype)
     if (terms := objective.terms(point.x)) is not None and not is_absolute:
-        dof = terms.residuals.size - count_unfixed(layout, result)
+        dof = terms.residuals.size - count_unfixed(result)
         scale = scatter(point.value.astype(layout.dtype), dof)
     spread = Spread.at(objective, point, result)
     signs = _signs_of_mismatch(point, result, spread, scale, max(layout.eps, function.eps))
-    return Uncertainty.of(layout, result, spread, scale), *signs
+    return Uncertainty.of(result, spread, scale), scale, *signs
 
 
 def _signs_of_mismatch(point: Point, result: Result, spread: Spread, scale: Any, eps: float) -> Any:
@@ -132,7 +196,7 @@ def _signs_of_mismatch(point: Point, result: Result, spread: Spread, scale: Any,
     return result.success & (abs(point.value - result.fun) > slack), decrement > scale**2
 
 
-def _tell(errors: Uncertainty, differs: Any, is_far: Any, shape: Any, args: Any) -> None:
+def _tell_of_mismatch(differs: Any, is_far: Any, shape: Any, args: Any) -> None:
     """The value alone may differ: a multiple of the objective has the same minimum."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(args) if is_array(leaf)]
     may_have_rows = bool(shape) and any(shape[-1] in each for each in shapes)
@@ -142,13 +206,13 @@ def _tell(errors: Uncertainty, differs: Any, is_far: Any, shape: Any, args: Any)
             "each start had data of its own, pass the sweep's args_axes, or one result with its "
             "own data."
         )
-    elif not shape:
-        leaves = jax.tree.leaves(errors.stderr)
-        places = np.flatnonzero(np.concatenate([np.isinf(np.ravel(leaf)) for leaf in leaves]))
-        if places.size:
-            names = [name_of(errors.stderr, place) for place in places[:MOST_NAMED]]
-            warn_of_errors(
-                f"The errors of {listed(names, places.size)} are infinite. Either fun does not "
-                "respond to them, or they cancel each other, so fix or remove one; or there are "
-                "no more residuals than parameters."
-            )
+
+
+def _tell_of_infinities(errors: Uncertainty) -> None:
+    if (places := np.flatnonzero(np.isinf(columns(errors.stderr)))).size:
+        names = [name_of(errors.stderr, place) for place in places[:MOST_NAMED]]
+        warn_of_errors(
+            f"The errors of {listed(names, places.size)} are infinite. Either fun does not "
+            "respond to them, or they cancel each other, so fix or remove one; or there are "
+            "no more residuals than parameters."
+        )

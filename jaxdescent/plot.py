@@ -1,4 +1,4 @@
-"""Pictures of solves and sweeps. Each function draws on `ax`, or a new figure, and returns it.
+"""Pictures of solves, sweeps and fits. Each function draws on `ax` or a new figure, and returns it.
 
 `runs` is a `Result` made with `history=True`, a list of them, a dict of them by label,
 or a sweep.
@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdescent.fitting.columns import columns, on_host
 from jaxdescent.fitting.drawing import drawing
 from jaxdescent.fitting.fit import Fit
 from jaxdescent.problem.function import as_args
 from jaxdescent.problem.layout import is_inexact
-from jaxdescent.result import Result
+from jaxdescent.result import Result, Side
 from jaxdescent.run.job import prepare_starts
 from jaxdescent.sweep.minima import Minima
 from jaxdescent.sweep.sweep import Sweep
@@ -23,6 +24,7 @@ from jaxdescent.sweep.sweep import Sweep
 try:
     from matplotlib import colormaps
     from matplotlib.axes import Axes
+    from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator
 except ImportError:
     raise ImportError(
@@ -30,13 +32,16 @@ except ImportError:
         '(or, from a checkout, pip install ".[plot]")'
     ) from None
 
-__all__ = ["basins", "final_values", "fit", "gradient_norms", "paths", "values"]
+__all__ = ["basins", "final_values", "fit", "gradient_norms", "maps", "paths", "values"]
 
 _CONTOUR_POINTS = 160
 _BASIN_PIXELS = 400
 _MOST_MARKERS = 200
 _MOST_LEGIBLE_RUNS = 10
 _FAILED_COLOUR = (0.25, 0.25, 0.25)
+_FAILED_PIXEL = (0.9, 0.1, 0.1)
+_MOST_MAPS_ACROSS = 4
+_WILD_SHARE = 0.01
 
 
 class _Run(NamedTuple):
@@ -163,14 +168,15 @@ def basins(
     return ax
 
 
-def fit(fit: Fit, ax: Axes | None = None, *, row: int | None = None) -> Axes:
+def fit(fit: Fit, ax: Axes | None = None, *, row: Any = None) -> Axes:
     """The data with their error bars, the curve with its one-sigma band, and the residuals below.
 
     `fit` is from `curve_fit`, with one real predictor. `row` picks one fit of a batch.
     """
-    if not isinstance(fit, Fit):
-        raise TypeError(f"fit must be what curve_fit returns; got {type(fit).__name__}.")
-    points, curve = drawing(fit, row)
+    _check_fit("fit", fit)
+    if bool(fit.dof.ndim) != (row is not None):
+        raise ValueError("plot.fit draws one fit. Pick one of a batch with fits.at(index).")
+    points, curve = drawing(fit if row is None else fit.at(row))
     ax = _axes(ax)
     below = _panel_below(ax)
     is_crowded = len(points.x) > _MOST_MARKERS
@@ -184,10 +190,83 @@ def fit(fit: Fit, ax: Axes | None = None, *, row: int | None = None) -> Axes:
     below.axhline(0, color="C3", linewidth=1)
     below.fill_between(curve.x, -curve.error, curve.error, **band)
     ax.tick_params(labelbottom=False)
-    ax.set(ylabel="y")
+    ax.set(ylabel="counts" if fit._is_poisson else "y")
     below.set(xlabel="x", ylabel="residual")
     ax.legend(fontsize="small")
     return ax
+
+
+def maps(fits: Fit, axes: Any = None, *, errors: bool = False) -> np.ndarray:
+    """An image of each parameter that is not fixed, for a batch of fits with two axes.
+
+    Failed fits are red, and skipped ones are blank. With `errors`, a second row has the standard
+    errors. `axes` has one `Axes` for each image, and the same are returned.
+    """
+    _check_fit("fits", fits)
+    if fits.dof.ndim != 2:
+        raise ValueError(
+            "maps needs fits of shape (rows, columns), as batch=True gives for ydata of shape "
+            f"(rows, columns, points); got shape {fits.dof.shape}."
+        )
+    fits = on_host(fits)
+    success, sides = fits.result.success, fits.result._sides
+    has_failed = ~success if fits._wanted is None else ~success & fits._wanted
+    places = np.arange(len(fits._names))
+    places = places if sides is None else places[columns(sides, 2)[0, 0] != Side.FIXED]
+    layers = {"{}": fits.result.x} | ({"error of {}": fits.stderr} if errors else {})
+    panels = [
+        (title.format(fits._names[place]), columns(tree, 2)[..., place])
+        for title, tree in layers.items()
+        for place in places
+    ]
+    axes = _panels(len(places), len(layers), success.shape) if axes is None else np.asarray(axes)
+    if axes.size != len(panels):
+        raise ValueError(f"axes must hold {len(panels)} Axes, one for each map; got {axes.size}.")
+    for ax, (title, image) in zip(axes.flat, panels, strict=True):
+        is_complex = np.iscomplexobj(image)
+        _draw_map(ax, np.where(success, abs(image) if is_complex else image, np.nan), has_failed)
+        ax.set_title(f"|{title}|" if is_complex else title)
+    if has_failed.any():
+        key = Patch(color=_FAILED_PIXEL, label=f"{has_failed.sum():,} failed")
+        axes.flat[0].legend(handles=[key], fontsize="small", loc="upper left", handlelength=0.8)
+    return axes
+
+
+def _panels(count: int, layers: int, shape: tuple[int, ...]) -> np.ndarray:
+    from matplotlib import pyplot
+
+    across = min(count, _MOST_MAPS_ACROSS)
+    down = -(-count // across)
+    size = 3.6 * across, (0.6 + 2.5 * np.clip(shape[0] / shape[1], 0.4, 2)) * down * layers
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    cells = (layer * down * across + i + 1 for layer in range(layers) for i in range(count))
+    axes = np.array([figure.add_subplot(down * layers, across, cell) for cell in cells])
+    return axes.reshape(layers, count) if layers > 1 else axes
+
+
+def _draw_map(ax: Any, image: np.ndarray, has_failed: np.ndarray) -> None:
+    finite = image[np.isfinite(image)]
+    # A few wild fits must not take all of the colours.
+    low, high = np.quantile(finite, [_WILD_SHARE, 1 - _WILD_SHARE]) if finite.size else (0, 1)
+    image = np.where(image == np.inf, np.finfo(np.float32).max, image.astype(float))
+    is_under, is_over = bool(np.any(image < low)), bool(np.any(image > high))
+    aspect = "equal" if 0.4 <= image.shape[0] / image.shape[1] <= 2.5 else "auto"
+    style = {"interpolation": "nearest", "aspect": aspect}
+    drawn = ax.imshow(image, vmin=low, vmax=high, **style)
+    extend = ("neither", "min", "max", "both")[is_under + 2 * is_over]
+    ax.figure.colorbar(drawn, cax=ax.inset_axes((1.04, 0, 0.05, 1)), extend=extend)
+    if has_failed.sum() > _MOST_MARKERS:
+        ax.imshow(has_failed[..., None] * np.array([*_FAILED_PIXEL, 1]), **style)
+    elif has_failed.any():  # One pixel of a large image would not show.
+        down, across = np.nonzero(has_failed)
+        ax.scatter(across, down, 20, color=_FAILED_PIXEL, marker="x", linewidths=1.2)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+
+
+def _check_fit(name: str, fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"{name} must be what curve_fit returns; got {type(fit).__name__}.")
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -23,7 +23,9 @@ def read_constraints(fixed: Any, bounds: Any, guess: Any, names: tuple[str, ...]
         if any(isinstance(side, dict) for side in bounds):
             bounds = tuple(_by_name("bounds", side, guess, names, far) for side, far in sides)
     if bounds is not None:
-        _check_inside(leaves, *read_bounds(bounds, guess, rows))
+        lower, upper = read_bounds(bounds, guess, rows)
+        _check_inside(leaves, lower, upper)
+        bounds = structure.unflatten(lower), structure.unflatten(upper)
     entries = read_fixed(_by_name("fixed", fixed, guess, names, False), guess)
     masks = [
         np.array(bool(entry)) if entry is None or type(entry) is bool else entry

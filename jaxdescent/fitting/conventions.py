@@ -15,8 +15,8 @@ _DIFFERENCES = ("2-point", "3-point", "cs")
 
 
 def from_scipy(jac: Any, options: dict[str, Any], is_vector: bool) -> tuple[Any, dict[str, Any]]:
-    """`is_vector` says whether the parameters are one array."""
-    options = spellings.from_scipy(options)
+    """`is_vector` says whether the parameters are one array. `Options` reads the rest."""
+    options = dict(options)
     if isinstance(method := options.get("method"), str) and method in ("trf", "dogbox"):
         options["method"] = "lm"
     for name in ("ftol", "xtol"):

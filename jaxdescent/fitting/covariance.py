@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdescent.common.factors import Factor, orthogonalise
@@ -22,11 +23,11 @@ from jaxdescent.common.vectors import (
     where,
 )
 from jaxdescent.compiler.branches import rarely
-from jaxdescent.problem.layout import Layout
+from jaxdescent.fitting.columns import from_real_columns, real_columns
 from jaxdescent.problem.objective import Objective, Point
 from jaxdescent.result import Result, Side
 
-_DOUBTFUL_ULPS = 16
+DOUBTFUL_ULPS = 16
 
 
 @jax.tree_util.register_dataclass
@@ -40,33 +41,49 @@ class Uncertainty:
     """With the structure of `x`."""
 
     @classmethod
-    def of(cls, layout: Layout, result: Result, spread: "Spread", scale: Any) -> "Uncertainty":
-        errors = where(
-            (spread.errors > 0) & (spread.errors < jnp.inf), scale * spread.errors, spread.errors
-        )
+    def of(cls, result: Result, spread: "Spread", scale: Any, xp: Any = jnp) -> "Uncertainty":
+        """Of one result or a batch. `scale` is s, with the shape of the batch."""
+        errors, correlation = spread
+        is_usual = (errors > 0) & (errors < np.inf)
+        errors = xp.where(is_usual, scale[..., None] * xp.where(is_usual, errors, 1), errors)
         # Errors describe a minimum, so a run that found none has none.
-        errors, correlation = (
-            where(result.success, a, jnp.nan) for a in (errors, spread.correlation)
-        )
-        covariance = where(correlation == 0, 0, correlation * outer(errors, errors))
-        errors = where(_sides(layout, result) >= Side.LOWER, jnp.nan, errors)
-        covariance = where(jnp.eye(errors.size, dtype=bool), errors[None, :] ** 2, covariance)
-        is_known = diagonal(correlation) > 0
-        correlation = where(is_known[:, None] & is_known[None, :], correlation, jnp.nan)
-        return cls(covariance, correlation, layout.unravel_direction(errors))
+        success = xp.asarray(result.success)
+        errors = xp.where(success[..., None], errors, np.nan)
+        correlation = xp.where(success[..., None, None], correlation, np.nan)
+        covariance = xp.where(correlation == 0, 0, correlation * _pairs(errors))
+        errors = xp.where(sides_of(result, xp) >= Side.LOWER, np.nan, errors)
+        is_diagonal = np.eye(errors.shape[-1], dtype=bool)[(None,) * success.ndim]
+        covariance = xp.where(is_diagonal, errors[..., None] ** 2, covariance)
+        is_known = xp.diagonal(correlation, 0, -2, -1) > 0
+        correlation = xp.where(_pairs(is_known), correlation, np.nan)
+        return cls(covariance, correlation, from_real_columns(errors, result.x, success.ndim, xp))
 
     def __repr__(self) -> str:
-        shown = abridge(self.stderr) if is_concrete(self.covariance) else "..."
-        return f"Uncertainty(stderr={shown})"
+        label = "Uncertainty(stderr="
+        shown = abridge(self.stderr, len(label)) if is_concrete(self.covariance) else "..."
+        return f"{label}{shown})"
 
 
-def count_unfixed(layout: Layout, result: Result) -> Array:
-    return jnp.sum(_sides(layout, result) != Side.FIXED, dtype="int32")
+def _pairs(rows: Any) -> Any:
+    return rows[..., :, None] * rows[..., None, :]
 
 
-def scatter(value: Array, dof: Array) -> Array:
+def sides_of(result: Result, xp: Any = jnp) -> Any:
+    """A `Side` for each row of the covariance."""
+    rank = result.status.ndim
+    if result._sides is None:
+        shape = real_columns(result.x, result.x, rank, xp).shape
+        return xp.full(shape, int(Side.FREE), "int8")
+    return real_columns(result._sides, result.x, rank, xp)
+
+
+def count_unfixed(result: Result, xp: Any = jnp) -> Any:
+    return xp.sum(sides_of(result, xp) != Side.FIXED, axis=-1, dtype="int32")
+
+
+def scatter(value: Any, dof: Any, xp: Any = jnp) -> Any:
     """s, from half the sum of squares. With no points to spare, nothing is known of it."""
-    return where(dof > 0, jnp.sqrt(2 * value / jnp.maximum(dof, 1).astype(value.dtype)), jnp.inf)
+    return xp.where(dof > 0, xp.sqrt(2 * value / xp.maximum(dof, 1).astype(value.dtype)), np.inf)
 
 
 class Spread(NamedTuple):
@@ -78,13 +95,16 @@ class Spread(NamedTuple):
     """0 for both of those."""
 
     @classmethod
-    def at(cls, objective: Objective, point: Point, result: Result) -> "Spread":
-        free = _sides(objective.layout, result) == Side.FREE
+    def at(
+        cls, objective: Objective, point: Point, result: Result, is_robust: bool = True
+    ) -> "Spread":
+        """If a loss `is_robust`, the steps gave outliers more weight than the errors may."""
+        free = sides_of(result) == Side.FREE
         terms = jax.eval_shape(objective.terms, point.x)
         if terms is None:
             inverse, units, is_open = _of_hessian(objective, point, free)
         else:
-            is_known = point.factor is not None and terms.weights is None
+            is_known = point.factor is not None and (terms.weights is None or not is_robust)
             factor: Any = point.factor if is_known else objective.factor(point.x)
             inverse, units, is_open = _of_factor(factor, free, result.success & (result.nfev > 0))
         is_settled = free & ~is_open
@@ -96,13 +116,6 @@ class Spread(NamedTuple):
         return cls(errors, clip(correlation, -1, 1))
 
 
-def _sides(layout: Layout, result: Result) -> Array:
-    if result._sides is None:
-        return jnp.full(layout.size, int(Side.FREE), layout.dtype)
-    entries = layout.structure.flatten_up_to(result._sides)
-    return layout.spread("result", entries, float(Side.FIXED))
-
-
 def _of_factor(factor: Factor, free: Array, is_wanted: Array) -> tuple[Array, Array, Array]:
     """The inverse in units that suit each variable, those units, and which are undetermined."""
     norms, eps = factor.norms, jnp.finfo(factor.upper.dtype).eps
@@ -110,7 +123,7 @@ def _of_factor(factor: Factor, free: Array, is_wanted: Array) -> tuple[Array, Ar
     columns = where(free[:, None], factor.upper.T, 0)
     factor = rarely(
         is_wanted & ~is_plain,
-        partial(orthogonalise, columns, factor.target, _DOUBTFUL_ULPS),
+        partial(orthogonalise, columns, factor.target, DOUBTFUL_ULPS),
         factor,
     )
     # Each combination of columns that gives 0 leaves open all that it involves.
@@ -137,7 +150,7 @@ def _of_hessian(objective: Objective, point: Point, free: Array) -> tuple[Array,
     step = -weights * combine(ratio(project(vectors, slopes), clear), vectors)
     change = outer(weights, weights) * (hessian(objective.confine(point.x + step)) - first)
     doubt = 4 * abs(jnp.sum(combine(vectors, change) * vectors, axis=1))
-    is_flat = abs(values) <= doubt + _DOUBTFUL_ULPS * eps * largest(values)
+    is_flat = abs(values) <= doubt + DOUBTFUL_ULPS * eps * largest(values)
 
     inverse = combine(vectors.T * ratio(1.0, where(is_flat, 0, values))[None, :], vectors)
     inverse = where(jnp.any(~is_flat & (values < 0)), jnp.nan, inverse)

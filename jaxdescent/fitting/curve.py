@@ -17,6 +17,9 @@ from jaxdescent.compiler.tracing import trace
 from jaxdescent.fitting.arrays import as_numbers, read_predictors
 from jaxdescent.fitting.data import Data
 
+_HUGE = float(np.finfo(np.float32).max) ** 0.5
+"""In float32, the square of a larger number overflows."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Curve:
@@ -28,21 +31,30 @@ class Curve:
         return jnp.asarray(_call("model", self.model, x, parameters))
 
     def residuals(self, parameters: Any, data: Data) -> Array:
+        return self._failing_if_few(data.weigh(self._at(parameters, data) - data.y), data)
+
+    def means_and_counts(self, parameters: Any, data: Data) -> tuple[Array, Array]:
+        """Both are 0 at an omitted point."""
+        means = jnp.broadcast_to(self._at(parameters, data), data.y.shape)
+        if jnp.iscomplexobj(means):
+            raise ValueError('With likelihood="poisson", the model must give real numbers.')
+        return data.weigh(means), self._failing_if_few(data.weigh(data.y), data)
+
+    def _at(self, parameters: Any, data: Data) -> Array:
         values = self(data.x, parameters)
         if values.shape != data.y.shape and values.size != 1:
+            is_stack = data.y.shape[-values.ndim :] == values.shape
             raise ValueError(
                 f"xdata and ydata must have the same points, but the model gave shape "
                 f"{values.shape} where ydata has {data.y.shape}."
                 + " For a fit to each row, pass batch=True."
-                * (data.y.shape[1:] == values.shape)
+                * is_stack
             )
-        misfits = data.weigh((values.reshape(()) if values.size == 1 else values) - data.y)
-        # This fails the one fit that has too few points left.
-        return (
-            misfits
-            if data.kept is None
-            else where(data.count < self.least_points, jnp.nan, misfits)
-        )
+        return values.reshape(()) if values.size == 1 else values
+
+    def _failing_if_few(self, array: Array, data: Data) -> Array:
+        """This fails the one fit that has too few points left."""
+        return array if data.kept is None else where(data.count < self.least_points, jnp.nan, array)
 
     def jacobian(self, parameters: Any, data: Data) -> Array:
         matrix = jnp.asarray(_call("jac", self.jac, data.x, parameters))
@@ -70,14 +82,8 @@ def predictors_for(model: Callable[..., Any], xdata: Any, guess: Any, batch: fro
     """`xdata` in floats, as SciPy gives it; or with its integers, if only those suit the model."""
 
     def suits(x: Any) -> bool:
-        row, parameters = (
-            jax.tree.map(lambda a: a[0] if is_array(a) and a.ndim else a, tree)
-            if name in batch
-            else tree
-            for name, tree in (("xdata", x), ("p0", guess))
-        )
         try:
-            trace(Curve(model), row, parameters)
+            trace(Curve(model), *first_row(x, guess, batch))
         except (TypeError, ValueError, IndexError):
             return False
         return True
@@ -88,6 +94,18 @@ def predictors_for(model: Callable[..., Any], xdata: Any, guess: Any, batch: fro
         return floats
     mixed = read_predictors(xdata, keeps_integers=True)
     return mixed if suits(mixed) else floats
+
+
+def first_row(x: Any, guess: Any, batch: frozenset[str]) -> tuple[Any, ...]:
+    """The types of one fit's predictors and parameters."""
+
+    def row(leaf: Any) -> Any:
+        if not (is_array(leaf) and leaf.ndim):
+            return leaf
+        return jax.ShapeDtypeStruct(leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+    named = ("xdata", x), ("p0", guess)
+    return tuple(jax.tree.map(row, tree) if name in batch else tree for name, tree in named)
 
 
 def parameter_names(model: Callable[..., Any]) -> list[str] | None:
@@ -151,8 +169,13 @@ def _inside(size: int, bounds: Any) -> np.ndarray:
         lower, upper = (np.broadcast_to(np.array(side, float), size) for side in sides)
     except (TypeError, ValueError):  # Another form, or a wrong one, which is reported later.
         return np.ones(size)
-    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+    has_lower, has_upper = (_is_meant(*pair) for pair in ((lower, upper), (upper, lower)))
     lower, upper = np.where(has_lower, lower, 0), np.where(has_upper, upper, 0)
     return np.select(
         [has_lower & has_upper, has_upper], [(lower + upper) / 2, upper - 1], lower + 1
     )
+
+
+def _is_meant(side: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Beside an ordinary number, one such as 1e100 stands for no bound, and is no guide to size."""
+    return np.isfinite(side) & ((abs(side) < _HUGE) | (abs(other) >= _HUGE))

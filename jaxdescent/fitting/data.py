@@ -14,6 +14,7 @@ from jaxdescent.common.checks import check_choice
 from jaxdescent.common.vectors import project, where
 from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.fitting.arrays import as_numbers
+from jaxdescent.fitting.columns import namespace
 from jaxdescent.problem.narrowing import check_data
 
 _ROUNDING_AS_NOISE = 0.01
@@ -41,11 +42,11 @@ class Data(NamedTuple):
             return project(self.whitener, misfits.ravel())
         return misfits if self.weights is None else misfits * self.weights
 
-    def in_safe_unit(self, axes: "Data") -> tuple["Data", float]:
-        """With weights that keep squares within the dtype's range; and the residuals' new unit."""
+    def safe_unit(self, axes: "Data") -> float:
+        """A unit for the residuals that keeps their squares within the dtype's range."""
         scaled = self.weights if self.whitener is None else self.whitener
         if any(isinstance(array, Tracer) for array in (self.y, scaled)):
-            return self, 1.0
+            return 1.0
         info = np.finfo(jax.dtypes.canonicalize_dtype(self.y.dtype))
         sizes = _largest(self.y, axes.y)
         if sizes.max() > info.max:
@@ -53,21 +54,46 @@ class Data(NamedTuple):
         # The median, so that no one row of a batch can spoil the others.
         size = float(np.median(sizes * (1 if scaled is None else _largest(scaled, axes.weights))))
         power = math.frexp(size)[1]
-        unit = 2.0 ** (power - min(max(power, -info.maxexp // 6), info.maxexp // 6))
+        return 2.0 ** (power - min(max(power, -info.maxexp // 6), info.maxexp // 6))
+
+    def in_unit(self, unit: float) -> "Data":
         if unit == 1:
-            return self, unit
+            return self
         if self.whitener is not None:
-            return self._replace(whitener=self.whitener / unit), unit
-        return self._replace(
-            weights=np.asarray(1 if scaled is None else scaled, info.dtype) / unit
-        ), unit
+            return self._replace(whitener=self.whitener / unit)
+        dtype = np.finfo(jax.dtypes.canonicalize_dtype(self.y.dtype)).dtype
+        weights = np.ones((), dtype) if self.weights is None else self.weights.astype(dtype)
+        return self._replace(weights=weights / unit)
+
+    def largest(self, axes: "Data") -> Any:
+        """The size of each fit's largest weighted `y`, to within the spread of its weights."""
+        weights = self.weights if self.whitener is None else self.whitener
+        sizes = _largest(self.y, axes.y)
+        if weights is None:
+            return sizes
+        return sizes * _largest(weights, axes.weights if weights.ndim else None)
+
+    def take(self, axes: "Data", rows: Any) -> "Data":
+        """Some `rows` of a batch, with what all share."""
+
+        def pick(leaf: Any) -> Any:
+            return namespace(leaf, rows).asarray(leaf)[rows] if is_array(leaf) else leaf
+
+        pairs = zip(self, axes, strict=True)
+        return Data(*(part if axis is None else jax.tree.map(pick, part) for part, axis in pairs))
 
 
-def _largest(array: Any, axis: int | None) -> np.ndarray:
+def _largest(array: Any, axis: int | None) -> Any:
     """In each row, without a copy of a large real array."""
+    xp = namespace(array)
+    array = xp.asarray(array)
     array = abs(array) if np.iscomplexobj(array) else array
     within = tuple(range(axis is not None, array.ndim))
-    return np.maximum(array.max(within), -array.min(within)).astype(float)
+    return xp.maximum(array.max(within), -array.min(within)).astype(float)
+
+
+SHARED = Data(None, None, None, None, None, None)
+"""The axes of one fit."""
 
 
 def read_batch(batch: Any) -> frozenset[str]:

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxdescent.common.checks import warn
+from jaxdescent.fitting.columns import columns, on_host
 
 MOST_NAMED = 8
 _NUDGE = 0.01
@@ -29,8 +29,9 @@ def listed(names: Sequence[str], count: int | None = None) -> str:
 
 def diagnose(fit: Any, guess: Any = None) -> str | None:
     """Those parameters, the likely cause and its cure; or None if all is well."""
-    values, errors = (_flat(tree) for tree in (fit.result.x, fit.stderr))
-    is_open, start = np.isinf(errors), values if guess is None else _flat(guess)
+    fit = on_host(fit)
+    values, errors = (columns(tree) for tree in (fit.result.x, fit.stderr))
+    is_open, start = np.isinf(errors), values if guess is None else columns(guess)
     sizes = np.maximum(abs(values), abs(start))
     # An error that dwarfs its parameter is as suspect. But a value alone may be near 0 by chance.
     is_vague = (abs(errors) * np.finfo(errors.dtype).eps ** 0.5 > sizes) & (guess is not None)
@@ -60,10 +61,6 @@ def diagnose(fit: Any, guess: Any = None) -> str | None:
             * (np.finfo(errors.dtype).bits == 32)
         )
     return " ".join(parts) or None
-
-
-def _flat(tree: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 def _named(fit: Any, is_meant: np.ndarray) -> str:

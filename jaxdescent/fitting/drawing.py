@@ -2,15 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
-from jaxdescent.compiler.columns import jacobian
-from jaxdescent.fitting.data import Data
+from jaxdescent.fitting.columns import on_host
 from jaxdescent.fitting.fit import Fit
 
 _CURVE_POINTS = 400
+_GAP, _NEIGHBOURS = 5, 3
+"""A step of that many times the longest of so many on either side parts two runs. Among random
+points, 1 step in 500 is."""
+_SHORTEST_RUN = 3
 
 
 class Series(NamedTuple):
@@ -20,62 +21,79 @@ class Series(NamedTuple):
     model: Any = None
 
 
-def drawing(fit: Fit, row: int | None) -> tuple[Series, Series]:
-    """The points that were fitted, and the curve."""
-    if fit.dof.ndim != (row is not None):
-        raise ValueError("row must pick one fit of a batch, and be None for a single fit.")
-    if (curve := fit._curve) is None:
-        raise ValueError("This fit has no model: it could not be pickled with the fit.")
-    data, figures = fit._data, (fit.result.x, fit.stderr, fit.chisqr, fit.dof, fit.result.success)
-    if row is not None:
-        figures = jax.tree.map(lambda a: np.asarray(a)[row], figures)
-        pairs = zip(data, fit._axes, strict=True)
-        data = Data(
-            *(f if axis is None else jax.tree.map(lambda a: a[row], f) for f, axis in pairs)
-        )
-    parameters, stderr, chisqr, dof, success = figures
-    if not success:
-        raise ValueError("This fit failed, so it has no curve to draw. Its result says why.")
+def drawing(fit: Fit) -> tuple[Series, Series]:
+    """The points that were fitted; and the curve, with NaN between its separate runs."""
+    fit = on_host(fit)
+    data = fit._data
+    if not fit.result.success:
+        raise ValueError("This fit failed or was skipped, so it has no curve. Print it to see why.")
     if np.shape(data.x) != data.y.shape or data.y.ndim != 1 or np.iscomplexobj(data.y):
         raise ValueError("plot.fit needs a fit of real numbers to one predictor.")
-
-    with np.errstate(divide="ignore"):
-        errors = np.ones(len(data.y)) if data.weights is None else 1 / np.asarray(data.weights)
-    if data.whitener is not None:
-        errors = np.linalg.norm(np.linalg.inv(data.whitener), axis=1)
-    kept = np.ones(len(data.y), bool) if data.kept is None else np.asarray(data.kept)
-    columns = np.broadcast_arrays(data.x, data.y, errors, curve(data.x, parameters))
-    misfits = np.asarray(columns[3] - columns[1], float)[kept]
-    has_sigma = data.weights is not None or data.whitener is not None
-    variance = (float(chisqr) if has_sigma else misfits @ misfits) / max(int(dof), 1)
-    scatter = 1 if fit._is_absolute else variance**0.5
+    own = Series(data.x, *map(np.asarray, fit.predict(data.x)))
+    own = Series(*np.broadcast_arrays(*own[:3]))
+    kept = np.ones(len(data.y), bool) if data.kept is None else data.kept
+    columns = np.broadcast_arrays(data.x, data.y, _errors(fit, own.y), own.y)
     points = Series(*(column[kept] for column in columns))
-    points = points if has_sigma else points._replace(error=points.error * scatter)
+    return points, _between_points(fit, own) or _at_points(own)
 
-    flat, unravel = ravel_pytree(parameters)
-    x = np.linspace(points.x.min(), points.x.max(), _CURVE_POINTS)
+
+def _errors(fit: Fit, means: np.ndarray) -> Any:
+    data = fit._data
+    if fit._is_poisson:
+        return np.sqrt(means)
+    if data.whitener is not None:
+        return np.linalg.norm(np.linalg.inv(data.whitener), axis=1)
+    if data.weights is None:
+        return float(fit._scale()) * fit._criterion.unit
+    with np.errstate(divide="ignore"):
+        return 1 / data.weights
+
+
+def _between_points(fit: Fit, own: Series) -> Series | None:
+    """None if the model is tied to its own points, as one for several data sets in a row is."""
+    given = np.unique(own.x).astype(float)
+    # Evenly in x, and also as the data are spaced, which suits a logarithmic axis.
+    by_rank = np.interp(np.linspace(0, len(given) - 1, _CURVE_POINTS), range(len(given)), given)
+    x = np.unique(np.r_[given, by_rank, np.linspace(given[0], given[-1], _CURVE_POINTS)])
     try:
-        y = np.broadcast_to(curve(x, parameters), x.shape)
-    except (TypeError, ValueError):  # A model that is tied to its own points.
-        x, y = np.asarray(data.x), columns[-1]
+        y, error = (np.array(np.broadcast_to(a, x.shape), float) for a in fit.predict(x))
+    except (TypeError, ValueError, IndexError):
+        return None
+    rounding = np.finfo(own.y.dtype).eps ** 0.5 * np.max(abs(own.y))
+    if not np.all(abs(y[np.searchsorted(x, own.x)] - own.y) <= rounding):
+        return None
+    for start in _gaps(given):
+        y[(given[start] < x) & (x < given[start + 1])] = np.nan
+    return Series(x, y, error)
 
-    def slopes(x: Any) -> np.ndarray:
-        def heights(flat: Any) -> Any:
-            return curve(x, unravel(flat)) + np.zeros_like(x)
 
-        return (
-            np.asarray(jacobian(lambda flat: (heights(flat), None), flat)[0](True).T, float)
-            * is_free
-        )
+def _at_points(own: Series) -> Series:
+    runs = _runs(own.x)
+    if min(map(len, runs)) < _SHORTEST_RUN:  # They are in no order.
+        runs = [np.argsort(own.x)]
+    runs = [part for run in runs for part in np.split(run, _gaps(own.x[run]) + 1)]
+    return Series(*(np.concatenate([np.r_[a[run], np.nan] for run in runs])[:-1] for a in own[:3]))
 
-    # From the Jacobian again, in float64: the covariance's entries may cancel to nothing here.
-    is_free = np.nan_to_num(ravel_pytree(stderr)[0]) != 0
-    design = slopes(data.x) * kept[:, None]
-    design = (
-        design / errors[:, None] if data.whitener is None else np.asarray(data.whitener) @ design
+
+def _runs(x: np.ndarray) -> list[np.ndarray]:
+    """The places of the stretches over which `x` only rises, or only falls."""
+    starts, direction = [], 0
+    for place, step in enumerate(np.sign(np.diff(x.astype(float))), 1):
+        if step * direction < 0:
+            starts.append(place)
+            direction = 0
+        else:
+            direction = direction or step
+    return np.split(np.arange(len(x)), starts)
+
+
+def _gaps(x: np.ndarray) -> np.ndarray:
+    """After which points of a monotonic `x` there is a gap. A lone point stays joined."""
+    steps = abs(np.diff(x.astype(float)))
+    if len(steps) < _SHORTEST_RUN:
+        return np.zeros(0, int)
+    windows = np.lib.stride_tricks.sliding_window_view(
+        np.pad(steps, _NEIGHBOURS), 2 * _NEIGHBOURS + 1
     )
-    norms = np.linalg.norm(design, axis=0) + ~design.any(axis=0)
-    inverse = np.linalg.pinv(design / norms, rcond=16 * np.finfo(flat.dtype).eps)
-    widths = np.linalg.norm(slopes(x) / norms @ inverse, axis=1) * scatter
-    order = np.argsort(x)
-    return points, Series(x[order], y[order], widths[order])
+    around = np.delete(windows, _NEIGHBOURS, axis=1).max(axis=1)
+    return 1 + np.flatnonzero(((steps > _GAP * around) & (around > 0))[1:-1])

@@ -1,24 +1,39 @@
 """What `curve_fit` returns."""
 
 import dataclasses
+import math
+import operator
 import pickle
 from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from jaxdescent.common.printing import is_concrete
+from jaxdescent.fitting.columns import namespace, on_device, on_host
+from jaxdescent.fitting.covariance import count_unfixed, scatter
+from jaxdescent.fitting.criterion import Criterion
 from jaxdescent.fitting.curve import Curve
-from jaxdescent.fitting.data import Data
+from jaxdescent.fitting.data import SHARED, Data
+from jaxdescent.fitting.ends import read_level
+from jaxdescent.fitting.interval import Interval
+from jaxdescent.fitting.prediction import predict
+from jaxdescent.fitting.profile import profile
 from jaxdescent.fitting.report import report
+from jaxdescent.fitting.springs import Sweeps
+from jaxdescent.problem.function import Recipe
 from jaxdescent.result import Result
+
+_OF_EACH_FIT = "result covariance correlation stderr chisqr dof _cost _wanted".split()
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """One fit, or many along a leading axis. It unpacks as SciPy's `popt, pcov`."""
+    """One fit, or many along leading axes. It unpacks as SciPy's `popt, pcov`."""
 
     result: Result
     covariance: Array
@@ -27,10 +42,116 @@ class Fit:
     chisqr: Array
     dof: Array
     _data: Data
+    """With one axis for the batch, whatever its shape."""
     _axes: Data = dataclasses.field(metadata={"static": True})
     _curve: Curve | None = dataclasses.field(metadata={"static": True})
     _names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     _is_absolute: bool = dataclasses.field(metadata={"static": True})
+    # The pickles of release 0.1.0 lack the rest, and so take these defaults.
+    _criterion: Criterion = Criterion.of(False, 1.0, "linear", 1.0, None)
+    _cost: Any = None
+    """`result.fun` in the criterion's unit, where it does not underflow."""
+    _wanted: Any = None
+    """What `where` was."""
+
+    @property
+    def redchi(self) -> Array:
+        """`chisqr / dof`, or NaN if no degree of freedom is left."""
+        xp, (chisqr, dof) = _for_arithmetic(self.chisqr, self.dof)
+        each = xp.where(dof > 0, chisqr / xp.maximum(dof, 1).astype(chisqr.dtype), np.nan)
+        return on_device(each, self.dof)
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's information criterion. Of models for the same data, it prefers the lowest."""
+        return self._information(is_bayesian=False)
+
+    @property
+    def bic(self) -> Array:
+        """The Bayesian information criterion, which charges more for each parameter."""
+        return self._information(is_bayesian=True)
+
+    def _information(self, is_bayesian: bool) -> Array:
+        xp, (result, chisqr, dof) = _for_arithmetic(self._in_unit(), self.chisqr, self.dof)
+        unknowns = count_unfixed(result, xp).astype(chisqr.dtype)
+        points = dof.astype(chisqr.dtype) + unknowns
+        with np.errstate(all="ignore"):
+            # Where the scatter sets the errors, it is at its likeliest too, as in lmfit.
+            log_variance = xp.log(2 * result.fun / points) + 2 * math.log(self._criterion.unit)
+            misfit = chisqr if self._is_absolute else points * log_variance
+            return on_device(misfit + unknowns * (xp.log(points) if is_bayesian else 2), self.dof)
+
+    def at(self, index: Any) -> "Fit":
+        """One fit of a batch: `fits.at(i)`, or `fits.at((row, column))` in an image."""
+        index, outer = _read_index(index, self.dof.shape), self._mapped_axes
+        if outer:
+            fit = _pick(self, index[:outer])
+            return fit.at(index[outer:]) if index[outer:] else fit
+        row = sum(i * math.prod(self.dof.shape[axis + 1 :]) for axis, i in enumerate(index))
+        own = _pick({name: getattr(self, name) for name in _OF_EACH_FIT}, index)
+        return dataclasses.replace(
+            self, **own, _data=self._data.take(self._axes, row), _axes=SHARED
+        )
+
+    def predict(self, xdata: Any) -> tuple[Array, Array]:
+        """The fitted curve at `xdata`, and one standard error of it.
+
+        In a batch both have its axes in front. If each fit had its own `xdata`, so may this.
+        """
+        if self._mapped_axes:
+            return jax.vmap(lambda fit: fit.predict(xdata))(self)
+        curve, data = self._model(), self._data.in_unit(self._criterion.unit)
+        objective = self._criterion.objective(curve)
+        return predict(curve, objective, self._in_unit(), data, self._axes, self._scale(), xdata)
+
+    def interval(self, level: float | None = None) -> Interval:
+        """Profile-likelihood intervals, as Minuit's MINOS gives. They unpack as `lower, upper`.
+
+        Args:
+            level: The confidence, between 0 and 1. None is one standard deviation, 68.27%.
+
+        Warns:
+            OptimizeWarning: If a profile finds a lower minimum, or cannot be followed to its end.
+        """
+        if self._mapped_axes:
+            return jax.vmap(lambda fit: fit.interval(level))(self)
+        sigmas, criterion, result = read_level(level), self._criterion, self._in_unit()
+        recipe = Recipe.read(criterion.objective(self._model()), None, False)
+        if (options := criterion.options) is None:
+            raise ValueError("This fit was pickled without its bounds and options: fit again.")
+        data = self._data.in_unit(criterion.unit)
+        sweeps = Sweeps.of(recipe, (data,), (self._axes,), result, options, criterion.read)
+        size = None if self._is_poisson else data.largest(self._axes)
+        return profile(sweeps, result, self.stderr, self._scale(), sigmas, self._names, size)
+
+    @property
+    def _is_poisson(self) -> bool:
+        return self._criterion.is_poisson
+
+    @property
+    def _mapped_axes(self) -> int:
+        """How many a `vmap` around `curve_fit` has put in front of every array."""
+        return self._data.count.ndim - (self._axes.count is not None)
+
+    def _model(self) -> Curve:
+        if self._curve is None:
+            raise ValueError("This fit has no model: it could not be pickled with the fit.")
+        return self._curve
+
+    def _in_unit(self) -> Result:
+        """The result as the solver had it, without what takes room."""
+        result = dataclasses.replace(self.result, history=None, residuals=None)
+        if (unit := self._criterion.unit) == 1:
+            return result
+        jac = jax.tree.map(lambda a: a / unit / unit, _for_arithmetic(result.jac)[1][0])
+        return dataclasses.replace(result, fun=self._cost, jac=jac)
+
+    def _scale(self) -> Any:
+        """The error of one residual, in the criterion's unit."""
+        xp, (cost, dof) = _for_arithmetic(self._in_unit().fun, self.dof)
+        if self._is_absolute:
+            return xp.full_like(cost, 1 / self._criterion.unit)
+        return scatter(xp.where(xp.isfinite(cost), cost, 1), dof, xp)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.result.x, self.covariance))
@@ -42,12 +163,41 @@ class Fit:
         return (self.result.x, self.covariance)[index]
 
     def __getstate__(self) -> dict[str, Any]:
-        """Only a plot needs the model, so one that cannot be pickled is left behind."""
+        """The figures need no code, so a model or options that cannot be pickled stay behind."""
         try:
-            pickle.dumps(self._curve)
+            pickle.dumps((self._curve, self._criterion))
         except (pickle.PicklingError, AttributeError, TypeError):
-            return {**vars(self), "_curve": None}
+            bare = Criterion.of(self._is_poisson, self._criterion.unit, "linear", 1.0, None)
+            return {**vars(self), "_curve": None, "_criterion": bare}
         return vars(self)
 
     def __repr__(self) -> str:
-        return report(self) if is_concrete(self.dof) else f"Fit(result={self.result!r}, ...)"
+        is_known = is_concrete(self.dof) and is_concrete(self.chisqr)
+        return report(self) if is_known else "Fit(...)"
+
+
+def _for_arithmetic(*trees: Any) -> tuple[Any, tuple[Any, ...]]:
+    xp = namespace(trees)
+    return xp, on_host(trees) if xp is np else trees
+
+
+def _read_index(index: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    """With no negative entry."""
+    if not shape:
+        raise TypeError("at picks one fit of a batch, but this is a single fit.")
+    entries = index if isinstance(index, tuple) else (index,)
+    try:
+        entries = tuple(i if isinstance(i, Tracer) else operator.index(i) for i in entries)
+    except TypeError:
+        raise TypeError(f"index must be an integer or a tuple of them; got {index!r}.") from None
+    if len(entries) != len(shape) or not all(
+        isinstance(i, Tracer) or -size <= i < size for i, size in zip(entries, shape, strict=True)
+    ):
+        raise IndexError(f"index must pick one fit of a batch of shape {shape}; got {index!r}.")
+    return tuple(i % size for i, size in zip(entries, shape, strict=True))
+
+
+def _pick(tree: Any, index: tuple[Any, ...]) -> Any:
+    is_traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((tree, index)))
+    xp = jax.numpy if is_traced else np
+    return on_device(jax.tree.map(lambda leaf: xp.asarray(leaf)[index], tree), None)

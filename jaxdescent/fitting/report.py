@@ -5,9 +5,10 @@ import sys
 import textwrap
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxdescent.fitting import poisson
+from jaxdescent.fitting.columns import columns, on_host
 from jaxdescent.fitting.diagnosis import diagnose
 from jaxdescent.result import Side, status_counts
 from jaxdescent.status import Status
@@ -18,8 +19,12 @@ _MOST_PARAMETERS, _MOST_PAIRS = 40, 8
 
 
 def report(fit: Any) -> str:
+    return printable(_report(on_host(fit)))
+
+
+def printable(text: str) -> str:
     """In what Windows' code page 1252 can show, or in less if the standard output needs that."""
-    text, encoding = _report(fit), getattr(sys.stdout, "encoding", None) or "utf-8"
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     for sign, spelling in (("±", "+/-"), ("²", "^2")):
         text = text if sign.encode(encoding, "ignore") else text.replace(sign, spelling)
     return text.encode(encoding, "backslashreplace").decode(encoding)
@@ -27,32 +32,38 @@ def report(fit: Any) -> str:
 
 def _report(fit: Any) -> str:
     result, rank = fit.result, fit.dof.ndim
-    values, errors = (_columns(tree, rank) for tree in (result.x, fit.stderr))
+    values, errors = (columns(tree, rank) for tree in (result.x, fit.stderr))
     if rank:
         return _of_batch(fit, values, errors)
-    sides = np.full(len(values), Side.FREE) if result._sides is None else _columns(result._sides, 0)
+    if fit._wanted is not None and not fit._wanted:
+        return "Fit: skipped, since where is False for it"
+    sides = np.full(len(values), Side.FREE) if result._sides is None else columns(result._sides, 0)
     lines = [f"Fit: {Status(int(result.status)).name} after {result.nfev:,} evaluations"]
     if not result.success:
-        lines.append(f"  {result.message}")
-    lines += _table(fit._names, [_entry(*row) for row in zip(values, errors, sides, strict=True)])
+        lines += wrapped(f"{poisson.ADVICE} " * fit._is_poisson + result.message)
+    lines += table(fit._names, [_entry(*row) for row in zip(values, errors, sides, strict=True)])
     chisqr, dof = float(fit.chisqr), int(fit.dof)
-    each = f", chi²/dof = {chisqr / dof:.3g}" if dof > 0 else ""
-    lines.append(f"  chi² = {chisqr:.5g} with {dof:,} degree{'s' * (dof != 1)} of freedom{each}")
-    lines.append(
-        "  Errors follow from " + ("sigma." if fit._is_absolute else "the scatter of the points.")
-    )
+    name = _name_of_misfit(fit)
+    each = f", {name}/dof = {chisqr / dof:.3g}" if dof > 0 else ""
+    lines.append(f"  {name} = {chisqr:.5g} with {dof:,} degree{'s' * (dof != 1)} of freedom{each}")
+    if result.success:
+        lines.append(f"  AIC = {float(fit.aic):.2f}, BIC = {float(fit.bic):.2f}")
+    source = "sigma" if fit._is_absolute else "the scatter of the points"
+    lines.append(f"  Errors follow from {'Poisson statistics' if fit._is_poisson else source}.")
     if why := diagnose(fit):
-        lines += textwrap.wrap(why, _WIDTH, initial_indent="  ", subsequent_indent="  ")
+        lines += wrapped(why)
     return "\n".join(lines + _correlations(fit))
 
 
-def _columns(tree: Any, rank: int) -> np.ndarray:
-    """With the parameters along the last axis."""
-    leaves = (np.asarray(leaf) for leaf in jax.tree.leaves(tree))
-    return np.concatenate([leaf.reshape(*leaf.shape[:rank], -1) for leaf in leaves], axis=-1)
+def _name_of_misfit(fit: Any) -> str:
+    return "deviance" if fit._is_poisson else "chi²"
 
 
-def _table(names: tuple[str, ...], entries: list[str]) -> list[str]:
+def wrapped(text: str) -> list[str]:
+    return textwrap.wrap(text, _WIDTH, initial_indent="  ", subsequent_indent="  ")
+
+
+def table(names: tuple[str, ...], entries: list[str]) -> list[str]:
     width = max(map(len, names[:_MOST_PARAMETERS]))
     pairs = zip(names[:_MOST_PARAMETERS], entries, strict=False)
     lines = [f"  {name:<{width}} = {entry}" for name, entry in pairs]
@@ -69,13 +80,18 @@ def _entry(value: Any, error: Any, side: int) -> str:
     return with_error(float(np.real(value)), float(np.real(error)))
 
 
+def last_place(error: float) -> int:
+    """The power of ten of an error's second digit."""
+    return int(f"{error:.1e}".partition("e")[2]) - 1
+
+
 def with_error(value: float, error: float) -> str:
     """The error to two digits, and the value to the same place."""
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.6g} ± {error:g}" + ", which the data do not determine" * (
             error == math.inf
         )
-    place = int(f"{error:.1e}".partition("e")[2]) - 1
+    place = last_place(error)
     power = math.floor(math.log10(max(abs(value), error)))
     if power - place > 11:
         return f"{value:.12g} ± {error:.2g}"
@@ -100,7 +116,11 @@ def _correlations(fit: Any) -> list[str]:
 
 def _of_batch(fit: Any, values: np.ndarray, errors: np.ndarray) -> str:
     success = np.asarray(fit.result.success)
-    lines = [f"{success.size:,} fits", *status_counts(fit.result)]
+    wanted = np.ones_like(success) if fit._wanted is None else fit._wanted
+    shape = f", of shape {success.shape}" * (success.ndim > 1)
+    lines = [f"{success.size:,} fits{shape}", *status_counts(fit.result[wanted])]
+    if not wanted.all():
+        lines.append(f"  {'skipped':<19}{np.sum(~wanted):>9,}")
     if not success.any():
         return "\n".join(lines)
     values, errors = (
@@ -108,5 +128,5 @@ def _of_batch(fit: Any, values: np.ndarray, errors: np.ndarray) -> str:
     )
     each = np.asarray(fit.chisqr)[success] / np.maximum(np.asarray(fit.dof)[success], 1)
     entries = [with_error(float(v), float(e)) for v, e in zip(values, errors, strict=True)]
-    lines += ["Medians of those that succeeded:", *_table(fit._names, entries)]
-    return "\n".join([*lines, f"  chi²/dof = {np.median(each):.3g}"])
+    lines += ["Medians of those that succeeded:", *table(fit._names, entries)]
+    return "\n".join([*lines, f"  {_name_of_misfit(fit)}/dof = {np.median(each):.3g}"])

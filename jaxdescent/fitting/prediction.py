@@ -1,0 +1,141 @@
+"""A fitted curve and its error."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdescent.common.factors import orthogonalise
+from jaxdescent.common.vectors import norm, overlaps_of, project, where
+from jaxdescent.compiler.programs import Programs
+from jaxdescent.compiler.settings import is_eager
+from jaxdescent.compiler.skeleton import is_array, split
+from jaxdescent.compiler.tracing import Traced, trace
+from jaxdescent.fitting.columns import in_rows, on_device, on_host
+from jaxdescent.fitting.covariance import DOUBTFUL_ULPS, sides_of
+from jaxdescent.fitting.curve import Curve, predictors_for
+from jaxdescent.fitting.data import Data
+from jaxdescent.problem.function import Recipe
+from jaxdescent.problem.layout import Layout
+from jaxdescent.problem.objective import Objective
+from jaxdescent.problem.squares import SumOfSquares
+from jaxdescent.result import Result, Side
+from jaxdescent.run.job import fill_marks, part_inputs
+
+_FITS_AT_ONCE = 256
+"""Their Jacobians are in memory together."""
+
+
+def predict(
+    curve: Curve, squares: SumOfSquares, result: Result, data: Data, axes: Data, scale: Any, x: Any
+) -> tuple[Array, Array]:
+    """At `x`, for each of `result`, from minimising `squares` of `data` with the errors `scale`."""
+    shape, place = result.status.shape, result.status
+    result, scale = in_rows(on_host((result, scale)) if is_eager() else (result, scale), len(shape))
+    has_rows = axes.x is not None and _has_rows(x, data.x, shape)
+    x = in_rows(jax.tree.map(_as_array, x, is_leaf=_is_list), len(shape)) if has_rows else x
+    x = predictors_for(curve.model, x, result.x, frozenset({"p0", *["xdata"] * has_rows}))
+    inputs = result, scale, data, x
+    _, marked, rows = part_inputs(result.status, inputs, (0, 0, axes, 0 if has_rows else None))
+    shared, skeleton = split(marked)
+
+    def for_all(shared: list[Any], rows: list[Any]) -> tuple[Array, Array]:
+        def for_one(row: list[Any]) -> tuple[Array, Array]:
+            return _predict(curve, squares, *fill_marks(skeleton.fill(shared), row))
+
+        if not shape:
+            return for_one([array[0] for array in rows])
+        found = lax.map(for_one, rows, batch_size=_FITS_AT_ONCE)
+        return jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), found)
+
+    if not is_eager():
+        return for_all(*jax.tree.map(jnp.asarray, (shared, rows[1:])))
+    with Programs(curve.model, trace(for_all, shared, rows[1:]), (shared, rows[1:])) as programs:
+        return on_device(programs.run(_call), place)
+
+
+def _call(traced: Traced, args: tuple[Any, ...]) -> Any:
+    return traced(*args)
+
+
+def _is_list(node: Any) -> bool:
+    return type(node) is list
+
+
+def _as_array(leaf: Any) -> Any:
+    return np.asarray(leaf) if _is_list(leaf) else leaf
+
+
+def _has_rows(new: Any, fitted: Any, shape: tuple[int, ...]) -> bool:
+    """Whether the `new` predictors have the batch's axes, as the `fitted` ones have rows."""
+    news = jax.tree.leaves(new, is_leaf=_is_list)
+    news = [leaf for leaf in map(_as_array, news) if is_array(leaf)]
+    olds = list(filter(is_array, jax.tree.leaves(fitted)))
+    return len(news) == len(olds) and all(
+        a.shape[: len(shape)] == shape and a.ndim - len(shape) == b.ndim - 1
+        for a, b in zip(news, olds, strict=True)
+    )
+
+
+def _predict(
+    curve: Curve, squares: SumOfSquares, result: Result, scale: Array, data: Data, x: Any
+) -> tuple[Array, Array]:
+    """The error is s‖R⁻ᵀj‖, with J = QR the fit's Jacobian and j the curve's gradient.
+
+    The covariance would give the same, but in float32 its entries may cancel to nothing. And a
+    curve may be well known where its parameters are not.
+    """
+    values, free = curve(x, result.x), (sides_of(result) == Side.FREE)[:, None]
+    design, roots = _linearised(squares, result.x, data)
+    design = design if roots is None else design * roots[None, :]
+    # A parameter that is held gets a point of its own, and no part in the curve.
+    design = jnp.hstack([where(free, design, 0), jnp.eye(len(free), dtype=design.dtype) * ~free])
+    factor = orthogonalise(design, jnp.ones_like(design[0]), DOUBTFUL_ULPS)
+
+    jac = curve.jac and partial(_jacobian_at, curve)
+    slopes = where(free, _linearised(SumOfSquares(partial(_at, curve), jac=jac), result.x, x)[0], 0)
+    slopes = slopes.astype(design.dtype)
+    errors = scale * jax.vmap(_length)(overlaps_of(slopes.T, factor.whitener))
+    # The curve is open wherever it responds to a combination that the data do not.
+    unseen = where(factor.is_independent[:, None], 0, factor.inverse)
+    limit = jnp.finfo(slopes.dtype).eps ** 0.5 * overlaps_of(abs(slopes.T), abs(unseen))
+    limit += jnp.finfo(slopes.dtype).eps ** 0.5 * _typical(unseen, factor.norms, slopes)
+    is_open = jnp.any(abs(overlaps_of(slopes.T, unseen)) > limit, axis=1)
+    errors = where(result.success, where(is_open, jnp.inf, errors), jnp.nan)
+    errors = lax.complex(*jnp.split(errors, 2)) if jnp.iscomplexobj(values) else errors
+    return values, errors.reshape(values.shape)
+
+
+def _typical(unseen: Array, norms: Array, slopes: Array) -> Array:
+    """What each combination would do to each point if round-off gave it a share of every column."""
+    sizes = jnp.sum(abs(slopes) / where(norms > 0, norms, jnp.inf)[:, None], axis=0)
+    return sizes[:, None] * project(abs(unseen), norms)[None, :]
+
+
+def _length(vector: Array) -> Array:
+    """With a derivative at 0 too."""
+    is_zero = jnp.all(vector == 0)
+    return where(is_zero, 0, norm(where(is_zero, 1, vector)))
+
+
+def _at(curve: Curve, parameters: Any, x: Any) -> Array:
+    return curve(x, parameters)
+
+
+def _jacobian_at(curve: Curve, parameters: Any, x: Any) -> Array:
+    shape = curve(x, parameters).shape
+    blank = Data(x, np.zeros(shape), None, None, None, math.prod(shape))
+    return curve.jacobian(parameters, blank)
+
+
+def _linearised(squares: SumOfSquares, parameters: Any, data: Any) -> tuple[Array, Any]:
+    """The residuals' Jacobian, with a row for each parameter; and the roots of their weights."""
+    function, args = Recipe(squares, None, False, checks_args=False).trace(parameters, (data,))
+    layout = Layout.of(parameters)
+    objective, vector = Objective(function, layout, args), layout.ravel(parameters)
+    terms: Any = objective.terms(vector)
+    return objective.jacobian(vector), terms.roots(layout.eps)

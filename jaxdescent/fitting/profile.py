@@ -1,0 +1,268 @@
+"""Profile-likelihood intervals: every side of every variable of every result, in one sweep."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+
+from jaxdescent.common.printing import is_concrete
+from jaxdescent.compiler.settings import is_eager
+from jaxdescent.compiler.skeleton import is_array
+from jaxdescent.compiler.tracing import without_derivatives
+from jaxdescent.fitting.columns import from_real_columns, in_rows, on_device, on_host, real_columns
+from jaxdescent.fitting.covariance import sides_of
+from jaxdescent.fitting.ends import MOST_ROUNDS, Course, End, Reading, Search
+from jaxdescent.fitting.interval import Interval
+from jaxdescent.fitting.springs import Spring, Sweeps
+from jaxdescent.problem.bounds import read_bounds
+from jaxdescent.problem.layout import is_inexact
+from jaxdescent.result import Result, Side
+from jaxdescent.status import Status, is_success
+
+_MOST_BYTES = 2**28
+"""Each search has a copy of its result's data, so a larger batch goes in parts."""
+_LOUD = 0.25
+"""With round-off of this share of the rise, the curvature is a better guide than the values."""
+
+
+def profile(
+    sweeps: Sweeps,
+    result: Result,
+    errors: Any,
+    scale: Any,
+    sigmas: float,
+    names: tuple[str, ...] | None = None,
+    size: Any = None,
+) -> Interval:
+    """The intervals of `sigmas` standard deviations.
+
+    `errors` are the standard errors, `scale` is s, and `size` is that of the terms that cancel
+    in the residuals. Each may be None.
+    """
+    xp, shape, place = np if is_eager() else jnp, result.status.shape, result.status
+    given = result, errors, scale
+    rows, errors, scale = in_rows(on_host(given) if xp is np else given, len(shape))
+    with np.errstate(all="ignore"):
+        minima = _Minima.of(rows, errors, scale, size, sweeps.options.bounds, xp)
+        count, width = minima.x.shape
+        places = np.arange(width)
+        if xp is np:
+            places = places[np.any(minima.is_free, axis=0)]
+        each = 2 * len(places) * (sum(a.nbytes for a in sweeps.rows) / count + minima.x[0].nbytes)
+        parts = np.array_split(np.arange(count), min(math.ceil(each * count / _MOST_BYTES), count))
+        found = [_profile(sweeps, rows.x, minima, part, places, sigmas, xp) for part in parts]
+        ends, kinds, better = (xp.concatenate(arrays) for arrays in zip(*found, strict=True))
+
+    def whole(array: Any, blank: Any) -> Any:
+        """With the fixed variables, and the batch's own axes."""
+        if len(places) < width:
+            array, own = np.array(np.broadcast_to(blank, (count, 2, width)), array.dtype), array
+            array[..., places] = own
+        return array.reshape(*shape, 2, width)
+
+    ends, kinds = whole(ends, minima.x[:, None]), whole(kinds, int(End.BY_CURVATURE))
+    tables = ends[..., 0, :], ends[..., 1, :], *(a.reshape(*shape, -1) for a in (better, minima.x))
+    trees = [from_real_columns(table, result.x, len(shape), xp) for table in tables]
+    interval = Interval(*on_device((*trees, kinds), place), sigmas, names)  # type: ignore[call-arg]
+    if is_concrete(interval._kinds):
+        interval._warn()
+    return interval
+
+
+class _Minima(NamedTuple):
+    """A row for each result. Matrices have a column for each real variable."""
+
+    x: Any
+    errors: Any
+    is_free: Any
+    """Not fixed, though it may be on a bound."""
+    lower: Any
+    upper: Any
+    steepness: Any
+    value: Any
+    scale: Any
+    noise: Any
+    """Of the value, in units of s²."""
+    success: Any
+
+    @classmethod
+    def of(cls, rows: Result, errors: Any, scale: Any, size: Any, bounds: Any, xp: Any) -> Any:
+        x, sides = real_columns(rows.x, rows.x, 1, xp), sides_of(rows, xp)
+        if bounds is None and not isinstance(sides, Tracer) and np.any(sides >= Side.LOWER):
+            raise ValueError("result is on a bound, so pass the bounds that its solve had.")
+        success, value = is_success(rows.status), rows.fun.astype(x.dtype)
+        errors = x * np.nan if errors is None else real_columns(errors, rows.x, 1, xp)
+        scale = xp.ones_like(value) if scale is None else scale.astype(x.dtype)
+        # Rounding each variable, or each term of a residual, disturbs the value too.
+        reach = xp.sum(xp.where(errors > 0, abs(x) / errors, 0), axis=1)
+        reach = reach if size is None else xp.maximum(reach, (size / scale).astype(x.dtype))
+        noise = float(np.finfo(x.dtype).eps) * (abs(value) / scale / scale + reach)
+        limits = (xp.broadcast_to(a, x.shape).astype(x.dtype) for a in _box(bounds, rows.x, xp))
+        steepness = abs(real_columns(rows.jac, rows.x, 1, xp))
+        return cls(x, errors, sides != Side.FIXED, *limits, steepness, value, scale, noise, success)
+
+
+def _box(bounds: Any, x: Any, xp: Any) -> list[Any]:
+    leaves, structure = jax.tree.flatten(x)
+    sides = [[None] * len(leaves)] * 2 if bounds is None else read_bounds(bounds, x, 1)
+
+    def fill(entry: Any, leaf: Any, far: float) -> Any:
+        if not is_inexact(leaf):
+            return None
+        return xp.broadcast_to(far if entry is None else entry, leaf.shape[1:])
+
+    trees = (
+        structure.unflatten([fill(*pair, far) for pair in zip(side, leaves, strict=True)])
+        for side, far in zip(sides, (-np.inf, np.inf), strict=True)
+    )
+    return [real_columns(tree, x, 0, xp) for tree in trees]
+
+
+class _Profiles(NamedTuple):
+    """A row for each search."""
+
+    sweeps: Sweeps
+    like: Any
+    """The result's `x`, with its leaves that are not floats."""
+    picks: np.ndarray
+    """Which variable is pulled."""
+    sign: np.ndarray
+    centre: Any
+    value: Any
+    scale: Any
+    course: Course
+
+    def read(self, search: Search, starts: Any, is_wanted: Any, xp: Any) -> tuple[Reading, Any]:
+        """One sweep. Also gives where its solves ended."""
+        root, reach = search.spring(self.course, xp)
+        anchor = self.centre + self.sign * reach
+        springs = Spring(
+            xp.where(self.picks, (self.scale * root)[:, None], 0),
+            xp.where(is_wanted, anchor, np.nan),
+        )
+        floats = from_real_columns(starts, self.like, 1, xp)
+        starts = jax.tree.map(lambda old, new: old if new is None else new, self.like, floats)
+        results = self.sweeps.solve(starts, springs)
+        x, fun, status = (results.x, results.fun, results.status)
+        x, fun, status = on_host((x, fun, status)) if xp is np else (x, fun, status)
+        x = real_columns(x, x, 1, xp)
+        rest = xp.sum(xp.where(self.picks, x, 0), axis=1)
+        distance, strain = self.sign * (rest - self.centre), self.sign * root * (anchor - rest)
+        fun = xp.where(is_wanted, fun, self.value).astype(x.dtype)
+        rise = (fun - self.value) / self.scale / self.scale - strain**2 / 2
+        # At the limit of precision the value is as good as the dtype allows.
+        has_converged = is_success(status) | (status == int(Status.PRECISION_LIMIT))
+        return Reading(distance, rise, root * distance * strain, has_converged), x
+
+    def search(self, first: Search, starts: Any, xp: Any) -> tuple[Search, Any, Any]:
+        """Also gives the last point of each, and the rise there."""
+
+        def go_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            search, starts, rise, rounds = state
+            is_sought = search.end == int(End.SOUGHT)
+            seen, x = self.read(search, starts, is_sought, xp)
+            moves = is_sought & (seen.has_converged | (seen.rise < self.course.sigmas**2 / 2))
+            starts, rise = xp.where(moves[:, None], x, starts), xp.where(moves, seen.rise, rise)
+            return search.after(seen, self.course, xp), starts, rise, rounds + 1
+
+        def goes_on(state: tuple[Any, ...]) -> Any:
+            return xp.any(state[0].end == int(End.SOUGHT)) & (state[-1] < MOST_ROUNDS)
+
+        state = first, starts, xp.zeros_like(first.aim), 0
+        while xp is np and goes_on(state):
+            state = go_round(state)
+        return (state if xp is np else lax.while_loop(goes_on, go_round, state))[:3]
+
+    def with_derivatives(self, search: Search, starts: Any) -> Any:
+        """The distances that were found, each as the fixed point of its Newton step."""
+        is_found = search.end == int(End.FOUND)
+        ones = jnp.ones_like(search.aim)
+        course = self.course._replace(room=ones * np.inf)
+        profiles = self._replace(course=course)
+        search = search._replace(inner=0 * ones, outer=course.room)
+
+        def step(aim: Any) -> Any:
+            seen = profiles.read(search._replace(aim=aim), starts, is_found, jnp)[0]
+            is_sound = is_found & (seen.rise > 0) & (seen.slope > 0)
+            seen = Reading(*(jnp.where(is_sound, array, 1) for array in seen[:3]), is_sound)
+            return seen.newton(course.sigmas, jnp)[0] - aim
+
+        aim = jnp.where(is_found, search.aim, 1)
+        return lax.custom_root(step, aim, lambda _, aim: aim, lambda slope, y: y / slope(ones))
+
+
+def _profile(
+    sweeps: Sweeps,
+    x: Any,
+    minima: _Minima,
+    part: np.ndarray,
+    places: np.ndarray,
+    sigmas: float,
+    xp: Any,
+) -> tuple[Any, Any, Any]:
+    """For a `part` of the results: the ends, their kinds, and any point that is lower."""
+    shape, goal = (len(part), 2, len(places)), sigmas**2 / 2
+    owners, sides, variables = np.indices(shape).reshape(3, -1)
+    owners, variables, is_upper = part[owners], places[variables], sides == 1
+    sign = (2 * sides - 1).astype(minima.x.dtype)
+    centre, error, is_free, lower, upper, steepness = (a[owners, variables] for a in minima[:6])
+    value, scale, noise, success = (a[owners] for a in minima[6:])
+    bound = xp.where(is_upper, upper, lower)
+    room, has_error = sign * (bound - centre), (error > 0) & (error < np.inf)
+
+    end = xp.full(len(owners), int(End.SOUGHT), "int8")
+    for condition, outcome in (
+        (scale == np.inf, End.OPEN),
+        ((scale == 0) | (has_error & (noise > _LOUD * goal)), End.BY_CURVATURE),
+        (room <= 0, End.AT_BOUND),
+        (~is_free, End.BY_CURVATURE),
+        (~success, End.NO_MINIMUM),
+    ):
+        end = xp.where(condition, int(outcome), end)
+    is_sought = end == int(End.SOUGHT)
+    # Off a bound the rise begins as a line. With no error or slope, only the value suggests a size.
+    by_slope = xp.where(xp.isnan(error) & (room > 0), goal * scale * scale / steepness, np.inf)
+    by_slope = xp.where((centre == lower) | (centre == upper), by_slope, np.inf)
+    aim = xp.where(by_slope < np.inf, by_slope, xp.where(centre == 0, 1, abs(centre)))
+    aim = xp.where(is_sought, xp.where(has_error, sigmas * error, aim), 1)
+    course = Course(sigmas, xp.where(is_sought, room, 1), xp.maximum(aim, abs(centre)), noise)
+
+    # A model need not bear the NaN of a failed result, even for one evaluation.
+    sources = xp.where(success, owners, xp.argmax(minima.success))
+    profiles = _Profiles(
+        sweeps.for_results(owners),
+        jax.tree.map(lambda leaf: leaf[owners] if is_array(leaf) else leaf, x),
+        variables[:, None] == np.arange(minima.x.shape[1]),
+        sign,
+        *(xp.where(is_sought, array, 1) for array in (centre, value, scale)),
+        course,
+    )
+
+    def run() -> tuple[Search, Any, Any]:
+        return profiles.search(Search.first(end, aim, course, xp), minima.x[sources], xp)
+
+    search, points, rise = run() if xp is np else without_derivatives(run)
+    distance = search.aim if xp is np else profiles.with_derivatives(search, points)
+    end = xp.where(search.end == int(End.SOUGHT), int(End.LOST), search.end)
+    is_curved = end == int(End.BY_CURVATURE)
+    distance = xp.where(is_curved, sigmas * xp.where(has_error, error, 0), distance)
+    is_stopped = is_free & (
+        is_curved & (distance >= room) | (end == int(End.OPEN)) & (room < np.inf)
+    )
+    end = xp.where(is_stopped, int(End.AT_BOUND), end).reshape(len(part), -1)
+
+    # A lower minimum makes every interval of its result void.
+    is_lower = end == int(End.LOWER_MINIMUM)
+    has_lower = xp.any(is_lower, axis=1, keepdims=True)
+    lowest = xp.argmin(xp.where(is_lower, rise.reshape(end.shape), np.inf), axis=1)
+    better = xp.where(
+        has_lower, points.reshape(*end.shape, -1)[np.arange(len(part)), lowest], np.nan
+    )
+    end = xp.where(has_lower, int(End.LOWER_MINIMUM), end).ravel()
+    ends = xp.where(end <= int(End.BY_CURVATURE), centre + sign * distance, bound)
+    ends = xp.where(end <= int(End.OPEN), ends, np.nan)
+    return ends.reshape(shape), end.reshape(shape), better

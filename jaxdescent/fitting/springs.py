@@ -1,0 +1,157 @@
+"""Solves in which a spring pulls one variable away from the minimum.
+
+Wherever the variable comes to rest, the others are at their best. So the point is on the profile,
+and the spring's force is the profile's slope. Which variable it pulls, how hard and where to are
+data, so one sweep serves every side of every variable, within the solve's own bounds.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdescent.compiler.skeleton import is_array
+from jaxdescent.fitting.columns import namespace
+from jaxdescent.options.options import Options
+from jaxdescent.problem.function import Recipe
+from jaxdescent.problem.layout import Layout
+from jaxdescent.problem.squares import SumOfSquares, Terms, with_jacobian
+from jaxdescent.result import Result, Side
+from jaxdescent.run.dispatch import solve_many
+from jaxdescent.run.job import fill_marks, is_mark, part_inputs
+
+_OF_SWEEPS = ("mesh", "lanes", "workers")
+
+
+class Spring(NamedTuple):
+    """It adds half the square of its `strain` to the objective."""
+
+    weights: Any
+    """For each real variable. All but one are 0."""
+    anchor: Any
+    """Where it would hold that one. NaN ends the solve at its first evaluation."""
+
+    def strain(self, x: Any) -> Array:
+        return jnp.sum(self.weights * (Layout.of(x).ravel(x) - self.anchor))
+
+    def gradient(self, x: Any) -> Any:
+        """Of the strain."""
+        return Layout.of(x).unravel_gradient(self.weights)
+
+
+class Sweeps(NamedTuple):
+    """An objective with a spring as the last of its `args`, and the data of a batch of results."""
+
+    options: Options
+    of_sweep: dict[str, Any]
+    marked: Any
+    """The `args`, with marks for the `rows`."""
+    rows: list[Any]
+    """The arrays that each result has its own of."""
+
+    @classmethod
+    def of(
+        cls,
+        recipe: Recipe,
+        args: tuple[Any, ...],
+        axes: Any,
+        result: Result,
+        options: dict[str, Any],
+        read: Callable[..., Options] = lambda fun, options: Options.read(fun, **options),
+    ) -> "Sweeps":
+        """`axes` says which of `args` have a row for each of `result`."""
+        options = dict(options)
+        of_sweep = {name: options.pop(name) for name in _OF_SWEEPS if name in options}
+        if options.get("fixed") is None:
+            options["fixed"] = _fixed(result)
+        fun, options["jac"] = _with_spring(recipe)
+        checked = read(fun, options)
+        # The solve has warned of these data, and nobody sees what these solves record.
+        recipe = checked.function._replace(checks_args=False)
+        checked = checked._replace(function=recipe, history_rows=0, history_has_x=False)
+        _, marked, rows = part_inputs(np.empty(result.status.size, bool), args, axes)
+        return cls(checked, of_sweep, marked, rows[1:])
+
+    def for_results(self, places: np.ndarray) -> "Sweeps":
+        """With the rows at `places`."""
+        return self._replace(rows=[namespace(rows).asarray(rows)[places] for rows in self.rows])
+
+    def solve(self, starts: Any, springs: Spring) -> Result:
+        args = (*fill_marks(self.marked, self.rows), springs)
+        axes = (*jax.tree.map(lambda leaf: 0 if is_mark(leaf) else None, self.marked), 0)
+        return solve_many(self.options, starts, args, args_axes=axes, **self.of_sweep).results
+
+
+def _fixed(result: Result) -> Any:
+    """What the solve held, which is the same throughout a batch."""
+    if result._sides is None:
+        return None
+
+    def mask(sides: Any) -> Any:
+        xp = namespace(sides)
+        is_fixed = xp.asarray(sides)[(0,) * result.status.ndim] == Side.FIXED
+        return bool(is_fixed.all()) if xp is np and is_fixed.all() == is_fixed.any() else is_fixed
+
+    return jax.tree.map(mask, result._sides)
+
+
+def _with_spring(recipe: Recipe) -> tuple[Callable[..., Any], Any]:
+    """The objective, which gives no aux, and its `jac`."""
+    if isinstance(squares := recipe.fun, SumOfSquares):
+        jac = squares.jac and partial(_jacobian, recipe)
+        return _Squares(partial(_residuals, recipe), jac=jac, inner=squares), recipe.jac
+    if recipe.differentiates:
+        return partial(_value, recipe), recipe.jac
+    return partial(_value_and_gradient, recipe), True
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Squares(SumOfSquares):
+    """Those of `inner`, and one more that no loss discounts."""
+
+    inner: Any = None
+
+    def weigh(self, given: Any) -> tuple[Array, Terms]:
+        (value, terms), strain = self.inner.weigh(given[0]), given[1]
+
+        def extend(vector: Any, last: Any) -> Any:
+            return None if vector is None else jnp.append(vector, jnp.asarray(last, vector.dtype))
+
+        residuals = extend(terms.residuals, strain)
+        terms = Terms(residuals, residuals, extend(terms.slopes, 1), extend(terms.weights, 1))
+        return value + strain**2 / 2, terms
+
+
+def _plain(recipe: Recipe, output: Any) -> Any:
+    return output[0] if recipe.has_aux else output
+
+
+def _residuals(recipe: Any, x: Any, *args: Any) -> tuple[Any, Array]:
+    return _plain(recipe, recipe.fun.residuals(x, *args[:-1])), args[-1].strain(x)
+
+
+def _jacobian(recipe: Any, x: Any, *args: Any) -> list[Array]:
+    """A block of columns for each leaf of `x`."""
+    terms = recipe.fun.weigh(_residuals(recipe, x, *args)[0])[1]
+    blocks = with_jacobian(terms, recipe.fun.jac(x, *args[:-1]), x)[0].jacobian
+    pairs = zip(*map(jax.tree.leaves, (blocks, args[-1].gradient(x))), strict=True)
+    joined = [jnp.concatenate([block, row[None]]) for block, row in pairs]
+    return [block.reshape(len(block), -1) for block in joined]
+
+
+def _value(recipe: Recipe, x: Any, *args: Any) -> Array:
+    return _plain(recipe, recipe.fun(x, *args[:-1])) + args[-1].strain(x) ** 2 / 2
+
+
+def _value_and_gradient(recipe: Recipe, x: Any, *args: Any) -> tuple[Array, Any]:
+    output, strain = recipe.fun(x, *args[:-1]), args[-1].strain(x)
+    output, grad = output if recipe.jac is True else (output, recipe.jac(x, *args[:-1]))
+    layout = Layout.of(x)
+    vector = layout.ravel_gradient(jnp.asarray(grad) if is_array(x) else grad)
+    total = layout.unravel_gradient(vector + strain * args[-1].weights)
+    return _plain(recipe, output) + strain**2 / 2, total
