@@ -86,7 +86,7 @@ class Interval:
     def _troubles(self) -> Iterator[str]:
         kinds = np.asarray(self._kinds)
         is_batch, total = kinds.ndim > 2, f"{kinds[..., 0, 0].size:,}"
-        if count := np.sum(kinds[..., 0, 0] == End.LOWER_MINIMUM):
+        if count := np.sum(np.any(kinds == End.LOWER_MINIMUM, axis=(-2, -1))):
             yield (
                 f"The profiles of {count:,} of {total} results found a lower minimum, so their "
                 "intervals are NaN. Start those again from the intervals' better_x."
@@ -124,15 +124,15 @@ def _is_known(tree: Any) -> bool:
 
 def _entry(value: float, lower: float, upper: float, kinds: np.ndarray) -> str:
     """To the second digit of the nearer end's distance."""
-    if lower == upper:
-        return f"{value:.6g}" + ", fixed" * bool(End.AT_BOUND not in kinds)
+    if End.FIXED in kinds:
+        return f"{value:.6g}, fixed"
     spans = [span for span in (value - lower, upper - value) if 0 < span < math.inf]
 
     def show(number: float) -> str:
         if not (spans and math.isfinite(number) and number):
             return f"{number:.6g}"
         place = last_place(min(spans))
-        if -6 <= place <= 0:
+        if -_MOST_DIGITS <= place <= 0 and (place >= -6 or abs(number) >= 0.1):
             return f"{number:.{-place}f}"
         digits = math.floor(math.log10(abs(number))) - place
         return f"{number:.{min(max(digits, 1), _MOST_DIGITS)}e}"

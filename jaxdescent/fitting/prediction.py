@@ -136,6 +136,9 @@ def _linearised(squares: SumOfSquares, parameters: Any, data: Any) -> tuple[Arra
     """The residuals' Jacobian, with a row for each parameter; and the roots of their weights."""
     function, args = Recipe(squares, None, False, checks_args=False).trace(parameters, (data,))
     layout = Layout.of(parameters)
-    objective, vector = Objective(function, layout, args), layout.ravel(parameters)
+    objective, vector = (
+        Objective(function, layout, tuple(map(jnp.asarray, args))),
+        layout.ravel(parameters),
+    )
     terms: Any = objective.terms(vector)
     return objective.jacobian(vector), terms.roots(layout.eps)

@@ -21,7 +21,7 @@ from jaxdescent.fitting.springs import Spring, Sweeps
 from jaxdescent.problem.bounds import read_bounds
 from jaxdescent.problem.layout import is_inexact
 from jaxdescent.result import Result, Side
-from jaxdescent.status import Status, is_success
+from jaxdescent.status import is_success
 
 _MOST_BYTES = 2**28
 """Each search has a copy of its result's data, so a larger batch goes in parts."""
@@ -64,7 +64,7 @@ def profile(
             array[..., places] = own
         return array.reshape(*shape, 2, width)
 
-    ends, kinds = whole(ends, minima.x[:, None]), whole(kinds, int(End.BY_CURVATURE))
+    ends, kinds = whole(ends, minima.x[:, None]), whole(kinds, int(End.FIXED))
     tables = ends[..., 0, :], ends[..., 1, :], *(a.reshape(*shape, -1) for a in (better, minima.x))
     trees = [from_real_columns(table, result.x, len(shape), xp) for table in tables]
     interval = Interval(*on_device((*trees, kinds), place), sigmas, names)  # type: ignore[call-arg]
@@ -154,18 +154,20 @@ class _Profiles(NamedTuple):
         distance, strain = self.sign * (rest - self.centre), self.sign * root * (anchor - rest)
         fun = xp.where(is_wanted, fun, self.value).astype(x.dtype)
         rise = (fun - self.value) / self.scale / self.scale - strain**2 / 2
-        # At the limit of precision the value is as good as the dtype allows.
-        has_converged = is_success(status) | (status == int(Status.PRECISION_LIMIT))
-        return Reading(distance, rise, root * distance * strain, has_converged), x
+        return Reading(distance, rise, root * distance * strain, is_success(status)), x
 
     def search(self, first: Search, starts: Any, xp: Any) -> tuple[Search, Any, Any]:
-        """Also gives the last point of each, and the rise there."""
+        """Also gives the last point of each that was inside, and the rise there."""
 
         def go_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
             search, starts, rise, rounds = state
             is_sought = search.end == int(End.SOUGHT)
-            seen, x = self.read(search, starts, is_sought, xp)
-            moves = is_sought & (seen.has_converged | (seen.rise < self.course.sigmas**2 / 2))
+            # A spring that has missed starts at its aim, in case something is in the way.
+            aimed = xp.where(self.picks, (self.centre + self.sign * search.aim)[:, None], starts)
+            leaps = is_sought & (search.give < 1)
+            seen, x = self.read(search, xp.where(leaps[:, None], aimed, starts), is_sought, xp)
+            # A solve from outside the interval may be in another valley, and stay there.
+            moves = is_sought & (seen.rise < self.course.goal)
             starts, rise = xp.where(moves[:, None], x, starts), xp.where(moves, seen.rise, rise)
             return search.after(seen, self.course, xp), starts, rise, rounds + 1
 
@@ -219,17 +221,16 @@ def _profile(
         (scale == np.inf, End.OPEN),
         ((scale == 0) | (has_error & (noise > _LOUD * goal)), End.BY_CURVATURE),
         (room <= 0, End.AT_BOUND),
-        (~is_free, End.BY_CURVATURE),
+        (~is_free, End.FIXED),
         (~success, End.NO_MINIMUM),
     ):
         end = xp.where(condition, int(outcome), end)
     is_sought = end == int(End.SOUGHT)
     # Off a bound the rise begins as a line. With no error or slope, only the value suggests a size.
-    by_slope = xp.where(xp.isnan(error) & (room > 0), goal * scale * scale / steepness, np.inf)
-    by_slope = xp.where((centre == lower) | (centre == upper), by_slope, np.inf)
+    by_slope = xp.where((centre == lower) | (centre == upper), goal * scale**2 / steepness, np.inf)
     aim = xp.where(by_slope < np.inf, by_slope, xp.where(centre == 0, 1, abs(centre)))
     aim = xp.where(is_sought, xp.where(has_error, sigmas * error, aim), 1)
-    course = Course(sigmas, xp.where(is_sought, room, 1), xp.maximum(aim, abs(centre)), noise)
+    course = Course(sigmas, xp.where(is_sought, room, 1), aim, xp.maximum(aim, abs(centre)), noise)
 
     # A model need not bear the NaN of a failed result, even for one evaluation.
     sources = xp.where(success, owners, xp.argmax(minima.success))
@@ -243,16 +244,15 @@ def _profile(
     )
 
     def run() -> tuple[Search, Any, Any]:
-        return profiles.search(Search.first(end, aim, course, xp), minima.x[sources], xp)
+        return profiles.search(Search.first(end, course, xp), minima.x[sources], xp)
 
     search, points, rise = run() if xp is np else without_derivatives(run)
     distance = search.aim if xp is np else profiles.with_derivatives(search, points)
     end = xp.where(search.end == int(End.SOUGHT), int(End.LOST), search.end)
     is_curved = end == int(End.BY_CURVATURE)
     distance = xp.where(is_curved, sigmas * xp.where(has_error, error, 0), distance)
-    is_stopped = is_free & (
-        is_curved & (distance >= room) | (end == int(End.OPEN)) & (room < np.inf)
-    )
+    distance = xp.where(is_free, distance, 0)
+    is_stopped = (is_curved & (distance >= room)) | ((end == int(End.OPEN)) & (room < np.inf))
     end = xp.where(is_stopped, int(End.AT_BOUND), end).reshape(len(part), -1)
 
     # A lower minimum makes every interval of its result void.
@@ -263,6 +263,6 @@ def _profile(
         has_lower, points.reshape(*end.shape, -1)[np.arange(len(part)), lowest], np.nan
     )
     end = xp.where(has_lower, int(End.LOWER_MINIMUM), end).ravel()
-    ends = xp.where(end <= int(End.BY_CURVATURE), centre + sign * distance, bound)
+    ends = xp.where(end <= int(End.FIXED), centre + sign * distance, bound)
     ends = xp.where(end <= int(End.OPEN), ends, np.nan)
     return ends.reshape(shape), end.reshape(shape), better
