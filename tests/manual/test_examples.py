@@ -25,3 +25,12 @@ def test_adam_then_lbfgs():
     example = runpy.run_path(str(EXAMPLES / "adam_then_lbfgs.py"))
     assert example["rough"].fun < example["loss"](example["model"], *example["data"]) / 10
     assert example["polished"].fun < min(example["rough"].fun / 100, 1e-5)
+
+
+def test_lifetime_image():
+    example = runpy.run_path(str(EXAMPLES / "lifetime_image.py"))
+    fits, is_lit = example["fits"], example["is_lit"]
+    assert (fits.result.success == is_lit).all()
+    scores = ((fits[0][..., 1] - example["lifetime"]) / fits.stderr[..., 1])[is_lit]
+    assert_allclose([scores.mean(), scores.std()], [0, 1], atol=0.1)
+    assert_allclose(example["is_covered"][is_lit].mean(), 0.683, atol=0.03)
