@@ -24,7 +24,6 @@ from jaxdescent.sweep.sweep import Sweep
 try:
     from matplotlib import colormaps
     from matplotlib.axes import Axes
-    from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator
 except ImportError:
     raise ImportError(
@@ -227,8 +226,7 @@ def maps(fits: Fit, axes: Any = None, *, errors: bool = False) -> np.ndarray:
         _draw_map(ax, np.where(success, abs(image) if is_complex else image, np.nan), has_failed)
         ax.set_title(f"|{title}|" if is_complex else title)
     if has_failed.any():
-        key = Patch(color=_FAILED_PIXEL, label=f"{has_failed.sum():,} failed")
-        axes.flat[0].legend(handles=[key], fontsize="small", loc="upper left", handlelength=0.8)
+        axes.flat[0].set_xlabel(f"{has_failed.sum():,} failed", color=_FAILED_PIXEL)
     return axes
 
 

@@ -25,7 +25,7 @@ def read_constraints(fixed: Any, bounds: Any, guess: Any, names: tuple[str, ...]
     if bounds is not None:
         lower, upper = read_bounds(bounds, guess, rows)
         _check_inside(leaves, lower, upper)
-        bounds = structure.unflatten(lower), structure.unflatten(upper)
+        bounds = tuple(structure.unflatten(map(_in_range, side)) for side in (lower, upper))
     entries = read_fixed(_by_name("fixed", fixed, guess, names, False), guess)
     masks = [
         np.array(bool(entry)) if entry is None or type(entry) is bool else entry
@@ -36,6 +36,14 @@ def read_constraints(fixed: Any, bounds: Any, guess: Any, names: tuple[str, ...]
         for leaf, mask in zip(leaves, masks, strict=True)
     )
     return None if fixed is None else jax.tree.unflatten(structure, masks), bounds, round(unknowns)
+
+
+def _in_range(side: Any) -> Any:
+    """A bound beyond the range that JAX computes in is none."""
+    if not isinstance(side, np.ndarray):
+        return side
+    largest = np.finfo(jax.dtypes.canonicalize_dtype(side.dtype)).max
+    return np.where(abs(side) > largest, np.copysign(np.inf, side), side)
 
 
 def _share(mask: Any) -> float:

@@ -63,7 +63,8 @@ def _between_points(fit: Fit, own: Series) -> Series | None:
     if not np.all(abs(y[np.searchsorted(x, own.x)] - own.y) <= rounding):
         return None
     for start in _gaps(given):
-        y[(given[start] < x) & (x < given[start + 1])] = np.nan
+        is_in_gap = (given[start] < x) & (x < given[start + 1])
+        y[is_in_gap] = error[is_in_gap] = np.nan
     return Series(x, y, error)
 
 

@@ -1,7 +1,9 @@
 """The likelihood of counts, in the form that Levenberg-Marquardt steps by."""
 
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,21 +29,26 @@ class Deviance(SumOfSquares):
     """
 
     def weigh(self, given: Any) -> tuple[Array, Terms]:
-        dtype = jnp.promote_types(jnp.result_type(*given), "float32")
-        means, counts = (array.astype(dtype) for array in given)
-        # A count that is far below round-off must not forbid a mean that underflows.
-        is_empty = counts <= float(jnp.finfo(dtype).eps) ** 2
-        shares = where(is_empty, 1, means / where(is_empty, 1, counts))
-        # Near μ = n the first difference is exact, so no more is lost than in rounding μ.
-        halves = where(is_empty, means, counts * ((shares - 1) - jnp.log(shares)))
-        halves = where((means < 0) | (counts < 0), jnp.inf, halves)
+        return _weigh(*given)
 
-        roots = where(halves <= 0, 0, jnp.sqrt(2 * where(halves <= 0, 1, halves)))
-        signed = where(means < counts, -roots, roots)
-        variances = where(is_empty, means + _LEAST_MEAN, means).ravel()
-        misfits = where(is_empty.ravel(), variances, (means - counts).ravel())
-        weights = 1 / variances
-        return jnp.sum(halves), Terms(signed, misfits, weights, weights)
+
+@partial(jax.jit, inline=True)  # So that it is traced once.
+def _weigh(means: Array, counts: Array) -> tuple[Array, Terms]:
+    dtype = jnp.promote_types(jnp.result_type(means, counts), "float32")
+    means, counts = means.astype(dtype), counts.astype(dtype)
+    # A count that is far below round-off must not forbid a mean that underflows.
+    is_empty = counts <= float(jnp.finfo(dtype).eps) ** 2
+    shares = where(is_empty, 1, means / where(is_empty, 1, counts))
+    # Near μ = n the first difference is exact, so no more is lost than in rounding μ.
+    halves = where(is_empty, means, counts * ((shares - 1) - jnp.log(shares)))
+    halves = where((means < 0) | (counts < 0), jnp.inf, halves)
+
+    roots = where(halves <= 0, 0, jnp.sqrt(2 * where(halves <= 0, 1, halves)))
+    signed = where(means < counts, -roots, roots)
+    variances = where(is_empty, means + _LEAST_MEAN, means).ravel()
+    misfits = where(is_empty.ravel(), variances, (means - counts).ravel())
+    weights = 1 / variances
+    return jnp.sum(halves), Terms(signed, misfits, weights, weights)
 
 
 def check_counts(counts: Any) -> None:

@@ -127,6 +127,8 @@ def _at(curve: Curve, parameters: Any, x: Any) -> Array:
 
 
 def _jacobian_at(curve: Curve, parameters: Any, x: Any) -> Array:
+    if jax.tree_util.treedef_is_leaf(jax.tree.structure(x)):  # jac may expect a row of points.
+        x = jnp.atleast_1d(x)
     shape = curve(x, parameters).shape
     blank = Data(x, np.zeros(shape), None, None, None, math.prod(shape))
     return curve.jacobian(parameters, blank)

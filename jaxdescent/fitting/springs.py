@@ -15,11 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdescent.compiler.settings import is_eager, is_jit_disabled
 from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.fitting.columns import namespace
 from jaxdescent.options.options import Options
 from jaxdescent.problem.function import Recipe
 from jaxdescent.problem.layout import Layout
+from jaxdescent.problem.objective import Function
 from jaxdescent.problem.squares import SumOfSquares, Terms, with_jacobian
 from jaxdescent.result import Result, Side
 from jaxdescent.run.dispatch import solve_many
@@ -73,6 +75,7 @@ class Sweeps(NamedTuple):
         checked = read(fun, options)
         # The solve has warned of these data, and nobody sees what these solves record.
         recipe = checked.function._replace(checks_args=False)
+        recipe = _TracedOnce(*recipe) if is_eager() and not is_jit_disabled() else recipe
         checked = checked._replace(function=recipe, history_rows=0, history_has_x=False)
         _, marked, rows = part_inputs(np.empty(result.status.size, bool), args, axes)
         return cls(checked, of_sweep, marked, rows[1:])
@@ -85,6 +88,18 @@ class Sweeps(NamedTuple):
         args = (*fill_marks(self.marked, self.rows), springs)
         axes = (*jax.tree.map(lambda leaf: 0 if is_mark(leaf) else None, self.marked), 0)
         return solve_many(self.options, starts, args, args_axes=axes, **self.of_sweep).results
+
+
+class _TracedOnce(Recipe):
+    """The rounds of one call differ only in their data, and tracing is much of a round's time."""
+
+    def trace(self, x: Any, args: Any, *rest: Any) -> tuple[Function, tuple[Any, ...]]:  # type: ignore[override]
+        leaves = jax.tree.leaves(args)
+        if not vars(self):
+            self.function, taken = super().trace(x, args, *rest)
+            places = {id(leaf): place for place, leaf in enumerate(leaves)}
+            self.places = [places[id(leaf)] for leaf in taken]
+        return self.function, tuple(leaves[place] for place in self.places)
 
 
 def _fixed(result: Result) -> Any:
