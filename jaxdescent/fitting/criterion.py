@@ -27,7 +27,7 @@ class Criterion:
 
     @classmethod
     def of(
-        cls, is_poisson: bool, unit: float, loss: Any, f_scale: Any, options: Any
+        cls, is_poisson: bool, unit: float, loss: Any, f_scale: Any, options: Any = None
     ) -> "Criterion":
         """`options` is None for a fit that has not kept them."""
         lasting = options and {n: value for n, value in options.items() if n not in _OF_ONE_CALL}

@@ -48,7 +48,7 @@ class Fit:
     _names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     _is_absolute: bool = dataclasses.field(metadata={"static": True})
     # The pickles of release 0.1.0 lack the rest, and so take these defaults.
-    _criterion: Criterion = Criterion.of(False, 1.0, "linear", 1.0, None)
+    _criterion: Criterion = Criterion.of(False, 1.0, "linear", 1.0)
     _cost: Any = None
     """`result.fun` in the criterion's unit, where it does not underflow."""
     _wanted: Any = None
@@ -164,16 +164,26 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         """The figures need no code, so a model or options that cannot be pickled stay behind."""
-        try:
-            pickle.dumps((self._curve, self._criterion))
-        except (pickle.PicklingError, AttributeError, TypeError):
-            bare = Criterion.of(self._is_poisson, self._criterion.unit, "linear", 1.0, None)
-            return {**vars(self), "_curve": None, "_criterion": bare}
-        return vars(self)
+        whole = self._criterion
+        loss, f_scale, _ = whole.skeleton.fill(whole.arrays)
+        has_model = _pickles((self._curve, loss))
+        bare = Criterion.of(whole.is_poisson, whole.unit, loss if has_model else "linear", f_scale)
+        return vars(self) | {
+            "_curve": self._curve if has_model else None,
+            "_criterion": whole if _pickles(whole) else bare,
+        }
 
     def __repr__(self) -> str:
         is_known = is_concrete(self.dof) and is_concrete(self.chisqr)
         return report(self) if is_known else "Fit(...)"
+
+
+def _pickles(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
 
 
 def _for_arithmetic(*trees: Any) -> tuple[Any, tuple[Any, ...]]:

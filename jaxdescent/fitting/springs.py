@@ -69,7 +69,7 @@ class Sweeps(NamedTuple):
         """`axes` says which of `args` have a row for each of `result`."""
         options = dict(options)
         of_sweep = {name: options.pop(name) for name in _OF_SWEEPS if name in options}
-        if options.get("fixed") is None:
+        if "fixed" not in options:
             options["fixed"] = _fixed(result)
         fun, options["jac"] = _with_spring(recipe)
         checked = read(fun, options)

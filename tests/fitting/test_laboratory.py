@@ -249,8 +249,43 @@ def test_named_parameters_are_printed_by_name():
     assert any(line.startswith("x layer.w = [1.") for line in lines)
 
 
+def test_a_peak_among_empty_bins_in_float32():
+    def peak(x, size, centre, width, level):
+        return size * jnp.exp(-(((x - centre) / width) ** 2) / 2) + level
+
+    x, counts = np.arange(40.0), np.r_[np.zeros(16), 2, 15, 26, 21, 4, np.zeros(19)]
+    with jax.enable_x64(False):
+        bounds = [0, 0, 0.1, 0], [1e100, 40, 20, 1e100]
+        fit = jd.curve_fit(peak, x, counts, [20, 17, 3, 1], likelihood="poisson", bounds=bounds)
+    centre = np.average(x, weights=counts)
+    width = np.average((x - centre) ** 2, weights=counts) ** 0.5
+    assert_allclose(fit[0], [68 / width / (2 * np.pi) ** 0.5, centre, width, 0], rtol=1e-4)
+    assert_allclose(fit.stderr[1:3], width / np.sqrt([68, 136]), rtol=1e-3)
+
+
 X = np.r_[np.linspace(0, 1, 10), np.linspace(4, 5, 10)]
 Y = 2 * X + 1 + 0.1 * np.random.default_rng(1).normal(size=20)
+
+
+@pytest.mark.thorough
+def test_every_argument_may_be_a_stack_and_the_model_may_bring_its_jacobian():
+    units, where = np.array([[1.0, 2], [3, 4]])[..., None], np.array([[True, False], [True, True]])
+    x, sigma = X * units, np.where(where[..., None], 0.1, 0) + 0 * X[None, None]
+    fits = jd.curve_fit(
+        lambda x, slope: slope * x,
+        x,
+        Y[None, None] + 0 * x,
+        {"slope": np.ones((2, 2))},
+        sigma,
+        True,
+        jac=lambda x, slope: x[:, None],
+        batch=("xdata", "ydata", "sigma", "p0"),
+        where=where,
+    )
+    slope, error = X @ Y / (X @ X), 0.1 / (X @ X) ** 0.5
+    assert_allclose((fits.interval().upper["slope"] * units[..., 0])[where], slope + error)
+    assert_allclose(fits.predict(x)[1][where], [error * X] * 3)
+    assert_allclose(fits.at((1, 0)).predict(6.0), [2 * slope, 2 * error])
 
 
 @pytest.mark.thorough

@@ -139,4 +139,8 @@ def test_what_a_pickle_holds_can_still_be_used():
     popt, pcov = fit = unpickled("fit")
     assert_allclose(np.diag(pcov), fit.stderr**2)
     assert_allclose(fit._curve(2.0, popt), decay(2.0, *popt))
+    assert_allclose(fit.predict(0.0), [popt[0], fit.stderr[0]])
+    assert_allclose(unpickled("fits").at(3).redchi, unpickled("fits").chisqr[3] / 6)
+    with pytest.raises(ValueError, match="fit again"):
+        fit.interval()
     assert_allclose(unpickled("fits").result[3].x, TRUTHS[3], atol=0.003)
