@@ -66,9 +66,9 @@ def real_columns(tree: Any, like: Any, rank: int = 0, xp: Any = np) -> Any:
 
     Where `like` is complex and `tree` is not, as for a flag, its entry serves for both parts.
     """
-    models, structure = jax.tree.flatten(like)
+    structure: Any = jax.tree.structure(like)
     parts: list[Any] = []
-    for model, leaf in zip(models, structure.flatten_up_to(tree), strict=True):
+    for model, leaf in zip(jax.tree.leaves(like), structure.flatten_up_to(tree), strict=True):
         if is_inexact(model):
             leaf = xp.asarray(leaf)
             pair = (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf, leaf)

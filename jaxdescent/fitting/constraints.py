@@ -25,7 +25,9 @@ def read_constraints(fixed: Any, bounds: Any, guess: Any, names: tuple[str, ...]
     if bounds is not None:
         lower, upper = read_bounds(bounds, guess, rows)
         _check_inside(leaves, lower, upper)
-        bounds = tuple(structure.unflatten(map(_in_range, side)) for side in (lower, upper))
+        bounds = tuple(
+            jax.tree.unflatten(structure, map(_in_range, side)) for side in (lower, upper)
+        )
     entries = read_fixed(_by_name("fixed", fixed, guess, names, False), guess)
     masks = [
         np.array(bool(entry)) if entry is None or type(entry) is bool else entry

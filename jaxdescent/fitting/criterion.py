@@ -55,7 +55,7 @@ class Criterion:
     def read(self, objective: SumOfSquares, options: dict[str, Any]) -> Options:
         """The checked options, with tolerances that suit `unit`."""
         checked = Options.read(objective, **options)
-        limits = checked.limits
+        limits: Any = checked.limits
         for name in ("gtol", "fatol") if self.unit != 1 else ():
             if (tolerance := getattr(limits, name)) is not None:
                 limits = limits._replace(**{name: np.float64(tolerance) / self.unit / self.unit})

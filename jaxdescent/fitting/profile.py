@@ -101,9 +101,13 @@ class _Minima(NamedTuple):
         reach = xp.sum(xp.where(errors > 0, abs(x) / errors, 0), axis=1)
         reach = reach if size is None else xp.maximum(reach, (size / scale).astype(x.dtype))
         noise = float(np.finfo(x.dtype).eps) * (abs(value) / scale / scale + reach)
-        limits = (xp.broadcast_to(a, x.shape).astype(x.dtype) for a in _box(bounds, rows.x, xp))
+        lower, upper = (
+            xp.broadcast_to(a, x.shape).astype(x.dtype) for a in _box(bounds, rows.x, xp)
+        )
         steepness = abs(real_columns(rows.jac, rows.x, 1, xp))
-        return cls(x, errors, sides != Side.FIXED, *limits, steepness, value, scale, noise, success)
+        return cls(
+            x, errors, sides != Side.FIXED, lower, upper, steepness, value, scale, noise, success
+        )
 
 
 def _box(bounds: Any, x: Any, xp: Any) -> list[Any]:
@@ -116,7 +120,7 @@ def _box(bounds: Any, x: Any, xp: Any) -> list[Any]:
         return xp.broadcast_to(far if entry is None else entry, leaf.shape[1:])
 
     trees = (
-        structure.unflatten([fill(*pair, far) for pair in zip(side, leaves, strict=True)])
+        jax.tree.unflatten(structure, [fill(*pair, far) for pair in zip(side, leaves, strict=True)])
         for side, far in zip(sides, (-np.inf, np.inf), strict=True)
     )
     return [real_columns(tree, x, 0, xp) for tree in trees]
@@ -190,7 +194,7 @@ class _Profiles(NamedTuple):
         def step(aim: Any) -> Any:
             seen = profiles.read(search._replace(aim=aim), starts, is_found, jnp)[0]
             is_sound = is_found & (seen.rise > 0) & (seen.slope > 0)
-            seen = Reading(*(jnp.where(is_sound, array, 1) for array in seen[:3]), is_sound)
+            seen = Reading._make(jnp.where(is_sound, array, 1) for array in seen)
             return seen.newton(course.sigmas, jnp)[0] - aim
 
         aim = jnp.where(is_found, search.aim, 1)
@@ -239,7 +243,9 @@ def _profile(
         jax.tree.map(lambda leaf: leaf[owners] if is_array(leaf) else leaf, x),
         variables[:, None] == np.arange(minima.x.shape[1]),
         sign,
-        *(xp.where(is_sought, array, 1) for array in (centre, value, scale)),
+        xp.where(is_sought, centre, 1),
+        xp.where(is_sought, value, 1),
+        xp.where(is_sought, scale, 1),
         course,
     )
 

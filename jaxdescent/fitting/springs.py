@@ -93,7 +93,7 @@ class Sweeps(NamedTuple):
 class _TracedOnce(Recipe):
     """The rounds of one call differ only in their data, and tracing is much of a round's time."""
 
-    def trace(self, x: Any, args: Any, *rest: Any) -> tuple[Function, tuple[Any, ...]]:  # type: ignore[override]
+    def trace(self, x: Any, args: Any, *rest: Any) -> tuple[Function, tuple[Any, ...]]:
         leaves = jax.tree.leaves(args)
         if not vars(self):
             self.function, taken = super().trace(x, args, *rest)
