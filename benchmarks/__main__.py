@@ -4,7 +4,7 @@ import argparse
 import subprocess
 import sys
 
-PROGRAMS = ("sweeps", "single", "latency", "scaling", "hypergradient", "fits", "landscapes")
+PROGRAMS = "sweeps single latency scaling hypergradient fits laboratory landscapes".split()
 
 
 def main() -> int:

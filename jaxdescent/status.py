@@ -63,9 +63,9 @@ _MESSAGES = {
     ),
     Status.PRECISION_LIMIT: (
         "Reached the limit of floating-point precision: round-off hides any better point. If gtol "
-        "is set, loosen it or leave it at None. If not, x may be far from the minimum: centre the "
-        "data, and remove variables that nearly cancel each other. Kinks, such as abs or max, can "
-        "look the same."
+        "is set, loosen it or leave it at None. If the value is as low as you need, as for a "
+        "network that fits its data to round-off, use x. If not, centre the data, and remove "
+        "variables that nearly cancel each other. Kinks, such as abs or max, can look the same."
     ),
     Status.MAXITER: (
         "Used all maxiter iterations. Raise maxiter or start again from x. If you chose a method "

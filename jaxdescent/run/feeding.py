@@ -42,11 +42,10 @@ class Tally(NamedTuple):
 
 
 def idle_pool(setup: Setup, args: Any, block: list[Array]) -> Pool:
-    def make(block: list[Array]) -> Pool:
-        count = choose_lanes(setup.job, args, block, setup.size)
-        return Lanes(setup.job, args, count).idle_pool(block)
+    def make(job: Job, args: Any, block: list[Array]) -> Pool:
+        return Lanes(job, args, choose_lanes(job, args, block, setup.size)).idle_pool(block)
 
-    return _on_each_device(setup.mesh, make, block)
+    return _on_each_device(setup, args, make, block)
 
 
 def feed(setup: Setup, args: Any, pool: Pool, block: list[Array], orders: Array, only: Any) -> Any:
@@ -54,10 +53,10 @@ def feed(setup: Setup, args: Any, pool: Pool, block: list[Array], orders: Array,
 
     It gives the pool, the results with marks for their arrays, those arrays, and a `Tally`.
     """
-    return _on_each_device(setup.mesh, partial(_feed, setup.job, args, only), pool, block, orders)
+    return _on_each_device(setup, args, partial(_feed, only), pool, block, orders)
 
 
-def _feed(job: Job, args: Any, only: Any, pool: Pool, block: list[Array], orders: Array) -> Any:
+def _feed(only: Any, job: Job, args: Any, pool: Pool, block: list[Array], orders: Array) -> Any:
     lanes = Lanes(job, args, pool.lanes, only)
     feeding = lanes.feed(pool, block, *orders)
 
@@ -74,15 +73,20 @@ def _feed(job: Job, args: Any, only: Any, pool: Pool, block: list[Array], orders
     return feeding.pool, marked, tables, jnp.concatenate([counts, slots])
 
 
-def _on_each_device(mesh: Mesh | None, function: Callable[..., Any], *operands: Any) -> Any:
-    if mesh is None:
-        return function(*operands)
+def _on_each_device(setup: Setup, args: Any, function: Callable[..., Any], *operands: Any) -> Any:
+    if (mesh := setup.mesh) is None:
+        return function(setup.job, args, *operands)
+    # An array that is only closed over would keep the type that it has outside the map.
+    shared, rest = split((setup.job, args))
 
-    def on_device(*operands: Any) -> Any:
-        arrays, skeleton = split(function(*jax.tree.map(lambda a: a[0], operands)))
+    def on_device(shared: list[Array], operands: Any) -> Any:
+        own = jax.tree.map(lambda a: a[0], operands)
+        arrays, skeleton = split(function(*rest.fill(shared), *own))
         return [array[None] for array in arrays], skeleton
 
     spec = PartitionSpec(mesh.axis_names)
-    mapped = jax.shard_map(on_device, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    arrays, skeleton = mapped(*operands)
+    specs = {"in_specs": (PartitionSpec(), spec), "out_specs": spec}
+    arrays, skeleton = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(
+        shared, operands
+    )
     return skeleton.fill(arrays)

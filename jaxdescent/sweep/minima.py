@@ -46,7 +46,7 @@ class Minima:
         if len(self):
             lines.append(f"  {'fun':<17}{'count':>7}  x")
         for row in range(min(len(self), _ROWS_SHOWN)):
-            x = abridge(_take(self.x, row))
+            x = abridge(_take(self.x, row), indent=28)
             lines.append(f"  {self.fun[row]:<17.9g}{self.count[row]:>7,}  {x}")
         if len(self) > _ROWS_SHOWN:
             lines.append(f"  and {len(self) - _ROWS_SHOWN:,} more")

@@ -208,3 +208,14 @@ def test_slow_starts_finish_alone_with_their_own_data():
     assert steps.max() > 3000
     assert_allclose(results.nit, steps)
     assert_allclose(results.x, (1 - rates) ** steps, rtol=1e-9)
+
+
+def test_a_network_that_is_solved_to_round_off_is_told_to_use_x():
+    def misfit(p, x):
+        return p[2] @ jnp.tanh(p[0][:, None] * x[None] + p[1][:, None]) - jnp.sin(2 * x)
+
+    with jax.enable_x64(False):
+        start = np.random.default_rng(0).normal(size=(3, 16))
+        result = jd.least_squares(misfit, start, np.linspace(-2, 2, 32))
+    assert result.fun < 1e-6
+    assert "far from" not in result.message and (result.success or "use x" in result.message)

@@ -198,3 +198,11 @@ def test_a_solve_is_differentiated_inside_shard_map():
     found, x = jax.jit(slopes)(TARGETS)
     assert_allclose(found, 3)
     assert_allclose(x, 3 * TARGETS, atol=1e-8)
+
+
+def test_a_batch_of_fits_on_a_mesh():
+    t, sizes = np.linspace(0, 4, 16), np.arange(1.0, 9)
+    mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("fits",))
+    rows, options = np.outer(sizes, np.exp(-t)), {"batch": True, "gtol": 1e-9, "mesh": mesh}
+    fits = jd.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), t, rows, [3, 2], **options)
+    assert_allclose(fits[0], np.c_[sizes, np.ones(8)], rtol=1e-7)
