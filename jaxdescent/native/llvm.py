@@ -68,7 +68,10 @@ class Library:
         thread.shutdown(wait=False)
 
     def address(self, function: str) -> int:
-        return self._loaded.result()[1][function]
+        try:
+            return self._loaded.result()[1][function]
+        except RuntimeError as error:
+            raise Unsupported(f"this, since LLVM has refused it ({error})") from error
 
 
 def _cache_folder() -> Path | None:
