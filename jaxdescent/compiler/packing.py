@@ -1,13 +1,8 @@
-"""Gathering many small arrays into a few.
-
-Every array that a loop carries costs a kernel, and every one that crosses a compiled call
-costs microseconds. Inside a kernel, unpacking is free.
-"""
+"""Gathering many small arrays into a few, since each that crosses a compiled call costs time."""
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -17,49 +12,11 @@ from jax import Array
 
 from jaxdescent.compiler.sharding import is_unsharded
 
-_LONGEST_STACK = 8
-"""XLA computes up to this many entries of a stack in the one kernel that writes it."""
 _LARGEST_GATHERED = 2**10
 
 
 def _static() -> Any:
     return dataclasses.field(metadata={"static": True})
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Stacks:
-    """What a loop carries, with its scalars, or each batch of them, stacked by type."""
-
-    arrays: list[Array]
-    groups: tuple[tuple[int, ...], ...] = _static()
-    """For each of `arrays`, the places of those that it holds."""
-
-    @classmethod
-    def of(cls, arrays: Sequence[Array], types: Sequence[Any], batch: tuple[int, ...]) -> "Stacks":
-        alike: dict[Any, list[int]] = {}
-        for place, kind in enumerate(types):
-            is_stacked = (
-                kind.shape == batch and not kind.weak_type and not kind.sharding.mesh.explicit_axes
-            )
-            alike.setdefault(kind if is_stacked else place, []).append(place)
-        groups = (
-            tuple(places[first : first + _LONGEST_STACK])
-            for places in alike.values()
-            for first in range(0, len(places), _LONGEST_STACK)
-        )
-        return cls([], tuple(groups)).refill(arrays)
-
-    def refill(self, arrays: Sequence[Array]) -> "Stacks":
-        groups = ([arrays[place] for place in places] for places in self.groups)
-        return Stacks([jnp.stack(g) if len(g) > 1 else g[0] for g in groups], self.groups)
-
-    def unpack(self) -> list[Array]:
-        found: dict[int, Array] = {}
-        for places, array in zip(self.groups, self.arrays, strict=True):
-            parts = jnp.unstack(array) if len(places) > 1 else [array]
-            found.update(zip(places, parts, strict=True))
-        return [found[place] for place in range(len(found))]
 
 
 @jax.tree_util.register_dataclass

@@ -13,9 +13,6 @@ from jaxdescent.compiler.graph import ELEMENTWISE, Graph, Step
 from jaxdescent.compiler.jaxprs import bind
 from jaxdescent.compiler.sharding import is_unsharded_type
 
-# XLA makes three scalar kernels of a longer reduction.
-_LONGEST_REDUCTION = 32
-_MOST_FOLDS = 32
 _ROW = 500
 """A long vector is reduced in rows, which bounds the round-off and lets threads share the work."""
 _SLOW_ALONE = COSTLY - {"div", "sqrt"}
@@ -25,15 +22,6 @@ COMBINERS: dict[str, tuple[Callable[[Array, Array], Array], float]] = {
     "reduce_max": (lax.max, -jnp.inf),
     "reduce_min": (lax.min, jnp.inf),
 }
-
-
-def folded_reduction(eqn: Any, inputs: list[Any], batch: Any) -> list[Any]:
-    """Combine slices of a vector of middling length, so that reducing it is one vector kernel."""
-    vector, name = inputs[0], eqn.primitive.name
-    if not _reduces_a_vector(eqn):
-        return []
-    folds = -(-vector.size // _LONGEST_REDUCTION)
-    return bind(eqn, [fold(vector, 0, folds, name)]) if 1 < folds <= _MOST_FOLDS else []
 
 
 def _reduces_a_vector(eqn: Any) -> bool:

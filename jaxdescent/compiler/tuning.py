@@ -13,10 +13,7 @@ from jax.core import eval_jaxpr
 from jaxdescent.compiler.barriers import barrier, find_barriers
 from jaxdescent.compiler.graph import Graph, Step
 from jaxdescent.compiler.jaxprs import bind, equations, is_counted_loop, repeat_like
-from jaxdescent.compiler.packing import Stacks
 from jaxdescent.compiler.reductions import (
-    COMBINERS,
-    folded_reduction,
     gather_long_reductions,
     reduce_together,
 )
@@ -81,17 +78,11 @@ def _while(eqn: Any, inputs: list[Any], batch: _Batch) -> list[Any]:
     tested, shared, carried = split_while_inputs(eqn, inputs)
     if test.out_avals[0].shape:  # It came out of `vmap`.
         return []
-    if batch is None or _is_rare(body, batch):
-        return lax.while_loop(
-            lambda arrays: _evaluate(test, [*tested, *arrays], batch)[0],
-            lambda arrays: _evaluate(body, [*shared, *arrays], batch),
-            carried,
-        )
     return lax.while_loop(
-        lambda stacks: _evaluate(test, [*tested, *stacks.unpack()], batch)[0],
-        lambda stacks: stacks.refill(_evaluate(body, [*shared, *stacks.unpack()], batch)),
-        Stacks.of(carried, body.out_avals, batch),
-    ).unpack()
+        lambda arrays: _evaluate(test, [*tested, *arrays], batch)[0],
+        lambda arrays: _evaluate(body, [*shared, *arrays], batch),
+        carried,
+    )
 
 
 def split_while_inputs(eqn: Any, inputs: list[Any]) -> tuple[list[Any], ...]:
@@ -129,9 +120,4 @@ def _scan(eqn: Any, inputs: list[Any], batch: _Batch) -> list[Any]:
 
 
 # A rule returns the outputs, or none to leave the equation as it is.
-_RULES = {
-    "while": _while,
-    "cond": _cond,
-    "scan": _scan,
-    **dict.fromkeys(COMBINERS, folded_reduction),
-}
+_RULES = {"while": _while, "cond": _cond, "scan": _scan}
