@@ -15,6 +15,7 @@ from jaxdescent.methods.levenberg_marquardt import LevenbergMarquardt
 from jaxdescent.methods.newton import Newton
 from jaxdescent.methods.steepest import SteepestDescent
 from jaxdescent.optax_adapter import as_optax
+from jaxdescent.problem.constraints import Constraint
 from jaxdescent.problem.squares import SumOfSquares
 from jaxdescent.result import History, Result
 from jaxdescent.run.pacing import Interrupted
@@ -35,6 +36,7 @@ __all__ = [
     "LBFGS",
     "Armijo",
     "ConjugateGradient",
+    "Constraint",
     "Exact",
     "FixedStep",
     "History",

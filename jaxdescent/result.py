@@ -44,6 +44,11 @@ class Blur(NamedTuple):
     """Its product with any such move is at most about √(2n·`fun`)."""
 
 
+class Feasibility(NamedTuple):
+    violation: Array
+    multipliers: list[Any]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
@@ -66,6 +71,19 @@ class Result:
     """Of a `SumOfSquares` at `x`, from `minimize` and `least_squares`."""
     _sides: Any = None
     """A `Side` for each variable, or None if there are no bounds and nothing is fixed."""
+    _feasibility: Feasibility | None = None
+
+    @property
+    def violation(self) -> Any:
+        """The most by which a constraint is missed at `x`, in that constraint's own units."""
+        if self._feasibility is None:
+            return np.zeros(np.shape(self.fun), self.fun.dtype)[()]
+        return self._feasibility.violation
+
+    @property
+    def multipliers(self) -> list[Any]:
+        """λ for each constraint, shaped like its values, and signed so that ∇f + Σλ∇c = 0."""
+        return [] if self._feasibility is None else self._feasibility.multipliers
 
     @property
     def cost(self) -> Array:
@@ -128,6 +146,10 @@ def describe(result: Result) -> list[str]:
         f"  jac   at most {steepest:.2g} in size" + " off the bounds" * (held.size > 0),
         f"  nit   {result.nit}, nfev {result.nfev}",
     ]
+    if result._feasibility is not None:
+        active = [np.ravel(leaf) != 0 for leaf in jax.tree.leaves(result.multipliers)]
+        count = f"{sum(map(np.sum, active)):,} of {sum(map(len, active)):,} constraints active"
+        lines[2] = f"  violation {result.violation:.2g}, with {count}"
     if held.size:
         named = [f"{name_of(result.jac, i)} ({Side(sides[i]).name.lower()})" for i in held[:4]]
         more = f" and {held.size - 4:,} more" * (held.size > 4)

@@ -19,6 +19,9 @@ def minimize(
     method: Any = None,
     bounds: Any = None,
     fixed: Any = None,
+    constraints: Any = (),
+    ctol: Any = None,
+    l1: Any = None,
     has_aux: bool = False,
     jac: Any = None,
     gtol: Any = None,
@@ -52,6 +55,10 @@ def minimize(
         bounds: `(lower, upper)`, each a scalar, an array, None or a pytree prefix of
             `x0`; or `scipy.optimize.Bounds`; or one `(low, high)` pair per variable.
         fixed: A pytree prefix of `x0`, True or a boolean array where `x0` must not move.
+        constraints: One or a list, each a `Constraint` or one of SciPy's three forms.
+        ctol: The most that a constraint may be missed by, in its own units. None asks for
+            feasibility to the limit of precision.
+        l1: Adds Σwᵢ|xᵢ|, and gives exact zeros. A weight, or a pytree prefix of `x0`.
         has_aux: Whether `fun` returns `(value, aux)`.
         jac: None for reverse mode, "forward", a function like `jax.grad(fun)`, or True
             when `fun` returns `(value, gradient)`.
@@ -86,6 +93,9 @@ def minimize(
         method=method,
         bounds=bounds,
         fixed=fixed,
+        constraints=constraints,
+        ctol=ctol,
+        l1=l1,
         has_aux=has_aux,
         jac=jac,
         gtol=gtol,

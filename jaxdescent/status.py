@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 11
     UNBOUNDED = 12
     INVALID_BOUNDS = 13
+    INFEASIBLE = 14
 
     @property
     def message(self) -> str:
@@ -65,7 +66,7 @@ _MESSAGES = {
         "Reached the limit of floating-point precision: round-off hides any better point. If gtol "
         "is set, loosen it or leave it at None. If not, x may be far from the minimum: centre the "
         "data, and remove variables that nearly cancel each other. Kinks, such as abs or max, can "
-        "look the same."
+        "look the same: for a sum of abs(x), use l1=."
     ),
     Status.MAXITER: (
         "Used all maxiter iterations. Raise maxiter or start again from x. If you chose a method "
@@ -76,13 +77,14 @@ _MESSAGES = {
     Status.CALLBACK: "The callback stopped the run. Start again from x to go on.",
     Status.STALLED: (
         "The steps no longer lower the value, though x is not a smooth minimum. Check the "
-        "gradient with check_gradient, and look for kinks such as abs or max. With a fixed step, "
-        "try another size or another start."
+        "gradient with check_gradient, and look for kinks such as abs or max: for a sum of "
+        "abs(x), use l1=. With a fixed step, try another size or another start."
     ),
     Status.LINE_SEARCH_FAILED: (
         "The line search found no lower value where the gradient promised one. Check the "
         "gradient with check_gradient, and that the objective is smooth and deterministic. If it "
-        "holds an ODE solve or another inner solver, tighten that one's tolerance."
+        "holds an ODE solve or another inner solver, tighten that one's tolerance. If x is at a "
+        "kink, such as that of abs or max, write it as a constraint, or a sum of abs(x) as l1=."
     ),
     Status.NON_FINITE: (
         "Met a non-finite (NaN or infinite) point, value or gradient, at x0 or at every step "
@@ -95,5 +97,9 @@ _MESSAGES = {
     Status.INVALID_BOUNDS: (
         "The bounds leave no room: a lower bound is above its upper bound, or is NaN. "
         "Check the order of (lower, upper)."
+    ),
+    Status.INFEASIBLE: (
+        "No point near x meets all the constraints and bounds: x is where they are missed least. "
+        "Those with the largest multipliers conflict. If they are nonlinear, try another start."
     ),
 }

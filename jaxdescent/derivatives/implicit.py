@@ -27,8 +27,20 @@ from jaxdescent.status import is_sound
 
 def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:
     """The same outcome, as a function of `args`, closed-over values and the bounds."""
-    computation, captured = trace(machine.objective.evaluate, outcome.point.x)
-    linear_solver = machine.options.linear_solver
+    evaluate, solver = machine.objective.evaluate, machine.options.linear_solver
+    point = stationary_point(evaluate, machine.box, outcome.point, is_sound(outcome.status), solver)
+    return outcome._replace(point=point)
+
+
+def stationary_point(
+    function: Callable[[Array], Point],
+    box: Box | None,
+    point: Point,
+    sound: Array,
+    linear_solver: Any,
+) -> Point:
+    """`point`, moving with the `box` and with all that `function` closes over, if it is `sound`."""
+    computation, captured = trace(function, point.x)
 
     @jax.custom_jvp
     def solution(captured: list[Any], box: Box | None, point: Point, sound: Array) -> Point:
@@ -80,8 +92,7 @@ def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:
         )
 
     solution.defjvp(solution_jvp, symbolic_zeros=True)
-    point = solution(captured, machine.box, outcome.point, is_sound(outcome.status))
-    return outcome._replace(point=point)
+    return solution(captured, box, point, sound)
 
 
 def _is_live(tangent: Any) -> bool:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxdescent.common.vectors import dot, largest, norm, ratio, select, where
 from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like, vary
 from jaxdescent.machine import lines, stopping
-from jaxdescent.machine.outcome import publish
+from jaxdescent.machine.outcome import Outcome, publish
 from jaxdescent.machine.state import NO_LINE, Move, Progress, Ray, Record, State
 from jaxdescent.methods.base import Attempt, Iterate
 from jaxdescent.methods.choice import default_method
@@ -22,7 +22,7 @@ from jaxdescent.options.options import Options
 from jaxdescent.problem.bounds import Box, reduced_gradient
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Objective
-from jaxdescent.result import Blur
+from jaxdescent.result import Blur, Result
 from jaxdescent.searches.base import Line
 from jaxdescent.status import Status
 from jaxdescent.watching.history import blank_history
@@ -33,6 +33,7 @@ class Machine:
 
     def __init__(self, options: Options, layout: Layout, box: Box | None, args: Any) -> None:
         self.options, self.limits, self.layout, self.box = options, options.limits, layout, box
+        self.args = args
         max_step = options.max_step and layout.spread("max_step", options.max_step, jnp.inf)
         self.method = options.method or default_method(layout.size)
         objective = Objective(options.function, layout, args, box, max_step)
@@ -80,6 +81,13 @@ class Machine:
         """The objective with the user's preconditioner, or else one that a review has measured."""
         chosen = metric if self.preconditioner is None else self.preconditioner
         return self.objective.preconditioned(as_function(chosen, self.layout))
+
+    def shown(self, outcome: Outcome) -> Outcome:
+        """In the user's terms. A machine that solves one part of the user's problem has others."""
+        return outcome
+
+    def result_so_far(self, outcome: Outcome) -> Result:
+        return outcome.result(self.layout, self.box)
 
     def advance(self, state: State) -> State:
         """One pass. A run that is not stepping keeps all but its line search."""

@@ -9,13 +9,31 @@ from jax import Array
 from jaxdescent.common.vectors import select, where
 from jaxdescent.machine.state import State
 from jaxdescent.problem.bounds import Box
+from jaxdescent.problem.constraints import Shapes
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Point
-from jaxdescent.result import Blur, History, Result, Side
+from jaxdescent.result import Blur, Feasibility, History, Result, Side
 from jaxdescent.searches.base import Trial
 from jaxdescent.status import Status, is_success
 from jaxdescent.watching.callback import ask_callback
 from jaxdescent.watching.history import pad_history, write_row
+
+
+class Scales(NamedTuple):
+    """How much the constraints and the objective vary, as the variables do by their `lengths`."""
+
+    lengths: Array
+    sizes: Array
+    height: Array
+
+
+class Dual(NamedTuple):
+    """What a run has come to with its general constraints."""
+
+    multipliers: Array
+    violation: Array
+    scales: Scales
+    shapes: Shapes
 
 
 class Outcome(NamedTuple):
@@ -25,6 +43,7 @@ class Outcome(NamedTuple):
     status: Array
     history: History | None
     blur: Blur | None
+    dual: Dual | None = None
 
     @classmethod
     def of(cls, state: State) -> "Outcome":
@@ -43,7 +62,9 @@ class Outcome(NamedTuple):
             history = history._replace(x=jax.vmap(layout.unravel_floats)(history.x))
         sides = _sides(x, layout, box)
         x, jac = layout.unravel(x), layout.unravel_gradient(grad)
-        return Result(x, value, jac, aux, self.nit, self.nfev, self.status, history, None, sides)
+        counts, dual = (self.nit, self.nfev, self.status), self.dual
+        feasibility = dual and Feasibility(dual.violation, dual.shapes.unravel(dual.multipliers))
+        return Result(x, value, jac, aux, *counts, history, None, sides, feasibility)
 
 
 def publish(
@@ -55,11 +76,12 @@ def publish(
         is_best = (state.nit == 0) | (point.value <= best.value + trial.noise)
         best = select(moved & is_best, point, best)
     if history is not None:
-        row = History(*point[:2], grad_norm, where(stepped, trial.step / state.ray.unit, 0))
+        shown = machine.shown(Outcome(point, state.nit, state.nfev, status, None, None)).point
+        row = History(*shown[:2], grad_norm, where(stepped, trial.step / state.ray.unit, 0))
         history = write_row(history, state.nit, stepped | (moved & (state.nit == 0)), row)
     if (callback := machine.options.callback) is not None:
         so_far = Outcome.of(state._replace(best=None, history=None))
-        stop = ask_callback(callback, so_far.result(machine.layout, machine.box), stepped)
+        stop = ask_callback(callback, machine.result_so_far(so_far), stepped)
         status = where(stop & state.is_running, int(Status.CALLBACK), status)
     return state._replace(best=best, history=history, status=status)
 

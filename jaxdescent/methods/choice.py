@@ -54,5 +54,11 @@ def method_for(fun: Any, method: Any) -> Method | None:
     return method
 
 
+def method_without_residuals(method: Any) -> Method | None:
+    """`read_method`, for an objective that an ℓ₁ term keeps from being a sum of squares."""
+    method = read_method(method)
+    return None if isinstance(method, LevenbergMarquardt) else method
+
+
 def default_method(size: int) -> Method:
     return _BY_NAME["bfgs" if size <= LARGEST_DENSE else "lbfgs"]

@@ -15,11 +15,12 @@ from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.sharding import varying_axes
 from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.methods.base import Method
-from jaxdescent.methods.choice import method_for
+from jaxdescent.methods.choice import method_for, method_without_residuals
 from jaxdescent.options.limits import Limits
 from jaxdescent.options.spellings import advice_for, from_scipy
 from jaxdescent.problem.bounds import read_bounds
-from jaxdescent.problem.function import Recipe
+from jaxdescent.problem.constraints import read_constraints, read_weights, trace_constraints
+from jaxdescent.problem.function import Recipe, as_args
 from jaxdescent.problem.layout import spread_prefix, working_dtype
 from jaxdescent.problem.models import hold_model_state
 
@@ -46,6 +47,15 @@ class Options(NamedTuple):
     max_step: Any
     appendix: Callable[..., Any] | None = None
     """From the machine, the last point and the result, what a result carries in place of `aux`."""
+    constraints: Any = None
+    """A list of `Named` ones, and once they are traced their `Constraints`."""
+    ctol: Any = None
+    l1: Any = None
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether one smooth solve within bounds is not enough."""
+        return self.constraints is not None or self.l1 is not None
 
     @property
     def calls_back(self) -> bool:
@@ -70,6 +80,9 @@ class Options(NamedTuple):
         method: Any = None,
         bounds: Any = None,
         fixed: Any = None,
+        constraints: Any = (),
+        ctol: Any = None,
+        l1: Any = None,
         has_aux: bool = False,
         jac: Any = None,
         gtol: Any = None,
@@ -103,7 +116,7 @@ class Options(NamedTuple):
         rows = checks.static_count("With history, maxiter", maxiter, 0) + 1 if history else 0
         return cls(
             Recipe.read(fun, jac, has_aux),
-            method_for(fun, method),
+            method_for(fun, method) if l1 is None else method_without_residuals(method),
             limits,
             rows,
             bool(history) and history != "values",
@@ -114,6 +127,9 @@ class Options(NamedTuple):
             bounds,
             fixed,
             max_step,
+            constraints=read_constraints(constraints),
+            ctol=None if ctol is None else _tolerance("ctol", ctol),
+            l1=l1,
         )
 
     def for_start(self, x0: Any, batch_axes: int = 0) -> "Options":
@@ -123,13 +139,17 @@ class Options(NamedTuple):
             bounds=None if self.bounds is None else read_bounds(self.bounds, x0, batch_axes),
             fixed=hold_model_state(None if self.fixed is None else read_fixed(self.fixed, x0), x0),
             max_step=None if self.max_step is None else read_lengths("max_step", self.max_step, x0),
+            ctol=None if self.ctol is None else self.ctol.astype(working_dtype(x0)),
+            l1=None if self.l1 is None else read_weights(self.l1, x0),
         )
 
     def traced(self, x: Any, args: Any) -> tuple["Options", tuple[Any, ...]]:
         """With the function as it is now, at points like `x`; and the arrays to give it."""
         axes = frozenset() if is_eager() else varying_axes(split(self[1:])[0])
-        function, args = self.function.trace(x, args, self.fixed, axes)
-        return self._replace(function=function), args
+        function, taken = self.function.trace(x, args, self.fixed, axes)
+        named = self.constraints
+        constraints = named and trace_constraints(named, x, as_args(args), taken, function.axes)
+        return self._replace(function=function, constraints=constraints), taken
 
 
 def _unknown_option(name: str) -> TypeError:

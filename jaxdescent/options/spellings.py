@@ -17,6 +17,8 @@ _METHODS = {
     "trust-ncg": "newton-cg",
     "trust-krylov": "newton-cg",
     "tnc": "newton-cg",
+    "slsqp": None,
+    "trust-constr": None,
 }
 _WITHOUT_GRADIENTS = ("nelder-mead", "powell", "cobyla", "cobyqa")
 _IN_OPTIONS = {
@@ -31,6 +33,7 @@ _IN_OPTIONS = {
     "maxfev": ("maxfev",),
     "return_all": ("history",),
     "disp": ("progress",),
+    "verbose": ("progress",),
 }
 _OF_METHODS = ("maxcor", "c1", "c2")
 _UNSET = {"gtol_norm": math.inf, "fatol": 0, "frtol": 0, "xatol": 0, "history": 0, "progress": 0}
@@ -43,6 +46,11 @@ _INSTEAD = {
         ("tr_solver", "tr_options", "factor", "diag", "initial_trust_radius", "maxls"),
         "leave it out, since the method chooses for itself",
     ),
+    **dict.fromkeys(
+        ("barrier_tol", "initial_constr_penalty", "initial_tr_radius", "sparse_jacobian"),
+        "leave it out, since the method for constraints chooses for itself",
+    ),
+    "catol": "write ctol=",
     "max_trust_radius": "write max_step=",
     "xrtol": "write xatol=, or leave it out to go on to the limit of precision",
     "hess_inv0": "write method=BFGS(preconditioner=...)",
@@ -107,7 +115,7 @@ def _take_options(ours: dict[str, Any], options: Any) -> None:
             advice = _INSTEAD.get(key, f"its keys are {keys}, and any other option is a keyword")
             raise TypeError(f"options cannot hold {key!r}: {advice}.")
         for name in _IN_OPTIONS.get(key, ()):
-            is_flag = key in ("disp", "return_all")
+            is_flag = key in ("disp", "verbose", "return_all")
             put(ours, name, value > 0 if is_flag else value, f"options[{key!r}]")
     if "maxcor" in given:
         method = read_method(ours.get("method")) or LBFGS()

@@ -48,6 +48,8 @@ class Walker(NamedTuple):
     """Whether it has reached the target."""
     best: Outcome
     history: History | None
+    local: Any = None
+    """The carry of the loop that finds each minimum, if one solve does not."""
 
 
 class Walk(OuterLoop):
@@ -77,8 +79,11 @@ class Walk(OuterLoop):
         return machine, walker.start
 
     def after(self, machine: Machine, walker: Walker, state: State) -> Walker:
-        """Judge the solve that has ended, by Metropolis's rule, and draw the next start."""
-        found, best, solves = Outcome.of(state), walker.best, walker.solves + 1
+        return self.hop(machine, walker, Outcome.of(state))
+
+    def hop(self, machine: Machine, walker: Walker, found: Outcome) -> Walker:
+        """Judge what a solve has `found`, by Metropolis's rule, and draw the next start."""
+        best, solves = walker.best, walker.solves + 1
         value, is_found = found.point.value, is_success(found.status)
         key = jax.random.fold_in(jax.random.fold_in(self.key, walker.number), solves)
         chance, onward = jax.random.split(key)

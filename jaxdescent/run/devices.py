@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxdescent.compiler.sharding import is_split, spread_over, varying_axes
 from jaxdescent.compiler.tracing import without_derivatives
-from jaxdescent.derivatives.implicit import attach_derivatives
+from jaxdescent.derivatives.optimality import attach_derivatives
 from jaxdescent.run.driver import run_to_the_end
 from jaxdescent.run.job import Job
 from jaxdescent.run.lanes import Lanes

@@ -12,12 +12,12 @@ from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.sharding import device_of
 from jaxdescent.compiler.tracing import without_derivatives
-from jaxdescent.derivatives.implicit import attach_derivatives
+from jaxdescent.derivatives.optimality import attach_derivatives
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.options.options import Options
 from jaxdescent.outer.base import OuterLoop
-from jaxdescent.outer.one_solve import OneSolve
+from jaxdescent.outer.constrained_walk import loop_for
 from jaxdescent.problem.function import as_args
 from jaxdescent.problem.layout import prepare_start
 from jaxdescent.result import Result
@@ -43,10 +43,15 @@ def solve_one(options: Options, x0: Any, args: Any) -> Result:
 def _solve(settings: tuple[Options, Any], args: tuple[Any, ...]) -> Result:
     machine, x = Machine.for_start(*settings, args)
     check_capacity(machine)
-    outcome = without_derivatives(
-        lambda: Outcome.of(run_to_the_end(machine, machine.init(x, has_blur=False)))
-    )
-    return to_result(machine, attach_derivatives(machine, outcome))
+
+    def solve() -> Outcome:
+        if not machine.options.is_constrained:
+            return Outcome.of(run_to_the_end(machine, machine.init(x, has_blur=False)))
+        loop = loop_for(machine.options)
+        carry = loop.first(machine, x, jax.numpy.int32(0))
+        return loop.outcome(loop.run_alone(machine, x, carry, run_to_the_end))
+
+    return to_result(machine, attach_derivatives(machine, without_derivatives(solve)))
 
 
 def solve_many(
@@ -70,7 +75,7 @@ def solve_many(
     owner, starts = options.function.owner, prepare_starts(starts)
     start, args, rows = part_inputs(starts, given := as_args(args), args_axes)
     options = options.for_start(starts, batch_axes=1)
-    job, args = Job.of(options, start, args, lanes, mesh is not None, outer or OneSolve())
+    job, args = Job.of(options, start, args, lanes, mesh is not None, loop_for(options, outer))
     if args_axes is not None:
         options.function.check_narrowing(
             job.options.function, _own_arrays(start, args, rows), given

@@ -18,6 +18,7 @@ from jaxdescent.run.driver import Transitions, drive, lends_memory, with_fresh_m
 from jaxdescent.run.pacing import Interrupted, Pace
 from jaxdescent.run.progress import Bar
 from jaxdescent.run.results import to_result
+from jaxdescent.run.stages import solve_in_stages
 from jaxdescent.status import Status
 from jaxdescent.watching.callback import wants_stop
 
@@ -43,6 +44,8 @@ def solve_in_slices(owner: Any, options: Options, x0: Any, args: tuple[Any, ...]
     with Programs(owner, (options, x0), args) as programs:
         programs.move_to_device()
         try:
+            if options.is_constrained:
+                return solve_in_stages(programs, callback, bar)
             return _solve(programs, options.limits.has_default_test, callback, bar)
         finally:
             if bar is not None:

@@ -1,0 +1,67 @@
+"""The constraints as a function of the machine's vector."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdescent.common.vectors import project, where
+from jaxdescent.compiler.modes import has_forward_mode
+from jaxdescent.machine.machine import Machine
+from jaxdescent.problem.objective import Operator
+
+
+class Limited(NamedTuple):
+    """lower ≤ c(x) ≤ upper."""
+
+    values: Operator
+    lower: Array
+    upper: Array
+    is_forward: bool
+    """Whether they may have no reverse mode."""
+
+    @classmethod
+    def of(cls, machine: Machine) -> "Limited | None":
+        if (given := machine.options.constraints) is None:
+            return None
+        layout, args = machine.layout, machine.args
+
+        def values(x: Array) -> Array:
+            return given.values(layout.unravel(x), *args).astype(x.dtype)
+
+        lower, upper = (jnp.asarray(side, layout.dtype) for side in (given.lower, given.upper))
+        return cls(values, lower, upper, machine.options.function.is_forward)
+
+    def with_pull(self, x: Array) -> tuple[Array, Operator]:
+        """c, and u ↦ Jᵀu."""
+        if self.is_forward:
+            return self.values(x), lambda u: project(jax.jacfwd(self.values)(x).T, u)
+        values, pull = jax.vjp(self.values, x)
+        return values, lambda u: pull(u)[0]
+
+    def linearised(self, x: Array) -> tuple[Array, Operator, Operator]:
+        """c, v ↦ Jv and u ↦ Jᵀu."""
+        values, pull = self.with_pull(x)
+        if has_forward_mode(self.values, x):
+            return values, jax.linearize(self.values, x)[1], pull
+        push: Callable[[Array], Any] = jax.linear_transpose(pull, values)
+        return values, lambda v: push(v)[0], pull
+
+    def excess(self, values: Array) -> Array:
+        """How far each is beyond a side, or minus its distance from the nearer one."""
+        return jnp.maximum(self.lower - values, values - self.upper)
+
+    def violations(self, values: Array) -> Array:
+        return jnp.maximum(self.excess(values), 0)
+
+    def gaps(self, values: Array, shifts: Array) -> tuple[Array, Array]:
+        """z, and which are active, once their multipliers have shifted the sides by λ/ρ.
+
+        z is c minus the side for an active constraint, and −λ/ρ for any other. So it is 0 only
+        where a constraint holds and its multiplier has the right to be what it is.
+        """
+        above, below = values - self.upper, values - self.lower
+        is_slack = (above <= -shifts) & (-shifts <= below) & (self.lower < self.upper)
+        return where(is_slack, -shifts, where(above > -shifts, above, below)), ~is_slack

@@ -1,0 +1,74 @@
+"""How much the objective and each constraint vary near a point, so that no unit matters."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdescent.common.vectors import clip, ratio, scattered, where
+from jaxdescent.compiler.sharding import fit_to_carry, typed_like
+from jaxdescent.constrained.limited import Limited
+from jaxdescent.machine.outcome import Scales
+from jaxdescent.problem.objective import Objective
+
+PROBES = 4
+"""Random steps. A constraint's terms may cancel along one by chance, but hardly along all."""
+_STEP = 1 / 64
+"""Of each variable's length: short enough for an exponential, and far above round-off."""
+_LEAST_SHARE = 0.1
+"""A variable that does less than this share of the mean to the objective is merely near 0."""
+
+
+class _Seen(NamedTuple):
+    lengths: Array
+    slopes: Array
+    """The largest that each element of the gradient may become within those lengths."""
+    sizes: Array
+
+
+def survey(
+    objective: Objective, limited: Limited, x: Array, typical: Array, last: Scales, probes: Array
+) -> Scales:
+    """`typical` is the size of each variable, or 0 if unknown. With no `probes` it gives `last`.
+
+    It takes differences, and so sees curvature without second derivatives.
+    """
+    grad, values, box = objective.evaluate(x).grad, limited.values(x), objective.box
+    unit = jnp.ones_like(x) if box is None else jnp.minimum(box.upper - box.lower, 1)
+    lengths = where(typical > 0, jnp.maximum(typical, abs(x)), unit)
+    lengths = where(lengths > 0, lengths, 1)
+    longest = jnp.maximum(lengths, unit)
+
+    def probe(draw: Array, seen: _Seen) -> _Seen:
+        step = _STEP * seen.lengths * scattered(x, draw)
+        end = objective.confine(x + step)
+        end = where(end == x, objective.confine(x - step), end)
+        bent = _finite(abs(grad)) + _finite(abs(objective.evaluate(end).grad - grad)) / _STEP
+        slopes = jnp.maximum(seen.slopes, bent)
+        sizes = jnp.maximum(seen.sizes, _finite(abs(limited.values(end) - values)) / _STEP)
+        # As in Ruiz's equilibration, the root is exact for a parabola and too little for a line.
+        heights = slopes * seen.lengths
+        stretch = jnp.sqrt(ratio(_LEAST_SHARE * _mean(heights), heights, 1.0))
+        stretched = clip(stretch * seen.lengths, seen.lengths, longest)
+        return typed_like(_Seen(stretched, slopes, sizes), seen)
+
+    first = fit_to_carry(_Seen(lengths, jnp.zeros_like(x), jnp.zeros_like(values)), x)
+    seen = lax.fori_loop(jnp.zeros_like(probes), probes, probe, first)
+    sizes, height = (
+        seen.sizes + _finite(abs(limited.excess(values))),
+        _mean(seen.slopes * seen.lengths),
+    )
+    return Scales(
+        where(probes > 0, seen.lengths, last.lengths),
+        where((probes > 0) & (sizes > 0), sizes, last.sizes),
+        where((height > 0) & (height < jnp.inf), height, last.height),
+    )
+
+
+def _mean(heights: Array) -> Array:
+    """Over the variables that the objective depends on."""
+    return ratio(jnp.sum(heights), jnp.sum(heights > 0, dtype=heights.dtype))
+
+
+def _finite(sizes: Array) -> Array:
+    return where(sizes < jnp.inf, sizes, 0)

@@ -1,0 +1,81 @@
+"""Derivatives of a constrained solution and its multipliers, from the optimality conditions.
+
+With the active constraints and the signs of the variables held as they are, (x, λ) is a
+stationary point of the Lagrangian. So the rule for a minimum serves for it too.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdescent.common.vectors import dot, power_of_two, where
+from jaxdescent.constrained.limited import Limited
+from jaxdescent.constrained.orthant import weights_of
+from jaxdescent.derivatives import implicit
+from jaxdescent.machine.machine import Machine
+from jaxdescent.machine.outcome import Outcome
+from jaxdescent.problem.bounds import Box
+from jaxdescent.problem.objective import Point
+from jaxdescent.status import is_sound
+
+
+def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:
+    """The same outcome, as a function of `args`, closed-over values, sides, bounds and weights."""
+    if not machine.options.is_constrained:
+        return implicit.attach_derivatives(machine, outcome)
+    (x, value, *_), dual, limited = outcome.point, outcome.dual, Limited.of(machine)
+    weights, size = weights_of(machine), x.size
+    # The unknowns are scaled by powers of two, which changes no digit of them.
+    lengths, height, unknowns = jnp.ones_like(x), jnp.ones_like(value), x
+    if dual is not None and limited is not None:
+        lengths, sizes, height = jax.tree.map(power_of_two, dual.scales)
+        is_active = (dual.multipliers != 0) | (limited.lower == limited.upper)
+        unknowns = jnp.concatenate([x / lengths, dual.multipliers / height * sizes])
+
+    def evaluate(unknowns: Array) -> Point:
+        at, scaled = lengths * unknowns[:size], unknowns[size:]
+        point = machine.objective.evaluate(at)
+        point = point._replace(value=point.value.astype(x.dtype))
+        if weights is not None:
+            slopes = weights * jnp.sign(x)
+            point = point._replace(value=point.value + dot(slopes, at), grad=point.grad + slopes)
+        value, grad = point.value / height, point.grad / height * lengths
+        if dual is not None and limited is not None:
+            values, pull = limited.with_pull(at)
+            sides = where(dual.multipliers > 0, limited.upper, limited.lower)
+            if_equal = (limited.lower + limited.upper) / 2
+            sides = where(dual.multipliers == 0, if_equal, sides)
+            gaps = where(is_active, values - sides, 0) / sizes
+            # ½‖gaps‖² moves no derivative, and gives each variable a diagonal entry to scale by.
+            forces = where(is_active, scaled + gaps, 0) / sizes
+            grad += lengths * where(jnp.any(is_active), pull(forces), 0)
+            grad = jnp.concatenate([grad, where(is_active, gaps, scaled)])
+            value += dot(scaled + gaps / 2, gaps)
+        return Point(unknowns, value, grad, point[2:])
+
+    grad = lax.stop_gradient(evaluate(unknowns).grad)
+    stationary = Point(unknowns, value / height, grad, outcome.point[2:])
+    box = _box(machine, x, weights, lengths, unknowns.size - size)
+    solver = machine.options.linear_solver
+    found = implicit.stationary_point(evaluate, box, stationary, is_sound(outcome.status), solver)
+    if dual is not None:
+        dual = dual._replace(multipliers=found.x[size:] / sizes * height)
+    point = Point(lengths * found.x[:size], height * found.value, *found.aux)
+    return outcome._replace(point=point, dual=dual)
+
+
+def _box(
+    machine: Machine, x: Array, weights: Array | None, lengths: Array, more: int
+) -> Box | None:
+    """Of the scaled unknowns. An ℓ₁ term holds a variable at 0 as two bounds would."""
+    if machine.box is None and weights is None:
+        return None
+    far = jnp.full_like(x, jnp.inf)
+    sides = machine.box or Box(-far, far)
+    if weights is not None:
+        is_zero = (x == 0) & (weights > 0)
+        sides = Box(*(where(is_zero, 0, side) for side in sides))
+    return Box(
+        jnp.pad(sides.lower / lengths, (0, more), constant_values=-jnp.inf),
+        jnp.pad(sides.upper / lengths, (0, more), constant_values=jnp.inf),
+    )

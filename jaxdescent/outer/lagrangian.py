@@ -1,0 +1,160 @@
+"""General constraints and ℓ₁ terms: one smooth solve after another, until none is needed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdescent.common.vectors import largest, select, where
+from jaxdescent.compiler.sharding import fit_to_carry, typed_like
+from jaxdescent.constrained.dual import Course, update
+from jaxdescent.constrained.limited import Limited
+from jaxdescent.constrained.orthant import Orthant, weights_of
+from jaxdescent.constrained.subproblem import Penalty, Subproblem, penalised
+from jaxdescent.constrained.survey import PROBES
+from jaxdescent.machine.machine import Machine
+from jaxdescent.machine.outcome import Dual, Outcome
+from jaxdescent.machine.state import State
+from jaxdescent.machine.stopping import first_true
+from jaxdescent.outer.base import OuterLoop
+from jaxdescent.result import History
+from jaxdescent.status import Status
+
+_FIRST_LEG = 500
+"""Steps after which a solve is cut short, since it may be labouring at the wrong problem. It
+doubles each time, so that a long solve loses little."""
+
+
+class Stage(NamedTuple):
+    """The carry. A checkpoint names its columns after these fields."""
+
+    start: Array
+    """Of the next solve."""
+    course: Course | None
+    signs: Array | None
+    """Of its orthant."""
+    has_crossed: Array
+    """Whether that is a new one."""
+    most_steps: Array
+    so_far: Outcome
+
+
+class Lagrangian(OuterLoop):
+    """The augmented Lagrangian method. Its constraints and weights are the machine's options."""
+
+    def first(self, machine: Machine, x: Array, number: Array) -> Stage:
+        so_far = Outcome.of(machine.init(x))
+        x, limited, weights = so_far.point.x, Limited.of(machine), weights_of(machine)
+        so_far, course, signs = so_far._replace(status=jnp.int32(Status.RUNNING)), None, None
+        objective = Subproblem(machine, None, None, so_far).objective
+        if weights is not None:
+            signs = Orthant.around(x, weights, objective.evaluate(x).grad, machine.box).signs
+        if limited is not None:
+            smooth = Subproblem(machine, None, _orthant(machine, signs), so_far).objective
+            smooth.box = machine.box
+            course = Course.first(smooth, limited, x)
+            violation, shapes = (
+                jnp.max(course.refuge_violations),
+                machine.options.constraints.shapes,
+            )
+            dual = Dual(course.multipliers, violation, course.scales, shapes)
+            nfev = jnp.minimum(PROBES + 1, machine.limits.most_evaluations - 1)
+            so_far = so_far._replace(dual=dual, nfev=nfev)
+        return fit_to_carry(Stage(x, course, signs, False, jnp.int32(_FIRST_LEG), so_far), x)  # type: ignore[arg-type]
+
+    def goes_on(self, stage: Stage) -> Any:
+        return stage.so_far.status == int(Status.RUNNING)
+
+    def next_solve(self, machine: Machine, x: Array, stage: Stage) -> tuple[Subproblem, Array]:
+        penalty, orthant = stage.course and stage.course.penalty, _orthant(machine, stage.signs)
+        inner = Subproblem(machine, penalty, orthant, stage.so_far)
+        return inner.within_budget(stage.most_steps), stage.start
+
+    def after(self, machine: Machine, stage: Stage, state: State) -> Stage:
+        inner, ended, limits = (
+            self.next_solve(machine, stage.start, stage)[0],
+            Outcome.of(state),
+            machine.limits,
+        )
+        so_far, course, status = stage.so_far, stage.course, ended.status
+        nit, nfev, x = so_far.nit + ended.nit, so_far.nfev + ended.nfev, ended.point.x
+        is_cut_short = (status == int(Status.MAXITER)) & (nit < limits.most_steps)
+        is_final = _is_final(ended) & ~is_cut_short
+        verdict, start, dual = where(is_cut_short, int(Status.RUNNING), status), x, so_far.dual
+        crosses: Any = jnp.array(False)
+        if (orthant := inner.orthant) is not None:
+            grad = ended.point.grad - orthant.slopes
+            crosses = jnp.any(orthant.crossings(_facing(machine, orthant, x, grad), grad))
+            # A crossing that gained nothing was called for by round-off.
+            crosses &= ~stage.has_crossed | (ended.point.value < state.progress.first_value)
+            crosses &= status != int(Status.UNBOUNDED)
+        if course is not None and dual is not None and (limited := inner.limited) is not None:
+            smooth = Subproblem(machine, None, orthant, so_far).objective
+            # In a batch this is also called for runs that have not ended.
+            budget = where(is_final | state.is_running, 0, limits.most_evaluations - nfev)
+            ctol = machine.options.ctol
+            new = update(smooth, limited, course, stage.start, state, ctol, budget, crosses)
+            course, start, x, verdict = new.course, new.start, new.found.x, new.status
+            violation, nfev = jnp.max(limited.violations(new.found.values)), nfev + new.nfev
+            dual = Dual(new.found.multipliers, violation, course.scales, dual.shapes)
+        signs = None if orthant is None else _facing(machine, orthant, start, grad).signs
+        status = first_true(
+            (is_final, status),
+            (~crosses & (verdict != int(Status.RUNNING)), verdict),
+            (nit >= limits.most_steps, Status.MAXITER),
+            (nfev >= limits.most_evaluations, Status.MAXFEV),
+        )
+        point = inner.users_point(x)
+        history = so_far.history and _joined(so_far, ended, point)
+        so_far = Outcome(point, nit, nfev, status, history, ended.blur, dual)
+        most_steps = where(is_cut_short, 2 * jnp.minimum(stage.most_steps, 2**29), stage.most_steps)
+        return typed_like(Stage(start, course, signs, crosses, most_steps, so_far), stage)
+
+    def outcome(self, stage: Stage) -> Outcome:
+        return stage.so_far
+
+    def midway(self, machine: Machine, stage: Stage, state: State) -> Outcome:
+        """The answer so far, with the solve that is under way."""
+        inner, ended = self.next_solve(machine, stage.start, stage)[0], Outcome.of(state)
+        shown = inner.shown(ended)._replace(status=stage.so_far.status)
+        history = ended.history and _joined(stage.so_far, ended, shown.point)
+        shown = typed_like(shown._replace(history=history), stage.so_far)
+        return select(self.goes_on(stage) & (state.nfev > 0), shown, stage.so_far)
+
+    def settings(self) -> dict[str, Any]:
+        return {}
+
+
+def _orthant(machine: Machine, signs: Array | None) -> Orthant | None:
+    return None if signs is None else Orthant(weights_of(machine), signs)  # type: ignore[arg-type]
+
+
+def _facing(machine: Machine, orthant: Orthant, x: Array, grad: Array) -> Orthant:
+    return Orthant.around(x, orthant.weights, grad, machine.box)
+
+
+def _is_final(ended: Outcome) -> Array:
+    """Whether a solve ended for a reason that another would not mend."""
+    reasons = Status.MAXITER, Status.MAXFEV, Status.CALLBACK, Status.INVALID_BOUNDS
+    never_began = (ended.status == int(Status.NON_FINITE)) & (ended.nfev == 1)
+    return never_began | jnp.any(jnp.stack([ended.status == int(reason) for reason in reasons]))
+
+
+def _joined(so_far: Outcome, ended: Outcome, last: Any) -> History:
+    """The history so far, and then a solve's, with its `last` row at the point that it led to."""
+    old, new = so_far.history, ended.history
+    rows = jnp.arange(len(new.fun), dtype="int32")  # type: ignore[union-attr]
+
+    def join(earlier: Array, later: Array, final: Array | None = None) -> Array:
+        index = lax.broadcast_in_dim(rows, earlier.shape, (0,))
+        is_earlier = (index <= so_far.nit) & (so_far.nit > 0)
+        column = jnp.where(is_earlier, earlier, jnp.roll(later, so_far.nit, axis=0))
+        if final is None:
+            return column
+        is_last = (index == so_far.nit + ended.nit) & (index > 0)
+        return jnp.where(is_last, final[None], column)
+
+    finals = last.x, last.value, None, None
+    columns = zip(old, new, finals, strict=True)  # type: ignore[arg-type]
+    return History(*(None if column[0] is None else join(*column) for column in columns))
