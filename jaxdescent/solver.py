@@ -27,6 +27,7 @@ from jaxdescent.problem.layout import Layout, prepare_start
 from jaxdescent.result import Result
 from jaxdescent.run.capacity import check_capacity
 from jaxdescent.run.driver import run
+from jaxdescent.run.stages import Staged, reopened
 from jaxdescent.status import Status
 from jaxdescent.storage.archive import FilePath
 from jaxdescent.storage.states import load_state, save_state
@@ -114,14 +115,21 @@ def _point(layout: Layout, x: Array) -> Any:
 def _init(settings: tuple[Options, Any], args: tuple[Any, ...]) -> SolverState:
     machine, x = Machine.for_start(*settings, args)
     check_capacity(machine)
-    run = _advance_if(machine, True, machine.init(x))
-    return SolverState(run, machine.layout, machine.box, machine.limits.tolerances(x))
+    rest = machine.layout, machine.box, machine.limits.tolerances(x)
+    if machine.options.is_constrained:
+        staged = Staged.begin(machine, x)
+        staged = staged.go_on(machine, lambda _, nfev: nfev <= staged.counts[1])
+        return SolverState(staged.run, *rest, staged.stage, staged.outcome(machine))
+    return SolverState(_advance_if(machine, True, machine.init(x)), *rest)
 
 
 def _reopen(limits: Limits, args: tuple[Any, ...], state: SolverState) -> SolverState:
     """A run that has ended goes on, if it might not have ended so under these `limits`."""
     if state.run.status.ndim:
         return jax.vmap(partial(_reopen, limits, args))(state)
+    if state.stage is not None:
+        stage, so_far = (reopened(limits, each) for each in (state.stage.so_far, state.so_far))
+        return state._replace(stage=state.stage._replace(so_far=stage), so_far=so_far)
     run, tolerances = state.run, limits.tolerances(state.tolerances)
     grad = reduced_gradient(state.box, run.point.x, run.point.grad)[0]
     meets_gtol = jnp.asarray(limits.meets_gtol(norm(grad, limits.gtol_norm)))
@@ -146,7 +154,7 @@ def _reopen(limits: Limits, args: tuple[Any, ...], state: SolverState) -> Solver
 
 def _step(options: Options, args: tuple[Any, ...], state: SolverState) -> SolverState:
     machine = Machine(options, state.layout, state.box, args)
-    if machine.search.monotone:
+    if machine.search.monotone or options.is_constrained:
         return _run(options, args, state, 1)
     # The first trial ends the line, so no loop stands in the way of reverse mode.
     state = _reopen(options.limits, args, state)
@@ -170,8 +178,12 @@ def _advance_if(machine: Machine, is_due: Any, run: State) -> State:
 def _run(options: Options, args: tuple[Any, ...], state: SolverState, steps: Any) -> SolverState:
     machine = Machine(options, state.layout, state.box, args)
     first = _reopen(options.limits, args, state)
+    if options.is_constrained:
+        now = Staged(first.stage, first.run)
+        now = now.go_on(machine, lambda nit, _: nit - first.so_far.nit < steps)
+        return first._replace(run=now.run, stage=now.stage, so_far=now.outcome(machine))
     return first._replace(run=run(machine, first.run, lambda now: now.nit - state.run.nit < steps))
 
 
 def _result(_: Any, args: tuple[Any, ...], state: SolverState) -> Result:
-    return Outcome.of(state.run).result(state.layout, state.box)
+    return (state.so_far or Outcome.of(state.run)).result(state.layout, state.box)

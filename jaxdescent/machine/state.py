@@ -125,8 +125,13 @@ class SolverState(NamedTuple):
     box: Box | None
     tolerances: Array
     """The `fatol`, `frtol` and `xatol` that it last ran under."""
+    stage: Any = None
+    so_far: Any = None
+    """With constraints or an ℓ₁ term: the outer loop's carry, and the outcome over all solves."""
 
     @property
     def is_running(self) -> Array:
         """Whether another step can be taken."""
+        if self.so_far is not None:
+            return self.so_far.status == int(Status.RUNNING)
         return self.run.is_running

@@ -37,6 +37,8 @@ def identify(owner: Any, job: Job, args: Any, rows: list[np.ndarray]) -> Identit
         "history": options.history_rows,
         **of_outer_loop,
     }
+    if options.is_constrained:
+        settings |= {name: getattr(options, name) for name in ("constraints", "ctol", "l1")}
     digests = {
         "kind of call": _digest(not of_outer_loop),
         "starts": _digest(rows[:starts]),

@@ -14,6 +14,7 @@ from jaxdescent.compiler.programs import Programs, device_constant
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.state import State
+from jaxdescent.options.limits import Limits
 from jaxdescent.options.options import Options
 from jaxdescent.outer.lagrangian import Lagrangian, Stage
 from jaxdescent.result import Result
@@ -31,7 +32,7 @@ _LOOP = Lagrangian()
 class Staged(NamedTuple):
     stage: Stage
     run: State
-    """The solve that is under way, or the last."""
+    """The solve that is under way. Once the run has ended, the one that would go on with it."""
 
     @classmethod
     def begin(cls, machine: Machine, x: Array) -> "Staged":
@@ -60,17 +61,24 @@ class Staged(NamedTuple):
         """Until the run ends, or `proceed(nit, nfev)` is false."""
 
         def turn(now: Staged) -> Staged:
-            inner, start = _LOOP.next_solve(machine, now.stage.start, now.stage)
+            inner = _LOOP.next_solve(machine, now.stage.start, now.stage)[0]
             run = drive(
                 Transitions.of(inner), now.run, lambda run: proceed(*Staged(now.stage, run).counts)
             )
             return lax.cond(
                 run.is_running,
                 lambda: Staged(now.stage, run),
-                lambda: Staged(*_LOOP.restart(machine, start, now.stage, run, ~run.is_running)),
+                lambda: Staged.at(machine, _LOOP.after(machine, now.stage, run)),
             )
 
         return lax.while_loop(lambda now: now.is_running & proceed(*now.counts), turn, self)
+
+
+def reopened(limits: Limits, so_far: Outcome) -> Outcome:
+    """A run that has used up a budget goes on, if these `limits` allow more."""
+    is_spent = (so_far.status == int(Status.MAXITER)) | (so_far.status == int(Status.MAXFEV))
+    has_more = (so_far.nit < limits.most_steps) & (so_far.nfev < limits.most_evaluations)
+    return so_far._replace(status=where(is_spent & has_more, int(Status.RUNNING), so_far.status))
 
 
 def begin(settings: tuple[Options, Any], args: tuple[Any, ...]) -> Parcel:
