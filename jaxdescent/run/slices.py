@@ -18,7 +18,7 @@ from jaxdescent.run.driver import Transitions, drive, lends_memory, with_fresh_m
 from jaxdescent.run.pacing import Interrupted, Pace
 from jaxdescent.run.progress import Bar
 from jaxdescent.run.results import to_result
-from jaxdescent.run.stages import solve_in_stages
+from jaxdescent.run.sequence import solve_in_stages
 from jaxdescent.status import Status
 from jaxdescent.watching.callback import wants_stop
 

@@ -1,126 +1,85 @@
-"""One run with constraints, as a single flat loop that can pause in the middle of any solve."""
+"""The machine as stages of a native pipeline. Each is a function of one start."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxdescent.common.vectors import where
-from jaxdescent.compiler.packing import Parcel
-from jaxdescent.compiler.programs import Programs, device_constant
-from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.outcome import Outcome
+from jaxdescent.compiler.skeleton import is_array
+from jaxdescent.machine.review import review
 from jaxdescent.machine.state import State
-from jaxdescent.options.limits import Limits
-from jaxdescent.options.options import Options
-from jaxdescent.outer.lagrangian import Lagrangian, Stage
-from jaxdescent.result import Result
+from jaxdescent.native.scheduler import ENTER, LEAVE
 from jaxdescent.run.capacity import check_capacity
-from jaxdescent.run.driver import Transitions, drive
-from jaxdescent.run.pacing import Interrupted, Pace
-from jaxdescent.run.progress import Bar
-from jaxdescent.run.results import to_result
+from jaxdescent.run.job import Job, part_inputs
+from jaxdescent.run.results import row_of_sweep
 from jaxdescent.status import Status
-from jaxdescent.watching.callback import wants_stop
 
-_LOOP = Lagrangian()
+ADVANCE, REVIEW, RESTART = range(ENTER + 1, LEAVE)
+UNFINISHED, FINISHED = 1, 2
+"""The last output of a start. Its table begins as 0."""
 
-
-class Staged(NamedTuple):
-    stage: Stage
-    run: State
-    """The solve that is under way. Once the run has ended, the one that would go on with it."""
-
-    @classmethod
-    def begin(cls, machine: Machine, x: Array) -> "Staged":
-        return cls.at(machine, _LOOP.first(machine, x, jnp.int32(0)))
-
-    @classmethod
-    def at(cls, machine: Machine, stage: Stage) -> "Staged":
-        inner, start = _LOOP.next_solve(machine, stage.start, stage)
-        return cls(stage, inner.init(start))
-
-    @property
-    def is_running(self) -> Array:
-        return _LOOP.goes_on(self.stage)
-
-    @property
-    def counts(self) -> tuple[Array, Array]:
-        """`nit` and `nfev`, over all solves."""
-        so_far, run = self.stage.so_far, self.run
-        nit, nfev = (where(self.is_running, count, 0) for count in (run.nit, run.nfev))
-        return so_far.nit + nit, so_far.nfev + nfev
-
-    def outcome(self, machine: Machine) -> Outcome:
-        return _LOOP.midway(machine, *self)
-
-    def go_on(self, machine: Machine, proceed: Callable[[Array, Array], Any]) -> "Staged":
-        """Until the run ends, or `proceed(nit, nfev)` is false."""
-
-        def turn(now: Staged) -> Staged:
-            inner = _LOOP.next_solve(machine, now.stage.start, now.stage)[0]
-            run = drive(
-                Transitions.of(inner), now.run, lambda run: proceed(*Staged(now.stage, run).counts)
-            )
-            return lax.cond(
-                run.is_running,
-                lambda: Staged(now.stage, run),
-                lambda: Staged.at(machine, _LOOP.after(machine, now.stage, run)),
-            )
-
-        return lax.while_loop(lambda now: now.is_running & proceed(*now.counts), turn, self)
+Step = tuple[Array, list[Array], State]
+"""The stage that a start wants next, its row, and its state."""
 
 
-def reopened(limits: Limits, so_far: Outcome) -> Outcome:
-    """A run that has used up a budget goes on, if these `limits` allow more."""
-    is_spent = (so_far.status == int(Status.MAXITER)) | (so_far.status == int(Status.MAXFEV))
-    has_more = (so_far.nit < limits.most_steps) & (so_far.nfev < limits.most_evaluations)
-    return so_far._replace(status=where(is_spent & has_more, int(Status.RUNNING), so_far.status))
+def _enter(job: Job, args: Any, row: list[Array], state: None) -> Step:
+    check_capacity(job.machine(args, row)[0])
+    return _onward(job, row, job.begin(args, row))
 
 
-def begin(settings: tuple[Options, Any], args: tuple[Any, ...]) -> Parcel:
-    machine, x = Machine.for_start(*settings, args)
-    check_capacity(machine)
-    return Parcel.of(Staged.begin(machine, x))
+def _advance(job: Job, args: Any, row: list[Array], state: State) -> Step:
+    return _onward(job, row, job.next_solve(args, row)[0].advance(_with_status(state)))
 
 
-def resume(
-    settings: tuple[Options, Any], args: tuple[Any, ...], parcel: Parcel, orders: Array
-) -> tuple[Parcel, Result, Array]:
-    """`orders` holds the most evaluations and the most accepted steps."""
-    machine, first = Machine.for_start(*settings, args)[0], parcel.open()
-    steps, evaluations = first.counts
-    now = first.go_on(
-        machine, lambda nit, nfev: (nfev - evaluations < orders[0]) & (nit - steps < orders[1])
+def _with_status(state: State) -> State:
+    """Only a run that steps comes to the pass, and the compiler can use that."""
+    return state._replace(status=jnp.int32(Status.RUNNING))
+
+
+def _review(job: Job, args: Any, row: list[Array], state: State) -> Step:
+    return _onward(job, row, review(job.next_solve(args, row)[0], state))
+
+
+def _restart(job: Job, args: Any, row: list[Array], state: State) -> Step:
+    machine, x = job.machine(args, row)
+    carry, state = job.outer.restart(machine, x, job.carry_in(row), state, jnp.array(True))
+    return _onward(job, job.with_carry(row, carry), state)
+
+
+def _onward(job: Job, row: list[Array], state: State) -> Step:
+    ended = jnp.int32(RESTART if has_restarts(job) else LEAVE)
+    wish = where(state.is_stepping, ADVANCE, where(state.is_in_review, REVIEW, ended))
+    return where(job.outer.goes_on(job.carry_in(row)), wish, LEAVE), row, state
+
+
+def has_restarts(job: Job) -> bool:
+    return job.carry.num_leaves > 0
+
+
+TRANSITIONS: dict[int, Callable[..., Step]] = {
+    ENTER: _enter,
+    ADVANCE: _advance,
+    REVIEW: _review,
+    RESTART: _restart,
+}
+
+
+def leave(job: Job, args: Any, row: list[Array], state: State, is_halted: Array) -> Any:
+    """What the host keeps of a start, with marks for its arrays; and those arrays."""
+    progress = where(state.is_running, UNFINISHED, jnp.uint8(FINISHED))
+    state = state._replace(status=where(is_halted, int(Status.CALLBACK), state.status))
+    record = job.record(row, state)
+    marked, arrays = marked_row(
+        job.outer.to_table(record, lambda: row_of_sweep(job, args, row, record))
     )
-    outcome = now.outcome(machine)
-    counts = jnp.stack([outcome.status, outcome.nit, outcome.nfev])
-    return Parcel.of(now), to_result(machine, outcome), counts
+    return marked, [*arrays, progress]
 
 
-def solve_in_stages(programs: Programs, callback: Any, bar: Bar | None) -> Result:
-    """An eager run. Between its slices Python has control: for Ctrl-C, bar and callback."""
-    parcel, pace = programs.run(begin), Pace(programs.notes)
-    result, last_nit, last_nfev = None, 0, 0
-    try:
-        while True:
-            orders = device_constant((pace.begin(), 2**30 if callback is None else 1), np.int32)
-            parcel, result, counts = programs.run(resume, parcel, orders, donate=True)
-            status, nit, nfev = np.asarray(counts).tolist()
-            if is_running := status == Status.RUNNING:
-                pace.end(nfev - last_nfev)
-            if bar is not None:
-                bar.show_run(nit, result.fun, is_running)
-            stops = callback is not None and nit > last_nit and wants_stop(callback, result)
-            if not is_running:
-                return result
-            if stops:
-                return dataclasses.replace(result, status=jnp.asarray(np.int32(Status.CALLBACK)))
-            last_nit, last_nfev = nit, nfev
-    except KeyboardInterrupt:
-        if result is None:
-            raise
-        raise Interrupted(result) from None
+def marked_row(tree: Any) -> tuple[Any, Sequence[Array]]:
+    """`part_inputs`, of one row."""
+    table = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None] if is_array(leaf) else leaf, tree)
+    marked, _, arrays = part_inputs(table, (), None)
+    return marked, [array[0] for array in arrays]
