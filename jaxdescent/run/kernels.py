@@ -145,6 +145,9 @@ class Kernels:
             kinds = [jax.ShapeDtypeStruct(*kind) for kind in types]
             try:
                 _check_objective(programs, is_forced)
+                # A penalty is part of what the machine evaluates, and differs with the problem.
+                if programs.inputs(programs.arrays)[0].options.is_constrained:
+                    return cls(programs, kinds, width, is_forced, False)
                 try:
                     return cls(programs, kinds, width, is_forced, True)
                 except NotImplementedError:  # Something reads more of the objective than it links.
@@ -225,7 +228,8 @@ class Kernels:
 
 def _check_objective(programs: Programs, is_forced: bool) -> None:
     """As it was first traced, which takes no time."""
-    function = programs.inputs(programs.arrays)[0].options.function
-    check(block := read(function.outputs.computation.jaxpr))
-    if not is_forced:
-        check_work(block)
+    options = programs.inputs(programs.arrays)[0].options
+    for traced in filter(None, (options.function.outputs, options.constraints and options.constraints.values)):
+        check(block := read(traced.computation.jaxpr))
+        if not is_forced:
+            check_work(block)

@@ -18,6 +18,7 @@ from jaxdescent.native.pipeline import Stream, Worker
 from jaxdescent.native.program import Unsupported
 from jaxdescent.native.scheduler import FINISHED, LEAVE, PAUSED
 from jaxdescent.options.options import Options
+from jaxdescent.outer.lagrangian import Lagrangian
 from jaxdescent.outer.one_solve import OneSolve
 from jaxdescent.result import Result
 from jaxdescent.run import stages
@@ -184,6 +185,10 @@ def solve_natively(
     starts = jax.tree.map(lambda leaf: plain_array(leaf)[None] if is_array(leaf) else leaf, x0)
     start, _, rows = part_inputs(starts, (), None)
     job = Job(options._replace(callback=None, progress=False), start, None, OneSolve())
+    if options.is_constrained:
+        if callback is not None or shows:
+            raise Unsupported("a callback or a progress bar with constraints or l1")
+        job, rows = _with_first_stage(owner, job._replace(outer=_LoneLagrangian()), args, rows)
     with Programs(owner, job, args) as programs, contextlib.ExitStack() as exits:
         kernels = Kernels.of(programs, rows, 1, is_forced)
         tables = [np.zeros((1, *kind.shape), kind.dtype) for kind in kernels.tables[:-1]]
@@ -201,6 +206,23 @@ def solve_natively(
         except KeyboardInterrupt:
             raise Interrupted(result()) from None
         return result()
+
+
+class _LoneLagrangian(Lagrangian):
+    """With no checkpoint to keep its carry, the kernel gives the result itself."""
+
+    def to_table(self, records: Any, as_results: Callable[[], Any]) -> Any:
+        return as_results()
+
+
+def _with_first_stage(owner: Any, job: Job, args: Any, rows: list[Any]) -> tuple[Job, list[Any]]:
+    with Programs(owner, job, args) as programs:
+        marked, arrays = map_rows(programs, _first_stage, rows, 1)
+    return job._replace(carry=jax.tree.structure(marked)), [*rows, *arrays]
+
+
+def _first_stage(job: Job, args: Any, row: list[Any]) -> Any:
+    return job.outer.first(*job.machine(args, row), jax.numpy.int32(0))
 
 
 def _follow(
