@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import project, where
+from jaxdescent.common.vectors import dot, project, where
 from jaxdescent.compiler.modes import has_forward_mode
 from jaxdescent.machine.machine import Machine
 from jaxdescent.problem.objective import Operator
@@ -40,6 +40,11 @@ class Limited(NamedTuple):
             return self.values(x), lambda u: project(jax.jacfwd(self.values)(x).T, u)
         values, pull = jax.vjp(self.values, x)
         return values, lambda u: pull(u)[0]
+
+    def weighted(self, multipliers: Array, x: Array) -> tuple[Array, Array]:
+        """λᵀc, and its gradient."""
+        values, pull = self.with_pull(x)
+        return dot(multipliers, values), where(jnp.any(multipliers != 0), pull(multipliers), 0)
 
     def linearised(self, x: Array) -> tuple[Array, Operator, Operator]:
         """c, v ↦ Jv and u ↦ Jᵀu."""

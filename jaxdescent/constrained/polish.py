@@ -5,16 +5,17 @@ stabilised step of Wright (1998): it is Newton's as Σ grows, yet redundant cons
 well defined. It reaches the limit of precision, which the penalty alone would need a huge ρ for.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import dot, scattered, select, where
+from jaxdescent.common.vectors import dot, largest, norm, scattered, select, where
 from jaxdescent.compiler.sharding import fit_to_carry, typed_like
 from jaxdescent.constrained.limited import Limited
 from jaxdescent.constrained.steps import solve_convexified
-from jaxdescent.constrained.subproblem import Penalty, with_additions
+from jaxdescent.constrained.subproblem import Penalty, with_addition
 from jaxdescent.curvature.hessian import ULPS, Hessian
 from jaxdescent.machine.outcome import Scales
 from jaxdescent.problem.bounds import reduced_gradient
@@ -55,6 +56,8 @@ class _Newton(NamedTuple):
     first: Polished
     first_energy: Array
     setbacks: Array
+    is_consistent: Array
+    """Whether the last step would have closed the gaps, if the constraints were linear."""
     steps: Array
     is_done: Array
 
@@ -86,17 +89,16 @@ def polish(
 
         noise = jnp.maximum(now.noise, _noise(now, values, push(now.step), scales, eps))
         resolution = _rounding(values, push, x, scales, eps) + 2 * noise
+        # Where steps that should close the gaps do not, other constraints' round-off is in them.
+        is_at_limit = (now.setbacks > 0) & now.is_consistent
+        resolution = where(is_at_limit, shared(resolution, scales), resolution)
         is_feasible = jnp.all(abs(gaps) <= resolution)
         here = Polished(x, multipliers, values, resolution, is_feasible)
-
-        def weighted(x: Array) -> tuple[Array, Array]:
-            values, pull = limited.with_pull(x)
-            return dot(multipliers, values), pull(multipliers)
 
         def stiffness(vector: Array) -> Array:
             return pull(roots * (roots * push(vector)))
 
-        lagrangian = with_additions(objective, [weighted])
+        lagrangian = with_addition(objective, partial(limited.weighted, multipliers))
         point = lagrangian.evaluate(x)
         grad = point.grad + pull(roots * (roots * gaps))
         free = _free(objective, x, point.grad) & ~is_feasible
@@ -120,6 +122,7 @@ def polish(
             *select(is_better, (here, energy), (now.best, now.energy)),
             *select(is_first, (here, energy), (now.first, now.first_energy)),
             setbacks,
+            norm(roots * left) <= norm(roots * gaps) / 2,
             now.steps + 1,
             is_feasible | is_over,
         )
@@ -130,11 +133,16 @@ def polish(
     first = Polished(x, multipliers, values, zeros, zero > 0)
     unknown = jnp.zeros_like(x), values, zeros, zeros
     start = _Newton(
-        x, multipliers, *unknown, first, zero, first, zero, count, count, most_steps < 1
+        x, multipliers, *unknown, first, zero, first, zero, count, zero > 0, count, most_steps < 1
     )
     end = lax.while_loop(lambda now: ~now.is_done, iterate, fit_to_carry(start, x))
     is_trusted = end.best.is_feasible | (end.energy < _CONTRACTION * end.first_energy)
     return select(is_trusted, end.best, end.first), end.steps
+
+
+def shared(resolution: Array, scales: Scales) -> Array:
+    """The resolution of each constraint, if it is as coarse for its size as any other's."""
+    return ULPS * largest(resolution / scales.sizes) * scales.sizes
 
 
 def _free(objective: Objective, x: Array, grad: Array) -> Array:

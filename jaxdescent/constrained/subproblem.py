@@ -14,7 +14,7 @@ from jaxdescent.constrained.limited import Limited
 from jaxdescent.constrained.orthant import Orthant
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
-from jaxdescent.problem.objective import Objective, Outputs, Point
+from jaxdescent.problem.objective import Objective, Operator, Outputs, Point
 
 
 class Penalty(NamedTuple):
@@ -23,6 +23,11 @@ class Penalty(NamedTuple):
     multipliers: Array
     roots: Array
     """√ρ, which stays in range where ρ would not."""
+    is_alone: Array
+    """Whether the objective is left out."""
+
+    def heeded(self, of_objective: Array) -> Array:
+        return where(self.is_alone, 0, of_objective)
 
     def gaps(self, limited: Limited, values: Array) -> tuple[Array, Array]:
         return limited.gaps(values, self.multipliers / self.roots / self.roots)
@@ -46,14 +51,16 @@ def penalised(limited: Limited, penalty: Penalty, x: Array) -> tuple[Array, Arra
     return penalty.value(gaps), where(jnp.any(is_active), pull(penalty.slopes(gaps, is_active)), 0)
 
 
-def with_additions(objective: Objective, additions: list[Addition]) -> Objective:
+def with_addition(
+    objective: Objective, addition: Addition | None, heeded: Operator = lambda array: array
+) -> Objective:
     """Its value and gradient are the sums. It has no aux and no residuals."""
 
     def evaluate(x: Array) -> tuple[Array, Array, None]:
         value, grad, _ = objective._plain(x)
-        for addition in additions:
+        if addition is not None:
             more, steeper = addition(x)
-            value, grad = value + more, grad + steeper
+            value, grad = heeded(value) + more, heeded(grad) + steeper
         return value, grad, None
 
     other = copy.copy(objective)
@@ -77,14 +84,17 @@ def _with_residuals(objective: Objective, limited: Limited, penalty: Penalty, x:
     def longer(old: Array | None, new: Callable[[], Array]) -> Array | None:
         return None if old is None else jnp.concatenate([old, new().astype(old.dtype)])
 
+    jacobian = None if terms.jacobian is None else penalty.heeded(terms.jacobian)
     ones = partial(jnp.ones_like, penalty.roots)
     terms = terms._replace(
-        residuals=longer(terms.residuals, partial(residuals, x)),
+        residuals=longer(penalty.heeded(terms.residuals), partial(residuals, x)),
         slopes=longer(terms.slopes, ones),
         weights=longer(terms.weights, ones),
-        jacobian=longer(terms.jacobian, partial(jax.jacrev(residuals), x)),
+        jacobian=longer(jacobian, partial(jax.jacrev(residuals), x)),
     )
-    value = outputs.value + penalty.value(penalty.gaps(limited, limited.values(x))[0])
+    value = penalty.heeded(outputs.value) + penalty.value(
+        penalty.gaps(limited, limited.values(x))[0]
+    )
     return Outputs(value, None, None, terms)
 
 
@@ -97,10 +107,11 @@ class Subproblem(Machine):
         vars(self).update(vars(whole))
         self._whole, self._so_far = whole, so_far
         self.limited, self.penalty, self.orthant = Limited.of(whole), penalty, orthant
-        additions: list[Addition] = [] if orthant is None else [orthant.term]
+        objective = with_addition(whole.objective, orthant and orthant.term)
         if self.limited is not None and penalty is not None:
-            additions.append(partial(penalised, self.limited, penalty))
-        objective = with_additions(whole.objective, additions)
+            objective = with_addition(
+                objective, partial(penalised, self.limited, penalty), penalty.heeded
+            )
         if orthant is not None:
             self.box = objective.box = orthant.within(whole.box)
         elif penalty and jax.eval_shape(whole.objective.terms, so_far.point.x) is not None:

@@ -27,16 +27,22 @@ class _Seen(NamedTuple):
 
 
 def survey(
-    objective: Objective, limited: Limited, x: Array, typical: Array, last: Scales, probes: Array
+    objective: Objective,
+    limited: Limited,
+    x: Array,
+    typical: Array,
+    may_guess: bool,
+    last: Scales,
+    probes: Array,
 ) -> Scales:
     """`typical` is the size of each variable, or 0 if unknown. With no `probes` it gives `last`.
 
-    It takes differences, and so sees curvature without second derivatives.
+    Unless it `may_guess`, a variable of unknown size stays at 0. It takes differences, and so sees
+    curvature without second derivatives.
     """
     grad, values, box = objective.evaluate(x).grad, limited.values(x), objective.box
     unit = jnp.ones_like(x) if box is None else jnp.minimum(box.upper - box.lower, 1)
-    lengths = where(typical > 0, jnp.maximum(typical, abs(x)), unit)
-    lengths = where(lengths > 0, lengths, 1)
+    lengths = where(typical > 0, jnp.maximum(typical, abs(x)), unit if may_guess else 0)
     longest = jnp.maximum(lengths, unit)
 
     def probe(draw: Array, seen: _Seen) -> _Seen:
@@ -59,7 +65,7 @@ def survey(
         _mean(seen.slopes * seen.lengths),
     )
     return Scales(
-        where(probes > 0, seen.lengths, last.lengths),
+        where((probes > 0) & (seen.lengths > 0), seen.lengths, last.lengths),
         where((probes > 0) & (sizes > 0), sizes, last.sizes),
         where((height > 0) & (height < jnp.inf), height, last.height),
     )

@@ -2,16 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import largest, select, where
+from jaxdescent.common.vectors import select, where
 from jaxdescent.compiler.sharding import fit_to_carry, typed_like
-from jaxdescent.constrained.dual import Course, update
+from jaxdescent.constrained.course import Course
+from jaxdescent.constrained.dual import update
 from jaxdescent.constrained.limited import Limited
 from jaxdescent.constrained.orthant import Orthant, weights_of
-from jaxdescent.constrained.subproblem import Penalty, Subproblem, penalised
+from jaxdescent.constrained.subproblem import Subproblem
 from jaxdescent.constrained.survey import PROBES
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Dual, Outcome
@@ -55,7 +55,7 @@ class Lagrangian(OuterLoop):
             smooth.box = machine.box
             course = Course.first(smooth, limited, x)
             violation, shapes = (
-                jnp.max(course.refuge_violations),
+                jnp.max(limited.violations(course.refuge.values)),
                 machine.options.constraints.shapes,
             )
             dual = Dual(course.multipliers, violation, course.scales, shapes)
@@ -84,8 +84,11 @@ class Lagrangian(OuterLoop):
         verdict, start, dual = where(is_cut_short, int(Status.RUNNING), status), x, so_far.dual
         crosses: Any = jnp.array(False)
         if (orthant := inner.orthant) is not None:
-            grad = ended.point.grad - orthant.slopes
-            crosses = jnp.any(orthant.crossings(_facing(machine, orthant, x, grad), grad))
+            heeded = orthant
+            if inner.penalty is not None:
+                heeded = orthant._replace(weights=inner.penalty.heeded(orthant.weights))
+            grad = ended.point.grad - heeded.slopes
+            crosses = jnp.any(heeded.crossings(_facing(machine, orthant, x, grad), grad))
             # A crossing that gained nothing was called for by round-off.
             crosses &= ~stage.has_crossed | (ended.point.value < state.progress.first_value)
             crosses &= status != int(Status.UNBOUNDED)

@@ -83,16 +83,18 @@ def read_constraints(given: Any) -> list[Named] | None:
     return named or None
 
 
-def without_args(named: list[Named] | None) -> list[Named] | None:
-    """For a call whose `args` are not the user's."""
-    return named and [
-        Named(name, dataclasses.replace(each, fun=partial(_alone, each.fun)))
-        for name, each in named
-    ]
+def without_args(given: Any) -> Any:
+    """The same constraints, for a call whose `args` are not the user's."""
+    if isinstance(given, list | tuple):
+        return [without_args(each) for each in given]
+    if not (isinstance(given, Constraint) and callable(given.fun)):
+        return given
 
+    def alone(x: Any, *_: Any) -> Any:
+        return given.fun(x)
 
-def _alone(fun: Callable[..., Any], x: Any, *_: Any) -> Any:
-    return fun(x)
+    alone.__name__ = getattr(given.fun, "__name__", "<lambda>")
+    return dataclasses.replace(given, fun=alone)
 
 
 def _as_constraint(name: str, given: Any) -> Constraint:

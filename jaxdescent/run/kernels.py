@@ -229,7 +229,9 @@ class Kernels:
 def _check_objective(programs: Programs, is_forced: bool) -> None:
     """As it was first traced, which takes no time."""
     options = programs.inputs(programs.arrays)[0].options
-    for traced in filter(None, (options.function.outputs, options.constraints and options.constraints.values)):
+    for traced in filter(
+        None, (options.function.outputs, options.constraints and options.constraints.values)
+    ):
         check(block := read(traced.computation.jaxpr))
         if not is_forced:
             check_work(block)

@@ -1,0 +1,122 @@
+"""The covariance of parameters that active constraints tie together.
+
+Each independent constraint makes one parameter a function of the others. The covariance is that
+of those others, carried over to all.
+"""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdescent.common.vectors import clip, combine, dot, outer, overlaps_of, project, ratio, where
+from jaxdescent.constrained.limited import Limited
+from jaxdescent.constrained.orthant import weights_of
+from jaxdescent.constrained.subproblem import with_addition
+from jaxdescent.fitting.covariance import Spread
+from jaxdescent.machine.machine import Machine
+from jaxdescent.problem.objective import Objective, Outputs, Point
+from jaxdescent.result import Result, Side
+
+_DEPENDENT = 0.75
+"""A constraint is redundant if elimination leaves less than this power of ε of its gradient."""
+
+
+def restrained_spread(
+    machine: Machine, point: Point, result: Result, spread_at: Callable[..., Spread] = Spread.at
+) -> tuple[Spread, Any]:
+    """The spread along the active constraints, and how many degrees of freedom they give back.
+
+    A parameter that they or an ℓ₁ term pin has an error of 0.
+    """
+    objective, layout, x = machine.objective, machine.layout, point.x
+    if not machine.options.is_constrained:
+        return spread_at(objective, point, result), jnp.int32(0)
+    sides = jnp.full_like(x, Side.FREE)
+    if result._sides is not None:
+        entries = layout.structure.flatten_up_to(result._sides)
+        sides = layout.spread("result", entries, float(Side.FIXED))
+    free = is_kept = sides == Side.FREE
+    if (weights := weights_of(machine)) is not None:
+        is_kept &= (x != 0) | (weights == 0)
+    basis = jnp.diag(is_kept.astype(x.dtype))
+    if (limited := Limited.of(machine)) is not None:
+        multipliers = jnp.concatenate(
+            [leaf.ravel() for leaf in jax.tree.leaves(result.multipliers)]
+        )
+        is_active = (multipliers != 0) | (limited.lower == limited.upper)
+        normals = jax.vmap(limited.linearised(x)[1], out_axes=1)(jnp.eye(x.size, dtype=x.dtype))
+        basis = _tangents(where(is_active[:, None] & is_kept[None, :], normals, 0), basis, point)
+        is_kept = jnp.any(basis != 0, axis=0)
+        if jax.eval_shape(objective.terms, x) is None:  # Then the constraints' curvature counts.
+            objective = with_addition(objective, partial(limited.weighted, multipliers))
+
+    along = _along(objective, x, basis)
+    reduced = (along if point.factor is None else along.factored()).evaluate(x)
+    sides = layout.unravel_direction(where(free & ~is_kept, float(Side.FIXED), sides))
+    sides = jax.tree.map(lambda leaf: leaf.real.astype("int8"), sides)
+    spread = spread_at(along, reduced, dataclasses.replace(result, _sides=sides))
+    return _carried_over(spread, basis), jnp.sum(free & ~is_kept, dtype="int32")
+
+
+def _tangents(normals: Array, basis: Array, point: Point) -> Array:
+    """Column j moves parameter j by 1, and those that depend on it. Theirs are 0."""
+    eps, units = jnp.finfo(basis.dtype).eps, where(point.x != 0, abs(point.x), 1)
+    if point.factor is not None:  # So that the worst determined are the ones to depend on others.
+        units = where(point.factor.norms > 0, ratio(1.0, point.factor.norms), units)
+    normals = normals * units[None, :]
+    normals = ratio(normals, jnp.max(abs(normals), axis=1, keepdims=True))
+
+    def first_largest(sizes: Array) -> Array:
+        index = jnp.arange(sizes.size, dtype="int32")
+        first = jnp.min(where(sizes == jnp.max(sizes), index, sizes.size))
+        return (index == first).astype(sizes.dtype)
+
+    def eliminate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        row = combine(first_largest(jnp.max(abs(carry[0]), axis=1)), carry[0])
+        pick = first_largest(abs(row))
+        row = where(pick > 0, jnp.sign(dot(pick, abs(row))), ratio(row, dot(pick, row)))
+        normals, basis = (matrix - outer(project(matrix, pick), row) for matrix in carry)
+        return tuple(where(abs(m) > eps**_DEPENDENT, m, 0) for m in (normals, basis))  # type: ignore[return-value]
+
+    steps = np.int32(min(normals.shape))
+    basis = lax.fori_loop(np.int32(0), steps, eliminate, (normals, basis))[1]
+    return units[:, None] * basis / units[None, :]
+
+
+def _along(objective: Objective, origin: Array, basis: Array) -> Objective:
+    """The objective at origin + basis·(x − origin)."""
+
+    def moved(x: Array) -> Array:
+        return origin + project(basis, x - origin)
+
+    def evaluate(x: Array) -> tuple[Array, Array, None]:
+        value, grad, _ = objective._plain(moved(x))
+        return value, combine(grad, basis), None
+
+    def outputs(x: Array) -> Outputs:
+        value, _, _, terms = objective._outputs(moved(x))
+        if terms is not None and terms.jacobian is not None:
+            terms = terms._replace(jacobian=combine(terms.jacobian, basis))
+        return Outputs(value, None, None, terms)
+
+    other: Any = copy.copy(objective)
+    other._outputs, other._plain, other._evaluate = outputs, evaluate, evaluate
+    return other
+
+
+def _carried_over(spread: Spread, basis: Array) -> Spread:
+    is_open = jnp.any((basis != 0) & (spread.errors == jnp.inf)[None, :], axis=1)
+    shares = basis * where(spread.errors == jnp.inf, 0, spread.errors)[None, :]
+    units = jnp.max(abs(shares), axis=1)
+    shares = where(is_open[:, None], 0, ratio(shares, units[:, None]))
+    products = overlaps_of(combine(shares, spread.correlation), shares)
+    roots = jnp.sqrt(jnp.maximum(jnp.sum(products * np.eye(len(units), dtype=units.dtype), 1), 0))
+    correlation = clip(ratio(products, outer(roots, roots)), -1, 1)
+    return Spread(where(is_open, jnp.inf, units * roots), correlation)
