@@ -8,7 +8,7 @@ from jax import Array
 from jaxdescent.common.vectors import largest, norm, select, where
 from jaxdescent.constrained.limited import Limited
 from jaxdescent.constrained.subproblem import Penalty
-from jaxdescent.constrained.survey import PROBES, survey
+from jaxdescent.constrained.survey import PROBES, sizes_of, survey
 from jaxdescent.machine.outcome import Scales
 from jaxdescent.problem.objective import Objective
 
@@ -51,9 +51,9 @@ class Course(NamedTuple):
         here = Visited(x, objective.evaluate(x).value.astype(x.dtype), limited.values(x))
         ones, none = jnp.ones_like(here.values), jnp.int32(0)
         guess = Scales(jnp.ones_like(x), ones, jnp.ones((), x.dtype))
-        scales = survey(objective, limited, x, abs(x), True, guess, none + PROBES)
+        scales = survey(objective, limited, x, sizes_of(x), True, guess, none + PROBES)
         weights, gaps = _FIRST_WEIGHT * ones, jnp.inf * ones
-        return cls(0 * ones, weights, scales, abs(x), gaps, here, none > 0, none)
+        return cls(0 * ones, weights, scales, sizes_of(x), gaps, here, none > 0, none)
 
     @property
     def is_restoring(self) -> Array:

@@ -13,13 +13,16 @@ from jaxdescent.common.vectors import dot, largest, select, where
 from jaxdescent.constrained.course import Course, Visited
 from jaxdescent.constrained.limited import Limited
 from jaxdescent.constrained.polish import MOST_STEPS, Polished, polish, shared
-from jaxdescent.constrained.survey import PROBES, survey
+from jaxdescent.constrained.survey import PROBES, sizes_of, survey
 from jaxdescent.curvature.hessian import CLEAR
 from jaxdescent.machine.outcome import Outcome, Scales
 from jaxdescent.machine.state import State
 from jaxdescent.machine.stopping import first_true
 from jaxdescent.problem.objective import Objective, Point
 from jaxdescent.status import Status, is_success
+
+_PERSISTENCE = 4
+"""Where a solve is so slow that it is cut short, Newton gets this many times the steps."""
 
 
 class Update(NamedTuple):
@@ -51,13 +54,14 @@ def update(
     values = limited.values(x)
     gaps, violations = penalty.gaps(limited, values)[0], limited.violations(values)
 
-    typical = where(course.typical > 0, course.typical, abs(x))
+    typical = where(course.typical > 0, course.typical, sizes_of(x))
     has_stayed = course.is_feasible & (largest((x - start) / course.scales.lengths) < eps**0.25)
     probes = where(has_stayed | (budget <= PROBES), 0, jnp.int32(PROBES))
     scales = survey(objective, limited, x, typical, False, course.scales, probes)
     metric = scales.lengths**2 / scales.height if state.scales is None else state.scales
     # With no objective there are no multipliers to refine, and one step only measures round-off.
     steps = where(has_run_away, 0, where(is_restoring, 1, jnp.int32(MOST_STEPS)))
+    steps *= where(is_whole | is_restoring, 1, jnp.int32(_PERSISTENCE))
     steps = jnp.minimum(steps, budget - probes)
     found, steps = polish(objective, limited, penalty, x, scales, metric, steps)
     point = objective.evaluate(found.x)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import dot, largest, norm, scattered, select, where
+from jaxdescent.common.vectors import dot, largest, norm, ratio, scattered, select, where
 from jaxdescent.compiler.sharding import fit_to_carry, typed_like
 from jaxdescent.constrained.limited import Limited
 from jaxdescent.constrained.steps import solve_convexified
@@ -23,10 +23,13 @@ from jaxdescent.problem.objective import Objective, Operator
 
 MOST_STEPS = 12
 """Enough to settle which constraints are active, and then to double the digits five times."""
-_MOST_SETBACKS = 2
-"""A step that changes the active set may well lengthen the next, but not twice in a row."""
+_STEPS_PER_SETBACK = 6
+"""A step that changes the active set may well lengthen the next. A sixth of all may, in a row."""
 _STIFFNESS = -0.4
 """Σ/ρ is this power of ε. Each step gains that share of the digits, and the matrix loses it."""
+_SHORTFALL, _MOST_BOOST = 0.05, -0.125
+"""If a step leaves this share of the gaps, as along a long chain of constraints, the next has a
+hundredfold Σ. √Σ may grow by this power of ε, which leaves the matrix a third of the digits."""
 _CONTRACTION = 1e-3
 """Short of feasibility, steps are trusted only if their energy has fallen to this share."""
 
@@ -58,6 +61,8 @@ class _Newton(NamedTuple):
     setbacks: Array
     is_consistent: Array
     """Whether the last step would have closed the gaps, if the constraints were linear."""
+    boost: Array
+    """Of √Σ."""
     steps: Array
     is_done: Array
 
@@ -85,7 +90,7 @@ def polish(
         judge = penalty._replace(multipliers=where(is_first, penalty.multipliers, now.multipliers))
         gaps, is_active = judge.gaps(limited, values)
         gaps, multipliers = where(is_active, gaps, 0), where(is_active, now.multipliers, 0)
-        roots = where(is_active, stiff_roots, 0)
+        roots = where(is_active, now.boost * stiff_roots, 0)
 
         noise = jnp.maximum(now.noise, _noise(now, values, push(now.step), scales, eps))
         resolution = _rounding(values, push, x, scales, eps) + 2 * noise
@@ -107,10 +112,18 @@ def polish(
         step = solve_convexified(curvature, stiffness, -grad, free, scales, metric)
         left = gaps + push(step)
         energy = abs(dot(step, grad)) + jnp.sum((roots * left) ** 2)
+        energy, shortfall = energy / now.boost**2, ratio(norm(roots * left), norm(roots * gaps))
+        boost = where(
+            shortfall > _SHORTFALL, jnp.minimum(10 * now.boost, eps**_MOST_BOOST), now.boost
+        )
 
         is_better = is_first | is_feasible | (energy < now.energy / 2)
         setbacks = where(is_better, 0, now.setbacks + 1)
-        is_over = (setbacks > _MOST_SETBACKS) | (now.steps + 1 >= most_steps) | ~(energy < jnp.inf)
+        is_over = (
+            (setbacks > most_steps // _STEPS_PER_SETBACK)
+            | (now.steps + 1 >= most_steps)
+            | ~(energy < jnp.inf)
+        )
         onward = objective.confine(x + step)
         after = _Newton(
             onward,
@@ -122,7 +135,8 @@ def polish(
             *select(is_better, (here, energy), (now.best, now.energy)),
             *select(is_first, (here, energy), (now.first, now.first_energy)),
             setbacks,
-            norm(roots * left) <= norm(roots * gaps) / 2,
+            shortfall <= 0.5,
+            boost,
             now.steps + 1,
             is_feasible | is_over,
         )
@@ -133,7 +147,18 @@ def polish(
     first = Polished(x, multipliers, values, zeros, zero > 0)
     unknown = jnp.zeros_like(x), values, zeros, zeros
     start = _Newton(
-        x, multipliers, *unknown, first, zero, first, zero, count, zero > 0, count, most_steps < 1
+        x,
+        multipliers,
+        *unknown,
+        first,
+        zero,
+        first,
+        zero,
+        count,
+        zero > 0,
+        zero + 1,
+        count,
+        most_steps < 1,
     )
     end = lax.while_loop(lambda now: ~now.is_done, iterate, fit_to_carry(start, x))
     is_trusted = end.best.is_feasible | (end.energy < _CONTRACTION * end.first_energy)

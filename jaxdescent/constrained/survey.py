@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import clip, ratio, scattered, where
-from jaxdescent.compiler.sharding import fit_to_carry, typed_like
+from jaxdescent.common.vectors import clip, largest, ratio, scattered, where
+from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like, whole
 from jaxdescent.constrained.limited import Limited
 from jaxdescent.machine.outcome import Scales
+from jaxdescent.methods.choice import LARGEST_DENSE
+from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Objective
 
 PROBES = 4
@@ -43,6 +45,7 @@ def survey(
     grad, values, box = objective.evaluate(x).grad, limited.values(x), objective.box
     unit = jnp.ones_like(x) if box is None else jnp.minimum(box.upper - box.lower, 1)
     lengths = where(typical > 0, jnp.maximum(typical, abs(x)), unit if may_guess else 0)
+    lengths = jnp.maximum(lengths, _LEAST_SHARE * _of_neighbours(objective.layout, lengths))
     longest = jnp.maximum(lengths, unit)
 
     def probe(draw: Array, seen: _Seen) -> _Seen:
@@ -66,9 +69,23 @@ def survey(
     )
     return Scales(
         where((probes > 0) & (seen.lengths > 0), seen.lengths, last.lengths),
-        where((probes > 0) & (sizes > 0), sizes, last.sizes),
+        where(
+            (seen.sizes > 0) | (sizes > last.sizes) | (may_guess & (sizes > 0)), sizes, last.sizes
+        ),
         where((height > 0) & (height < jnp.inf), height, last.height),
     )
+
+
+def sizes_of(x: Array) -> Array:
+    """0 where a variable is the round-off of the others' round-off."""
+    return where(abs(x) > jnp.finfo(x.dtype).eps ** 2 * largest(x), abs(x), 0)
+
+
+def _of_neighbours(layout: Layout, lengths: Array) -> Array:
+    """The mean over each long array, whose elements share a unit as a rule; 0 for a short one."""
+    pieces = lax.split(whole(lengths), [slot.size for slot in layout.free_slots])
+    means = [jnp.full_like(p, jnp.mean(p) if p.size > LARGEST_DENSE else 0) for p in pieces]
+    return sharded_like(jnp.concatenate(means), lengths)
 
 
 def _mean(heights: Array) -> Array:

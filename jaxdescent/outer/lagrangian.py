@@ -21,7 +21,7 @@ from jaxdescent.outer.base import OuterLoop
 from jaxdescent.result import History
 from jaxdescent.status import Status
 
-_FIRST_LEG = 500
+_FIRST_LEG = 250
 """Steps after which a solve is cut short, since it may be labouring at the wrong problem. It
 doubles each time, so that a long solve loses little."""
 
