@@ -8,7 +8,7 @@ from jax import Array
 from jaxdescent.common.vectors import largest, norm, select, where
 from jaxdescent.constrained.limited import Limited
 from jaxdescent.constrained.subproblem import Penalty
-from jaxdescent.constrained.survey import PROBES, sizes_of, survey
+from jaxdescent.constrained.survey import PROBES, mean_of_positive, sizes_of, survey
 from jaxdescent.machine.outcome import Scales
 from jaxdescent.problem.objective import Objective
 
@@ -65,17 +65,25 @@ class Course(NamedTuple):
         roots = jnp.sqrt(self.weights) * (jnp.sqrt(self.scales.height) / self.scales.sizes)
         return Penalty(self.multipliers, roots, self.is_restoring)
 
-    def after(self, gaps: Array, multipliers: Array, scales: Scales, is_judged: Any) -> "Course":
-        """After a solve that has left these `gaps`. Unless it `is_judged`, ρ is not to blame."""
+    def after(
+        self, gaps: Array, multipliers: Array, scales: Scales, is_judged: Any, is_whole: Any
+    ) -> "Course":
+        """After a solve that has left these `gaps`. Unless it `is_judged`, ρ is not to blame.
+
+        One that was cut short, and so not `is_whole`, says nothing of whether they can be closed.
+        """
+        # Along a chain of constraints the forces add up, to far more than any one variable's.
+        forces = abs(multipliers) * scales.sizes
+        scales = scales._replace(height=jnp.maximum(scales.height, mean_of_positive(forces)))
         size, last = (norm(self.penalty.roots * z) for z in (gaps, self.gaps))
         is_judged &= jnp.all(self.gaps < jnp.inf)
         is_slow, is_stuck = (is_judged & (size > share * last) for share in (_SLOW, _STUCK))
-        growth = where(is_stuck, 100, where(is_slow, 10, jnp.ones_like(size)))
+        growth = where(is_stuck & is_whole, 100, where(is_slow, 10, jnp.ones_like(size)))
         after = self._stiffer(gaps, growth)._replace(
             multipliers=multipliers,
             scales=select(is_slow, self.scales, scales),  # New units must not undo a rise in ρ.
             gaps=gaps,
-            stalls=where(is_stuck, self.stalls + 1, 0),
+            stalls=where(is_stuck & is_whole, self.stalls + 1, 0),
         )
         return select(after.is_restoring, after.afresh(after.stalls), after)
 

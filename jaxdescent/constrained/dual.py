@@ -54,20 +54,24 @@ def update(
     values = limited.values(x)
     gaps, violations = penalty.gaps(limited, values)[0], limited.violations(values)
 
-    typical = where(course.typical > 0, course.typical, sizes_of(x))
-    has_stayed = course.is_feasible & (largest((x - start) / course.scales.lengths) < eps**0.25)
-    probes = where(has_stayed | (budget <= PROBES), 0, jnp.int32(PROBES))
-    scales = survey(objective, limited, x, typical, False, course.scales, probes)
+    scales = course.scales
     metric = scales.lengths**2 / scales.height if state.scales is None else state.scales
     # With no objective there are no multipliers to refine, and one step only measures round-off.
-    steps = where(has_run_away, 0, where(is_restoring, 1, jnp.int32(MOST_STEPS)))
-    steps *= where(is_whole | is_restoring, 1, jnp.int32(_PERSISTENCE))
-    steps = jnp.minimum(steps, budget - probes)
+    steps = where(is_whole, MOST_STEPS, jnp.int32(_PERSISTENCE * MOST_STEPS))
+    steps = jnp.minimum(where(has_run_away, 0, where(is_restoring, 1, steps)), budget)
     found, steps = polish(objective, limited, penalty, x, scales, metric, steps)
+
+    typical = where(course.typical > 0, course.typical, sizes_of(found.x))
+    has_stayed = course.is_feasible & (largest((x - start) / scales.lengths) < eps**0.25)
+    probes = where(has_stayed | (budget - steps < PROBES), 0, jnp.int32(PROBES))
+    scales = survey(objective, limited, found.x, typical, False, scales, probes)
+    # The steps judged this by the last survey, which may have had to guess.
+    is_plain = largest(limited.violations(found.values) / scales.sizes) > eps**0.5
+    found = found._replace(is_feasible=found.is_feasible & ~is_plain)
     point = objective.evaluate(found.x)
     here = Visited(found.x, point.value.astype(x.dtype), found.values)
 
-    onward = course.after(gaps, found.multipliers, scales, is_whole & ~is_cornered)
+    onward = course.after(gaps, found.multipliers, scales, ~is_cornered, is_whole)
     onward = select(
         is_restoring, course.afresh(where(is_whole & ~is_cornered, 0, course.stalls)), onward
     )
@@ -84,7 +88,6 @@ def update(
         is_settled |= is_allowed & is_success(status) & (largest(gaps) <= ctol)
     is_settled &= is_whole & ~is_restoring
     # A search for a feasible point that has failed shows less than one that has converged.
-    is_plain = largest(violations / scales.sizes) > eps**0.5
     is_apart = jnp.any(violations * eps**0.25 > shared(found.resolution, scales)) & (
         ctol is None or ~is_allowed
     )

@@ -57,7 +57,7 @@ def survey(
         sizes = jnp.maximum(seen.sizes, _finite(abs(limited.values(end) - values)) / _STEP)
         # As in Ruiz's equilibration, the root is exact for a parabola and too little for a line.
         heights = slopes * seen.lengths
-        stretch = jnp.sqrt(ratio(_LEAST_SHARE * _mean(heights), heights, 1.0))
+        stretch = jnp.sqrt(ratio(_LEAST_SHARE * mean_of_positive(heights), heights, 1.0))
         stretched = clip(stretch * seen.lengths, seen.lengths, longest)
         return typed_like(_Seen(stretched, slopes, sizes), seen)
 
@@ -65,7 +65,7 @@ def survey(
     seen = lax.fori_loop(jnp.zeros_like(probes), probes, probe, first)
     sizes, height = (
         seen.sizes + _finite(abs(limited.excess(values))),
-        _mean(seen.slopes * seen.lengths),
+        mean_of_positive(seen.slopes * seen.lengths),
     )
     return Scales(
         where((probes > 0) & (seen.lengths > 0), seen.lengths, last.lengths),
@@ -88,8 +88,7 @@ def _of_neighbours(layout: Layout, lengths: Array) -> Array:
     return sharded_like(jnp.concatenate(means), lengths)
 
 
-def _mean(heights: Array) -> Array:
-    """Over the variables that the objective depends on."""
+def mean_of_positive(heights: Array) -> Array:
     return ratio(jnp.sum(heights), jnp.sum(heights > 0, dtype=heights.dtype))
 
 

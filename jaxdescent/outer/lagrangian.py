@@ -23,7 +23,7 @@ from jaxdescent.status import Status
 
 _FIRST_LEG = 250
 """Steps after which a solve is cut short, since it may be labouring at the wrong problem. It
-doubles each time, so that a long solve loses little."""
+grows by a quarter each time, so that a long solve loses little."""
 
 
 class Stage(NamedTuple):
@@ -111,7 +111,7 @@ class Lagrangian(OuterLoop):
         point = inner.users_point(x)
         history = so_far.history and _joined(so_far, ended, point)
         so_far = Outcome(point, nit, nfev, status, history, ended.blur, dual)
-        most_steps = where(is_cut_short, 2 * jnp.minimum(stage.most_steps, 2**29), stage.most_steps)
+        most_steps = stage.most_steps + where(is_cut_short, stage.most_steps // 4, 0)
         return typed_like(Stage(start, course, signs, crosses, most_steps, so_far), stage)
 
     def outcome(self, stage: Stage) -> Outcome:
