@@ -50,7 +50,7 @@ def link(name: str, result: Any, *operands: Any) -> Any:
     """Call the kernel in the slot `name`, which need not exist yet. `result` has its types."""
     leaves, structure = jax.tree.flatten(result)
     types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return structure.unflatten(_link.bind(*operands, name=name, types=types))
+    return jax.tree.unflatten(structure, _link.bind(*operands, name=name, types=types))
 
 
 def check(block: Block) -> None:
@@ -86,6 +86,13 @@ class Kernel:
     def __init__(
         self, block: Block, inputs: Sequence[Port], outputs: Sequence[Port], width: int
     ) -> None:
+        given = dict(zip(inputs, block.inputs, strict=True))
+        changed = {
+            p: v
+            for p, v in zip(outputs, block.outputs, strict=True)
+            if given.get(p) is not v and v.size
+        }
+        block, outputs = Block(block.inputs, block.steps, list(changed.values())), list(changed)
         check(block)
         vary(block, inputs, width)
         function = _Function(width)
@@ -148,8 +155,8 @@ class _Function:
         pairs = zip(inputs, block.inputs, strict=True)
         given = [Stored(buffer(port, v), v) if v in block.used else None for port, v in pairs]
         results = list(map(buffer, outputs, block.outputs))
-        emitter = Emitter(self, block, results)
-        emitter.write(emitter.run(given), results)
+        emitter = Emitter(self, block, dict.fromkeys(results))
+        emitter.write(list(zip(emitter.run(given), results, strict=True)))
         self.scratch[Scratch()] = allocate(code, self._temporaries, self._slot(Scratch()))
         count = max((p.base + 1 for p in (*inputs, *outputs) if type(p.base) is int), default=0)
         operands = "".join(f", ptr %operand{number}" for number in range(count))

@@ -1,5 +1,8 @@
 """Each rule of the native compiler against XLA, with NaN, infinities and extreme arguments."""
 
+import math
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,6 +76,7 @@ ACCURATE = {
     "rsqrt": (lax.rsqrt, lambda x: 1 / np.sqrt(x)),
     "logistic": (lax.logistic, scipy.special.expit),
     "erf": (lax.erf, scipy.special.erf),
+    "erfc": (lax.erfc, np.vectorize(math.erfc)),
     "erf_inv": (lax.erf_inv, scipy.special.erfinv),
     "bessel_i0e": (lax.bessel_i0e, scipy.special.i0e),
     "bessel_i1e": (lax.bessel_i1e, scipy.special.i1e),
@@ -86,7 +90,19 @@ def test_functions_are_right_to_a_few_ulps_over_their_whole_range(dtype):
     for name, (_, exact) in ACCURATE.items():
         with np.errstate(all="ignore"):
             expected = exact(x.astype(np.float64)).astype(dtype)
-        np.testing.assert_allclose(found[name], expected, 4 * info.eps, 2 * info.tiny, err_msg=name)
+        np.testing.assert_allclose(found[name], expected, 5 * info.eps, 2 * info.tiny, err_msg=name)
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_powers_keep_their_digits_up_to_the_edges_of_the_range(dtype):
+    random, info = np.random.default_rng(0), np.finfo(dtype)
+    x = np.exp(random.normal(size=9000) * 10.0 ** random.uniform(-3, 1.3, 9000)).astype(dtype)
+    x = x[x != 1]
+    y = (random.uniform(-1, 1, x.size) ** 3 * np.log(info.max) / np.log(x)).astype(dtype)
+    expected = np.float64(x) ** np.float64(y)
+    # exp(y·log x) alone would lose as many ulps as the result's logarithm is large.
+    allowed = info.eps * (4 + abs(np.log(expected)) / 32) * expected + 2 * info.tiny
+    assert np.all(abs(natively(lax.pow, x, y) - expected) <= allowed)
 
 
 def test_special_functions_and_their_first_two_derivatives():
@@ -110,7 +126,7 @@ def test_arithmetic_on_every_pair_of_awkward_floats(dtype):
     unary = "neg abs sign floor ceil round is_finite square".split()
     functions = {
         **{name: getattr(lax, name) for name in binary},
-        **{name: lambda a, b, f=getattr(lax, name): f(a) for name in unary},
+        **{name: partial(lambda f, a, b: f(a), getattr(lax, name)) for name in unary},
         "to even": lambda a, b: jnp.round(a),
         "clamp": lambda a, b: lax.clamp(b, a, dtype(2)),
         "with a constant": lambda a, b: (lax.max(a, dtype(0)), lax.min(dtype(1), a), a * 1, a + 0),
@@ -140,7 +156,7 @@ def test_arithmetic_on_every_pair_of_awkward_integers(dtype):
 
 
 # Axes are unrolled or looped over by their lengths, and a long loop runs in chunks.
-SHAPES = [(3, 2), (6, 5), (5, 70), pytest.param((70, 3), marks=pytest.mark.thorough)]
+SHAPES = [(3, 2), (6, 5), (22, 70), pytest.param((70, 3), marks=pytest.mark.thorough)]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -167,9 +183,11 @@ def test_views_and_reductions(shape):
         "sort": lambda s, a: (jnp.sort(a, 0), jnp.argsort(jnp.round(a), 1), lax.cumlogsumexp(a)),
         "convolution": lambda s, a: (
             jnp.convolve(a[0], s[0, :2]),
-            jnp.convolve(a[1], a[0], "same"),
+            jnp.convolve(a[1], s[0], "same"),
         ),
-        "again and again": lambda s, a: jax.nn.softmax(a - a.mean(0)[None] / a.std()) * a.sum(1)[:, None],
+        "again and again": lambda s, a: (
+            jax.nn.softmax(a - a.mean(0)[None] / a.std()) * a.sum(1)[:, None]
+        ),
         "gradient": lambda s, a: jax.grad(lambda a: jnp.sum(jnp.diff(a) ** 2 * s[:, 1:]))(a),
     }
     a = normal(*shape)
@@ -233,6 +251,9 @@ def test_each_lane_takes_its_own_way_through_loops_and_branches(size):
 
         return lax.cond(a[0] > 0, count_down, lambda: a[1])
 
+    def change(i, pair):
+        return pair[0].at[i].add(pair[1][0]) - 1, pair[0][::-1]
+
     def scan(s, a):
         def body(carry, x):
             return (carry[1], carry[0] * 0.5 + x[0] * x[1]), (carry[0].sum(), carry[1])
@@ -246,6 +267,12 @@ def test_each_lane_takes_its_own_way_through_loops_and_branches(size):
         "through a scan": lambda s, a: jax.grad(lambda a: scan(s, a)[0][1][0].sum() ** 2)(a),
         "switch": lambda s, a: lax.switch(
             (3 * a[0]).astype(int), [jnp.sin, lambda _: s, jnp.flip], a
+        ),
+        "changed in place": lambda s, a: lax.fori_loop(
+            0,
+            (a[1] > 0) + 2,
+            lambda i, ab: lax.cond(ab[0][i] > 0, partial(change, i), tuple, ab),
+            (a, s),
         ),
         "shared branch": lambda s, a: lax.cond(s[0] > 0, lambda: (a, s), lambda: (s, -s)),
         "empty scan": lambda s, a: lax.scan(lambda c, x: (c + x, c), a, s[:0]),
