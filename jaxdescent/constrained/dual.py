@@ -76,10 +76,19 @@ def update(
         is_restoring, course.afresh(where(is_whole & ~is_cornered, 0, course.stalls)), onward
     )
     onward = onward._replace(typical=typical, is_feasible=found.is_feasible).visiting(limited, here)
+    # The solve that is to confirm a point needs a penalty stiff enough to stay there.
+    is_weak = found.is_feasible & (found.compliance > 1) & (found.compliance < jnp.inf)
+    least = where(is_weak, found.compliance, 0) * course.weights
+    onward = onward._replace(weights=jnp.maximum(onward.weights, least))
     # In these units no violation was above 1 at the start.
     is_lost = has_run_away | (largest(violations / course.scales.sizes) > 1)
+    # So is a long solve that has left a polished point, for one that a stiffer penalty rules out.
+    again = course.again(gaps)
+    stiffer = again.penalty.value(again.penalty.gaps(limited, values)[0]) - penalty.value(gaps)
+    is_ruled_out = ended.point.value + stiffer > state.progress.first_value
+    is_lost |= course.is_feasible & ~is_whole & ~found.is_feasible & is_ruled_out
     is_lost &= ~is_restoring
-    after = select(is_lost, (course.again(gaps), start), (onward, onward.start(limited, here, eps)))
+    after = select(is_lost, (again, start), (onward, onward.start(limited, here, eps)))
 
     is_settled = found.is_feasible & _has_no_gap(point, found, state, scales, eps)
     is_allowed: Any = True

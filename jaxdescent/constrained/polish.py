@@ -43,6 +43,8 @@ class Polished(NamedTuple):
     """How far round-off and noise may move each."""
     is_feasible: Array
     """Whether the active constraints are on their sides to within that, and the others inside."""
+    compliance: Array
+    """The least that any step has shown of 1/ρs, where a solve leaves 1/(1 + ρs) of the gaps."""
 
 
 class _Newton(NamedTuple):
@@ -63,6 +65,7 @@ class _Newton(NamedTuple):
     """Whether the last step would have closed the gaps, if the constraints were linear."""
     boost: Array
     """Of √Σ."""
+    compliance: Array
     steps: Array
     is_done: Array
 
@@ -98,7 +101,7 @@ def polish(
         is_at_limit = (now.setbacks > 0) & now.is_consistent
         resolution = where(is_at_limit, shared(resolution, scales), resolution)
         is_feasible = jnp.all(abs(gaps) <= resolution)
-        here = Polished(x, multipliers, values, resolution, is_feasible)
+        here = Polished(x, multipliers, values, resolution, is_feasible, now.compliance)
 
         def stiffness(vector: Array) -> Array:
             return pull(roots * (roots * push(vector)))
@@ -137,6 +140,7 @@ def polish(
             setbacks,
             shortfall <= 0.5,
             boost,
+            jnp.minimum(now.compliance, shortfall * now.boost**2 * eps**_STIFFNESS),
             now.steps + 1,
             is_feasible | is_over,
         )
@@ -144,21 +148,11 @@ def polish(
 
     values, zero, count = limited.values(x), jnp.zeros_like(scales.height), jnp.int32(0)
     multipliers, zeros = penalty.slopes(*penalty.gaps(limited, values)), jnp.zeros_like(values)
-    first = Polished(x, multipliers, values, zeros, zero > 0)
-    unknown = jnp.zeros_like(x), values, zeros, zeros
+    first = Polished(x, multipliers, values, zeros, zero > 0, zero + jnp.inf)
+    unknown, no_steps = (jnp.zeros_like(x), values, zeros, zeros), (count, zero > 0, zero + 1)
+    points = first, zero, first, zero
     start = _Newton(
-        x,
-        multipliers,
-        *unknown,
-        first,
-        zero,
-        first,
-        zero,
-        count,
-        zero > 0,
-        zero + 1,
-        count,
-        most_steps < 1,
+        x, multipliers, *unknown, *points, *no_steps, first.compliance, count, most_steps < 1
     )
     end = lax.while_loop(lambda now: ~now.is_done, iterate, fit_to_carry(start, x))
     is_trusted = end.best.is_feasible | (end.energy < _CONTRACTION * end.first_energy)
