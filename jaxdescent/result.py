@@ -72,6 +72,8 @@ class Result:
     _sides: Any = None
     """A `Side` for each variable, or None if there are no bounds and nothing is fixed."""
     _feasibility: Feasibility | None = None
+    _ties: Any = None
+    """Of a fit: how many variables its constraints and its ℓ₁ term leave no freedom."""
 
     @property
     def violation(self) -> Any:

@@ -10,6 +10,8 @@ from jax import Array
 from jaxdescent.common.vectors import dot, project, where
 from jaxdescent.compiler.modes import has_forward_mode
 from jaxdescent.machine.machine import Machine
+from jaxdescent.problem.constraints import Constraints
+from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Operator
 
 
@@ -24,15 +26,22 @@ class Limited(NamedTuple):
 
     @classmethod
     def of(cls, machine: Machine) -> "Limited | None":
-        if (given := machine.options.constraints) is None:
+        options = machine.options
+        is_forward = options.function.is_forward
+        return cls.read(options.constraints, machine.layout, machine.args, is_forward)
+
+    @classmethod
+    def read(
+        cls, given: Constraints | None, layout: Layout, args: tuple[Any, ...], is_forward: bool
+    ) -> "Limited | None":
+        if given is None:
             return None
-        layout, args = machine.layout, machine.args
 
         def values(x: Array) -> Array:
             return given.values(layout.unravel(x), *args).astype(x.dtype)
 
         lower, upper = (jnp.asarray(side, layout.dtype) for side in (given.lower, given.upper))
-        return cls(values, lower, upper, machine.options.function.is_forward)
+        return cls(values, lower, upper, is_forward)
 
     def with_pull(self, x: Array) -> tuple[Array, Operator]:
         """c, and u ↦ Jᵀu."""

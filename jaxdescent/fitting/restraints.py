@@ -6,7 +6,6 @@ of those others, carried over to all.
 
 import copy
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,10 +16,8 @@ from jax import Array, lax
 
 from jaxdescent.common.vectors import clip, combine, dot, outer, overlaps_of, project, ratio, where
 from jaxdescent.constrained.limited import Limited
-from jaxdescent.constrained.orthant import weights_of
 from jaxdescent.constrained.subproblem import with_addition
 from jaxdescent.fitting.covariance import Spread
-from jaxdescent.machine.machine import Machine
 from jaxdescent.problem.objective import Objective, Outputs, Point
 from jaxdescent.result import Result, Side
 
@@ -29,24 +26,29 @@ _DEPENDENT = 0.75
 
 
 def restrained_spread(
-    machine: Machine, point: Point, result: Result, spread_at: Callable[..., Spread] = Spread.at
-) -> tuple[Spread, Any]:
-    """The spread along the active constraints, and how many degrees of freedom they give back.
+    objective: Objective,
+    limited: Limited | None,
+    weights: Array | None,
+    point: Point,
+    result: Result,
+    **options: Any,
+) -> tuple[Spread, Array | None]:
+    """`Spread.at` along the active constraints, and how many variables they tie to others.
 
-    A parameter that they or an ℓ₁ term pin has an error of 0.
+    A variable that they pin, or that an ℓ₁ term's `weights` hold at 0, has an error of 0.
     """
-    objective, layout, x = machine.objective, machine.layout, point.x
-    if not machine.options.is_constrained:
-        return spread_at(objective, point, result), jnp.int32(0)
+    layout, x = objective.layout, point.x
+    if limited is None and weights is None:
+        return Spread.at(objective, point, result, **options), None
     sides = jnp.full_like(x, Side.FREE)
     if result._sides is not None:
         entries = layout.structure.flatten_up_to(result._sides)
         sides = layout.spread("result", entries, float(Side.FIXED))
     free = is_kept = sides == Side.FREE
-    if (weights := weights_of(machine)) is not None:
+    if weights is not None:
         is_kept &= (x != 0) | (weights == 0)
     basis = jnp.diag(is_kept.astype(x.dtype))
-    if (limited := Limited.of(machine)) is not None:
+    if limited is not None:
         multipliers = jnp.concatenate(
             [leaf.ravel() for leaf in jax.tree.leaves(result.multipliers)]
         )
@@ -61,7 +63,7 @@ def restrained_spread(
     reduced = (along if point.factor is None else along.factored()).evaluate(x)
     sides = layout.unravel_direction(where(free & ~is_kept, float(Side.FIXED), sides))
     sides = jax.tree.map(lambda leaf: leaf.real.astype("int8"), sides)
-    spread = spread_at(along, reduced, dataclasses.replace(result, _sides=sides))
+    spread = Spread.at(along, reduced, dataclasses.replace(result, _sides=sides), **options)
     return _carried_over(spread, basis), jnp.sum(free & ~is_kept, dtype="int32")
 
 

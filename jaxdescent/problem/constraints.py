@@ -24,6 +24,7 @@ from jaxdescent.problem.objective import sketch
 _FORMS = "a Constraint, or SciPy's dictionary, LinearConstraint or NonlinearConstraint"
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Constraint:
     """`lower <= fun(x, *args) <= upper`. Equal sides make an equality.
@@ -34,7 +35,7 @@ class Constraint:
         upper: Likewise.
     """
 
-    fun: Callable[..., Any]
+    fun: Callable[..., Any] = dataclasses.field(metadata={"static": True})
     lower: Any = None
     upper: Any = None
 
@@ -83,18 +84,26 @@ def read_constraints(given: Any) -> list[Named] | None:
     return named or None
 
 
-def without_args(given: Any) -> Any:
-    """The same constraints, for a call whose `args` are not the user's."""
+def with_fewer_args(given: Any, end: int) -> Any:
+    """The same constraints, for a call where only `args[:end]` are the user's."""
     if isinstance(given, list | tuple):
-        return [without_args(each) for each in given]
+        return [with_fewer_args(each, end) for each in given]
     if not (isinstance(given, Constraint) and callable(given.fun)):
         return given
+    return dataclasses.replace(given, fun=_WithFewerArgs(given.fun, end))
 
-    def alone(x: Any, *_: Any) -> Any:
-        return given.fun(x)
 
-    alone.__name__ = getattr(given.fun, "__name__", "<lambda>")
-    return dataclasses.replace(given, fun=alone)
+@dataclasses.dataclass(frozen=True)
+class _WithFewerArgs:
+    fun: Callable[..., Any]
+    end: int
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        return self.fun(x, *args[: self.end])
+
+    @property
+    def __name__(self) -> str:
+        return getattr(self.fun, "__name__", "<lambda>")
 
 
 def _as_constraint(name: str, given: Any) -> Constraint:
