@@ -16,13 +16,20 @@ from jax import Array, lax
 
 from jaxdescent.common.vectors import clip, combine, dot, outer, overlaps_of, project, ratio, where
 from jaxdescent.constrained.limited import Limited
+from jaxdescent.constrained.orthant import weights_of
 from jaxdescent.constrained.subproblem import with_addition
 from jaxdescent.fitting.covariance import Spread
+from jaxdescent.machine.machine import Machine
 from jaxdescent.problem.objective import Objective, Outputs, Point
 from jaxdescent.result import Result, Side
 
 _DEPENDENT = 0.75
 """A constraint is redundant if elimination leaves less than this power of ε of its gradient."""
+
+
+def restraints_of(machine: Machine) -> tuple[Objective, Limited | None, Array | None]:
+    """The first arguments of `restrained_spread`."""
+    return machine.objective, Limited.of(machine), weights_of(machine)
 
 
 def restrained_spread(
