@@ -12,8 +12,8 @@ from jaxdescent.constrained.survey import PROBES, mean_of_positive, sizes_of, su
 from jaxdescent.machine.outcome import Scales
 from jaxdescent.problem.objective import Objective
 
-_FIRST_WEIGHT = 10.0
-"""ρ, in the units of a survey: a violation costs ten times what the objective could gain."""
+_FIRST_WEIGHT = 100.0
+"""ρ, in the units of a survey: a violation costs far more than one variable could gain."""
 _SLOW, _STUCK = 0.25, 0.9
 """ρ grows tenfold unless ‖z‖ falls to the first share. A solve leaves about 1/(1 + ρs) of it for
 some s, so above the second share even a hundredfold ρ is not too much."""
@@ -21,6 +21,8 @@ _LAGGING = 0.01
 """ρ grows for the constraints whose z is at least this share of the largest."""
 _MOST_STALLS = 2
 """If ‖z‖ is stuck again under that hundredfold ρ, there may be no feasible point."""
+_SEARCHES = 3
+"""For one, before a run gives up: from the refuge, from the run's start, and from the better end."""
 
 
 class Visited(NamedTuple):
@@ -36,6 +38,8 @@ class Course(NamedTuple):
     weights: Array
     """ρ in the units of `scales`."""
     scales: Scales
+    origin: Array
+    """The run's start."""
     typical: Array
     """The first size other than 0 that each variable has had."""
     gaps: Array
@@ -45,6 +49,7 @@ class Course(NamedTuple):
     is_feasible: Array
     """Whether the next solve starts on the constraints, and so only has to confirm its start."""
     stalls: Array
+    """Solves in a row that have left ‖z‖ as it was, or found no feasible point."""
 
     @classmethod
     def first(cls, objective: Objective, limited: Limited, x: Array) -> "Course":
@@ -53,7 +58,7 @@ class Course(NamedTuple):
         guess = Scales(jnp.ones_like(x), ones, jnp.ones((), x.dtype))
         scales = survey(objective, limited, x, sizes_of(x), True, guess, none + PROBES)
         weights, gaps = _FIRST_WEIGHT * ones, jnp.inf * ones
-        return cls(0 * ones, weights, scales, sizes_of(x), gaps, here, none > 0, none)
+        return cls(0 * ones, weights, scales, x, sizes_of(x), gaps, here, none > 0, none)
 
     @property
     def is_restoring(self) -> Array:
@@ -61,8 +66,13 @@ class Course(NamedTuple):
         return self.stalls >= _MOST_STALLS
 
     @property
+    def is_last_search(self) -> Array:
+        return self.stalls >= _MOST_STALLS + _SEARCHES - 1
+
+    @property
     def penalty(self) -> Penalty:
-        roots = jnp.sqrt(self.weights) * (jnp.sqrt(self.scales.height) / self.scales.sizes)
+        weights = where(self.is_restoring, _FIRST_WEIGHT, self.weights)
+        roots = jnp.sqrt(weights) * (jnp.sqrt(self.scales.height) / self.scales.sizes)
         return Penalty(self.multipliers, roots, self.is_restoring)
 
     def after(
@@ -95,6 +105,18 @@ class Course(NamedTuple):
         """Without multipliers, which mean nothing while no feasible point is in reach."""
         zeros = jnp.zeros_like(self.gaps)
         return self._replace(multipliers=zeros, gaps=zeros + jnp.inf, stalls=stalls)
+
+    def after_search(self, has_failed: Array, is_over: Array) -> "Course":
+        """After a solve that looked for any feasible point."""
+        stalls = where(has_failed, self.stalls + 1, 0)
+        # If an earlier search failed, ρ grew at a dead end, and would now only slow the run.
+        has_escaped = is_over & ~has_failed & (self.stalls > _MOST_STALLS)
+        weights = where(has_escaped, 10 * _FIRST_WEIGHT, self.weights)
+        return self.afresh(where(is_over, stalls, self.stalls))._replace(weights=weights)
+
+    def turns_back_after(self, last: "Course") -> Array:
+        """Whether the next search is the one from the run's start."""
+        return (self.stalls == _MOST_STALLS + 1) & (last.stalls == _MOST_STALLS)
 
     def _stiffer(self, gaps: Array, growth: Any) -> "Course":
         shares = abs(self.penalty.roots * gaps)

@@ -25,98 +25,136 @@ _PERSISTENCE = 4
 """Where a solve is so slow that it is cut short, Newton gets this many times the steps."""
 
 
-class Update(NamedTuple):
-    course: Course
+class Solve(NamedTuple):
+    """One that has ended."""
+
     start: Array
-    """Of the next solve."""
-    found: Polished
-    status: Array
+    state: State
+    is_cornered: Array
+    """Whether the walls of its orthant have held it."""
+
+    @property
+    def end(self) -> Point:
+        return Outcome.of(self.state).point
+
+    def ended_as(self, status: Status) -> Array:
+        return self.state.status == int(status)
+
+    @property
+    def is_whole(self) -> Array:
+        """Whether it was not cut short."""
+        return ~self.ended_as(Status.MAXITER)
+
+
+class Findings(NamedTuple):
+    """What polishing and a survey show of a solve's end."""
+
+    polished: Polished
+    point: Point
+    """Of the objective there."""
+    scales: Scales
+    typical: Array
+    is_plain: Array
+    """Whether a violation is in the first half of its constraint's digits."""
     nfev: Array
 
 
-def update(
-    objective: Objective,
-    limited: Limited,
-    course: Course,
-    start: Array,
-    state: State,
-    ctol: Any,
-    budget: Array,
-    is_cornered: Any,
-) -> Update:
-    """After the solve from `start` that has ended in `state`. `objective` has no penalty in it.
-
-    `budget` is in evaluations. A solve `is_cornered` if the walls of its orthant have held it.
-    """
-    ended, eps, penalty = Outcome.of(state), objective.eps, course.penalty
-    x, status, is_restoring = ended.point.x, ended.status, course.is_restoring
-    has_run_away, is_whole = status == int(Status.UNBOUNDED), status != int(Status.MAXITER)
-    values = limited.values(x)
-    gaps, violations = penalty.gaps(limited, values)[0], limited.violations(values)
-
-    scales = course.scales
-    metric = scales.lengths**2 / scales.height if state.scales is None else state.scales
+def examine(
+    objective: Objective, limited: Limited, course: Course, solve: Solve, budget: Array
+) -> Findings:
+    """`objective` has no penalty in it, and `budget` is in evaluations."""
+    x, scales, eps, metric = solve.end.x, course.scales, objective.eps, solve.state.scales
+    metric = scales.lengths**2 / scales.height if metric is None else metric
+    steps = where(solve.is_whole, MOST_STEPS, jnp.int32(_PERSISTENCE * MOST_STEPS))
     # With no objective there are no multipliers to refine, and one step only measures round-off.
-    steps = where(is_whole, MOST_STEPS, jnp.int32(_PERSISTENCE * MOST_STEPS))
-    steps = jnp.minimum(where(has_run_away, 0, where(is_restoring, 1, steps)), budget)
-    found, steps = polish(objective, limited, penalty, x, scales, metric, steps)
+    steps = where(solve.ended_as(Status.UNBOUNDED), 0, where(course.is_restoring, 1, steps))
+    most = jnp.minimum(steps, budget)
+    found, steps = polish(objective, limited, course.penalty, x, scales, metric, most)
 
     typical = where(course.typical > 0, course.typical, sizes_of(found.x))
-    has_stayed = course.is_feasible & (largest((x - start) / scales.lengths) < eps**0.25)
+    has_stayed = course.is_feasible & (largest((x - solve.start) / scales.lengths) < eps**0.25)
     probes = where(has_stayed | (budget - steps < PROBES), 0, jnp.int32(PROBES))
     scales = survey(objective, limited, found.x, typical, False, scales, probes)
-    # The steps judged this by the last survey, which may have had to guess.
     is_plain = largest(limited.violations(found.values) / scales.sizes) > eps**0.5
+    # The steps judged this by the last survey, which may have had to guess.
     found = found._replace(is_feasible=found.is_feasible & ~is_plain)
     point = objective.evaluate(found.x)
-    here = Visited(found.x, point.value.astype(x.dtype), found.values)
+    point = point._replace(value=point.value.astype(x.dtype))
+    return Findings(found, point, scales, typical, is_plain, steps + probes)
 
-    onward = course.after(gaps, found.multipliers, scales, ~is_cornered, is_whole)
-    onward = select(
-        is_restoring, course.afresh(where(is_whole & ~is_cornered, 0, course.stalls)), onward
-    )
-    onward = onward._replace(typical=typical, is_feasible=found.is_feasible).visiting(limited, here)
-    # The solve that is to confirm a point needs a penalty stiff enough to stay there.
-    is_weak = found.is_feasible & (found.compliance > 1) & (found.compliance < jnp.inf)
-    least = where(is_weak, found.compliance, 0) * course.weights
-    onward = onward._replace(weights=jnp.maximum(onward.weights, least))
-    # In these units no violation was above 1 at the start.
-    is_lost = has_run_away | (largest(violations / course.scales.sizes) > 1)
-    # So is a long solve that has left a polished point, for one that a stiffer penalty rules out.
-    again = course.again(gaps)
-    stiffer = again.penalty.value(again.penalty.gaps(limited, values)[0]) - penalty.value(gaps)
-    is_ruled_out = ended.point.value + stiffer > state.progress.first_value
-    is_lost |= course.is_feasible & ~is_whole & ~found.is_feasible & is_ruled_out
-    is_lost &= ~is_restoring
-    after = select(is_lost, (again, start), (onward, onward.start(limited, here, eps)))
 
-    is_settled = found.is_feasible & _has_no_gap(point, found, state, scales, eps)
+def conclusion(
+    limited: Limited, course: Course, solve: Solve, seen: Findings, ctol: Any, eps: float
+) -> Array:
+    """The run's status."""
+    found, status = seen.polished, solve.state.status
+    is_settled = found.is_feasible & _has_no_gap(solve, seen, eps)
     is_allowed: Any = True
     if ctol is not None:
+        gaps = course.penalty.gaps(limited, limited.values(solve.end.x))[0]
         is_allowed = jnp.max(limited.violations(found.values)) <= ctol
         is_settled |= is_allowed & is_success(status) & (largest(gaps) <= ctol)
-    is_settled &= is_whole & ~is_restoring
-    # A search for a feasible point that has failed shows less than one that has converged.
-    is_apart = jnp.any(violations * eps**0.25 > shared(found.resolution, scales)) & (
-        ctol is None or ~is_allowed
-    )
-    is_infeasible = (is_apart & is_success(status)) | (
-        is_plain & (status == int(Status.PRECISION_LIMIT))
-    )
     failure = where(is_success(status), int(Status.PRECISION_LIMIT), status)
-    verdict = first_true(
-        (has_run_away & ~is_plain, status),
-        (is_settled, where(is_allowed, status, failure)),
-        (is_restoring & is_infeasible, Status.INFEASIBLE),
-        (is_restoring & is_whole & is_plain, failure),
-        (is_whole & (largest(after[0].weights) > eps**-2), failure),
+    has_given_up = (
+        course.is_last_search & solve.is_whole & _is_apart(limited, solve, seen, ctol, eps)
     )
-    return Update(*after, found, verdict, probes + steps)
+    is_least = is_success(status) | solve.ended_as(Status.PRECISION_LIMIT)
+    return first_true(
+        (solve.ended_as(Status.UNBOUNDED) & ~seen.is_plain, status),
+        (is_settled & solve.is_whole & ~course.is_restoring, where(is_allowed, status, failure)),
+        (has_given_up, where(is_least, int(Status.INFEASIBLE), status)),
+        (solve.is_whole & ~course.is_restoring & (largest(course.weights) > eps**-2), failure),
+    )
 
 
-def _has_no_gap(point: Point, found: Polished, state: State, scales: Scales, eps: float) -> Array:
-    """Whether the objective at the feasible `point` is the solve's minimum, but for round-off."""
+def next_course(
+    limited: Limited, course: Course, solve: Solve, seen: Findings, ctol: Any, eps: float
+) -> tuple[Course, Array]:
+    """And the next solve's start."""
+    found, values = seen.polished, limited.values(solve.end.x)
+    gaps = course.penalty.gaps(limited, values)[0]
+    onward = course.after(gaps, found.multipliers, seen.scales, ~solve.is_cornered, solve.is_whole)
+    # The solve that is to confirm a point needs a penalty stiff enough to stay there.
+    least = where(found.is_feasible & (found.compliance < jnp.inf), found.compliance, 0)
+    onward = onward._replace(weights=jnp.maximum(onward.weights, least * course.weights))
+    is_over = solve.is_whole & ~solve.is_cornered
+    searched = course.after_search(_is_apart(limited, solve, seen, ctol, eps), is_over)
+    onward = select(course.is_restoring, searched, onward)
+
+    here = Visited(found.x, seen.point.value, found.values)
+    onward = onward._replace(typical=seen.typical, is_feasible=found.is_feasible)
+    onward = onward.visiting(limited, here)
+    start = where(onward.turns_back_after(course), course.origin, onward.start(limited, here, eps))
+    again = course.again(gaps)
+    is_lost = _is_lost(limited, course, again, solve, values, found) & ~course.is_restoring
+    return select(is_lost, (again, solve.start), (onward, start))
+
+
+def _has_no_gap(solve: Solve, seen: Findings, eps: float) -> Array:
+    """Whether the objective at the polished point is the solve's minimum, but for round-off."""
+    point, found = seen.point, seen.polished
     sensitivity = dot(where(abs(point.grad) < jnp.inf, abs(point.grad), 0), abs(point.x))
-    rounding = eps * (abs(point.value) + sensitivity) + eps**2 * scales.height
-    rounding += dot(abs(found.multipliers), found.resolution) + state.progress.noise
-    return abs(point.value - Outcome.of(state).point.value) <= CLEAR * rounding
+    rounding = eps * (abs(point.value) + sensitivity) + eps**2 * seen.scales.height
+    rounding += dot(abs(found.multipliers), found.resolution) + solve.state.progress.noise
+    return abs(point.value - solve.end.value) <= CLEAR * rounding
+
+
+def _is_apart(limited: Limited, solve: Solve, seen: Findings, ctol: Any, eps: float) -> Array:
+    """Whether a search for a feasible point has surely missed. One that has failed shows less."""
+    violations = limited.violations(seen.polished.values)
+    is_clear = jnp.any(violations * eps**0.25 > shared(seen.polished.resolution, seen.scales))
+    is_apart = seen.is_plain | (is_clear & is_success(solve.state.status))
+    return is_apart if ctol is None else is_apart & (jnp.max(violations) > ctol)
+
+
+def _is_lost(
+    limited: Limited, course: Course, again: Course, solve: Solve, values: Array, found: Polished
+) -> Array:
+    """Whether the penalty was too weak to hold a solve, so that its end is of no use."""
+    # In these units no violation was above 1 at the start.
+    is_far = largest(limited.violations(values) / course.scales.sizes) > 1
+    # A long solve may have left a polished point for one that a stiffer penalty rules out.
+    weak, stiff = (c.penalty.value(c.penalty.gaps(limited, values)[0]) for c in (course, again))
+    is_ruled_out = solve.end.value + (stiff - weak) > solve.state.progress.first_value
+    has_strayed = course.is_feasible & ~solve.is_whole & ~found.is_feasible & is_ruled_out
+    return solve.ended_as(Status.UNBOUNDED) | is_far | has_strayed

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxdescent.common.vectors import select, where
 from jaxdescent.compiler.sharding import fit_to_carry, typed_like
 from jaxdescent.constrained.course import Course
-from jaxdescent.constrained.dual import update
+from jaxdescent.constrained.dual import Solve, conclusion, examine, next_course
 from jaxdescent.constrained.limited import Limited
 from jaxdescent.constrained.orthant import Orthant, weights_of
 from jaxdescent.constrained.subproblem import Subproblem
@@ -72,38 +72,36 @@ class Lagrangian(OuterLoop):
         return inner.within_budget(stage.most_steps), stage.start
 
     def after(self, machine: Machine, stage: Stage, state: State) -> Stage:
-        inner, ended, limits = (
-            self.next_solve(machine, stage.start, stage)[0],
-            Outcome.of(state),
-            machine.limits,
-        )
-        so_far, course, status = stage.so_far, stage.course, ended.status
+        inner, ended = self.next_solve(machine, stage.start, stage)[0], Outcome.of(state)
+        so_far, course, orthant, limits = stage.so_far, stage.course, inner.orthant, machine.limits
         nit, nfev, x = so_far.nit + ended.nit, so_far.nfev + ended.nfev, ended.point.x
-        is_cut_short = (status == int(Status.MAXITER)) & (nit < limits.most_steps)
-        is_final = _is_final(ended) & ~is_cut_short
-        verdict, start, dual = where(is_cut_short, int(Status.RUNNING), status), x, so_far.dual
-        crosses: Any = jnp.array(False)
-        if (orthant := inner.orthant) is not None:
-            heeded = orthant
-            if inner.penalty is not None:
-                heeded = orthant._replace(weights=inner.penalty.heeded(orthant.weights))
-            grad = ended.point.grad - heeded.slopes
-            crosses = jnp.any(heeded.crossings(_facing(machine, orthant, x, grad), grad))
-            # A crossing that gained nothing was called for by round-off.
-            crosses &= ~stage.has_crossed | (ended.point.value < state.progress.first_value)
-            crosses &= status != int(Status.UNBOUNDED)
+        is_cut_short = (ended.status == int(Status.MAXITER)) & (nit < limits.most_steps)
+        is_final, crosses = _is_final(ended) & ~is_cut_short, jnp.array(False)
+        verdict, start, dual = (
+            where(is_cut_short, int(Status.RUNNING), ended.status),
+            x,
+            so_far.dual,
+        )
+        if orthant is not None:
+            grad, crosses = _at_the_walls(machine, inner, stage, state)
         if course is not None and dual is not None and (limited := inner.limited) is not None:
-            smooth = Subproblem(machine, None, orthant, so_far).objective
+            smooth, solve = (
+                Subproblem(machine, None, orthant, so_far),
+                Solve(stage.start, state, crosses),
+            )
             # In a batch this is also called for runs that have not ended.
             budget = where(is_final | state.is_running, 0, limits.most_evaluations - nfev)
-            ctol = machine.options.ctol
-            new = update(smooth, limited, course, stage.start, state, ctol, budget, crosses)
-            course, start, x, verdict = new.course, new.start, new.found.x, new.status
-            violation, nfev = jnp.max(limited.violations(new.found.values)), nfev + new.nfev
-            dual = Dual(new.found.multipliers, violation, course.scales, dual.shapes)
+            seen = examine(smooth.objective, limited, course, solve, budget)
+            case = limited, course, solve, seen, machine.options.ctol, machine.objective.eps
+            verdict, (course, start) = conclusion(*case), next_course(*case)
+            x, multipliers, values, *_ = seen.polished
+            dual = Dual(
+                multipliers, jnp.max(limited.violations(values)), course.scales, dual.shapes
+            )
+            nfev += seen.nfev
         signs = None if orthant is None else _facing(machine, orthant, start, grad).signs
         status = first_true(
-            (is_final, status),
+            (is_final, ended.status),
             (~crosses & (verdict != int(Status.RUNNING)), verdict),
             (nit >= limits.most_steps, Status.MAXITER),
             (nfev >= limits.most_evaluations, Status.MAXFEV),
@@ -135,6 +133,19 @@ def _orthant(machine: Machine, signs: Array | None) -> Orthant | None:
 
 def _facing(machine: Machine, orthant: Orthant, x: Array, grad: Array) -> Orthant:
     return Orthant.around(x, orthant.weights, grad, machine.box)
+
+
+def _at_the_walls(machine: Machine, inner: Any, stage: Stage, state: State) -> tuple[Array, Array]:
+    """The gradient of a solve's smooth part, and whether any variable is to change its sign."""
+    (x, value, grad, *_), orthant = Outcome.of(state).point, inner.orthant
+    heeded = orthant
+    if inner.penalty is not None:
+        heeded = orthant._replace(weights=inner.penalty.heeded(orthant.weights))
+    grad -= heeded.slopes
+    crosses = jnp.any(heeded.crossings(_facing(machine, orthant, x, grad), grad))
+    # A crossing that gained nothing was called for by round-off.
+    has_gained = ~stage.has_crossed | (value < state.progress.first_value)
+    return grad, crosses & has_gained & (state.status != int(Status.UNBOUNDED))
 
 
 def _is_final(ended: Outcome) -> Array:

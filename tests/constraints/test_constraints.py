@@ -169,7 +169,9 @@ def test_many_variables_need_no_matrix():
     options = {"bounds": (0, None), "constraints": jd.Constraint(jnp.sum, 1, 1)}
     result = jd.minimize(lambda x: jnp.sum((x - point) ** 2), np.full(size, 1 / size), **options)
     assert result.success
-    assert_allclose(result.x, np.maximum(point - levels[falling > levels][-1], 0), atol=1e-12)
+    nearest = np.maximum(point - levels[falling > levels][-1], 0)
+    assert np.array_equal(result.x == 0, nearest == 0)
+    assert_allclose(result.x, nearest, atol=1e-8)  # The value cannot show less than √ε.
 
 
 @pytest.mark.thorough
