@@ -84,7 +84,7 @@ def interval(
         level: The confidence, between 0 and 1. None is one standard deviation, 68.27%.
         args_axes: Which axis of each of `args` has one entry per result, as in `multistart`.
         absolute_sigma: Whether the residuals are already in units of their errors, so that s = 1.
-        **options: Those of `multistart`. Pass the `bounds` that the solve had.
+        **options: Those of `multistart`, except `checkpoint`. Pass the `bounds` that the solve had.
 
     Returns:
         An object that unpacks as `lower, upper`, each with the structure of `x`.

@@ -42,7 +42,8 @@ def as_numbers(name: str, value: Any, keeps_integers: bool = False) -> Any:
         if array.dtype == object and hasattr(value, "to_numpy"):
             array = value.to_numpy(float, na_value=np.nan)
         if array.dtype.kind in "fc" or (keeps_integers and array.dtype.kind in "iub"):
-            return array
+            # A fit keeps its data for its intervals, and the caller may refill the array.
+            return array.copy() if array.flags.writeable else array
         if array.dtype.kind in "iu":
             check_conversion(name, array)
         return array.astype(float)

@@ -39,6 +39,8 @@ _MOST_FAILURES = 6
 
 
 class End(enum.IntEnum):
+    """In order: up to FIXED an end is a distance, up to OPEN a bound, and then NaN."""
+
     SOUGHT = 0
     FOUND = 1
     BY_CURVATURE = 2

@@ -23,7 +23,9 @@ class Buffer:
     ) -> None:
         self.code, self.size, self.dtype, self.is_varying = code, size, dtype, is_varying
         self.frame = code.frame if pointer is None else None
-        self.pointer: Register = pointer or Register(code, code.name(), POINTER, False, 0)
+        self.pointer: Register = (
+            Register(code, code.name(), POINTER, False, 0) if pointer is None else pointer
+        )
         self.home: Buffer | None = None
         """Another, whose memory this one shares."""
         self.first_phase: float = np.inf

@@ -67,9 +67,9 @@ def _power(x: Register, y: Register) -> Register:
 
 
 def _polygamma(order: Register, x: Register) -> Register:
-    if order.constant != 1:
-        raise Unsupported("polygamma of any order but 1")
-    return maths.trigamma(x)
+    if order.constant not in (1, 2):
+        raise Unsupported("polygamma of any order but 1 and 2")
+    return maths.polygamma(int(order.constant), x)
 
 
 def _is_pole(x: Register) -> Register:

@@ -132,7 +132,8 @@ class Emitter:
     def copy(self, array: Array, buffer: Buffer, mask: Register | None = None) -> None:
         if not array.size:
             return
-        earliest = max(buffer.free_phase(extents_of(array.shape)), type(array) is not Constant)
+        first = 0 if type(array) is Constant else _FIRST_PHASE
+        earliest = max(buffer.free_phase(extents_of(array.shape)), first)
         for index, element in self.elements(array, earliest).items():
             offset = offset_of(index, array.shape)
             buffer.store(

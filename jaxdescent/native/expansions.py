@@ -32,7 +32,8 @@ def _traced(name: str, types: Any, params: Any, settings: Any) -> Any:
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         try:
             return jax.make_jaxpr(partial(_EXPANSIONS[name], **dict(params)))(*types)
-        except Unsupported:  # The step is refused by its own name, if anything needs it.
+        except (Unsupported, TypeError, ValueError, IndexError):
+            # A form that it is not written for. The step is refused by name, if anything needs it.
             return None
 
 
@@ -41,8 +42,8 @@ def _place_of_extreme(
 ) -> Array:
     (axis,) = axes
     is_it = (x == extreme(x, axis, keepdims=True)) | (x != x)
-    places = lax.broadcasted_iota(index_dtype, x.shape, axis)
-    return jnp.min(jnp.where(is_it, places, x.shape[axis]), axis)
+    places = lax.broadcasted_iota("int32", x.shape, axis)
+    return jnp.min(jnp.where(is_it, places, x.shape[axis]), axis).astype(index_dtype)
 
 
 def _cumulative(combine: Callable[..., Array], x: Array, axis: int, reverse: bool) -> Array:

@@ -32,6 +32,7 @@ class Fusion:
             for value in set(step.reads):
                 reads[value] += _times_read(step, value, elements)
                 chains[value] = max(chains[value], chain)
+                # A lazy value reads while its user runs, so that step must not overwrite this.
                 self._last_reads[value] = max(self._last_reads.get(value, 0), last + is_lazy / 2)
 
     def is_last_use(self, step: Step, value: Value) -> bool:

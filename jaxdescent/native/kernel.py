@@ -122,7 +122,8 @@ def operator_kernels(
     kept, end = [], 0
     for value in first.outputs:
         kept.append(Port(Scratch(name), end, value.is_varying))
-        end += aligned(value.size * value.dtype.itemsize * (width if value.is_varying else 1) + 1)
+        size = value.size * value.dtype.itemsize * (width if value.is_varying else 1)
+        end += aligned(max(size, 1))  # So that no two have the same port.
     return (
         Kernel(first, [*ports, Port(0), Port(0)], kept, width),
         Kernel(second, [*ports, Port(0), *kept], [Port(2)], width),

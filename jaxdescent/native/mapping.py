@@ -11,15 +11,16 @@ from jaxdescent.native.reading import read, stored_array
 from jaxdescent.native.scheduler import LEAVE
 
 
-class Shared:
+class SharedInputs:
     """The first inputs of a jaxpr, which all items share. Their slots are named after `owner`."""
 
     def __init__(self, owner: str, count: int) -> None:
-        self.ports = [Port((owner, number), is_varying=False) for number in range(count)]
+        self.names = [(owner, number) for number in range(count)]
+        self.ports = [Port(name, is_varying=False) for name in self.names]
 
     def slots(self, arrays: Sequence[Any], types: Sequence[Any]) -> dict[Any, np.ndarray]:
-        triples = zip(self.ports, arrays, types, strict=True)
-        return {port.base: stored_array(array, kind.dtype) for port, array, kind in triples}
+        triples = zip(self.names, arrays, types, strict=True)
+        return {name: stored_array(array, kind.dtype) for name, array, kind in triples}
 
 
 class Map:
@@ -27,7 +28,10 @@ class Map:
 
     def __init__(self, jaxpr: Any, shared: int, width: int) -> None:
         block, self._types = read(jaxpr), [var.aval for var in jaxpr.invars]
-        self._shared, self._record = Shared("map", shared), Record(width, block.inputs[shared:])
+        self._shared, self._record = (
+            SharedInputs("map", shared),
+            Record(width, block.inputs[shared:]),
+        )
         self._outputs, self._fields = block.outputs, lay_out(block.outputs, width)[0]
         inputs = [*self._shared.ports, *ports_of(self._record.rows)]
         self._kernel = Kernel(block, inputs, ports_of(self._fields, STAGING), width)

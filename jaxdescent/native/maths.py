@@ -25,7 +25,7 @@ _TAIL_MIDDLE = 3.75
 """Shepherd and Laframboise's (1981) map of erfc's argument takes this to 0."""
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _ASYMPTOTIC = 10
-"""From here on, a series with those eight numbers gives trigamma to float64's precision."""
+"""From here on, a series with those eight numbers gives polygamma to float64's precision."""
 
 
 def _bits(x: Register) -> Register:
@@ -230,15 +230,20 @@ def integer_power(x: Register, exponent: int) -> Register:
     return root * root * x if exponent % 2 else root * root
 
 
-def trigamma(x: Register) -> Register:
-    """By the recurrence up to where the asymptotic series holds, and by reflection below ½."""
+def polygamma(order: int, x: Register) -> Register:
+    """Of order 1 or 2: by recurrence up to where the asymptotic series holds, reflected below ½."""
     y = select(x < 0.5, 1 - x, x)
     inverse = 1 / (y + _ASYMPTOTIC)
-    total = inverse * (1 + inverse * (0.5 + inverse * _horner(inverse * inverse, _BERNOULLI)))
+    terms = [b * (2 * k + 3) ** (order - 1) for k, b in enumerate(_BERNOULLI)]
+    total = 1 + inverse * (order / 2 + inverse * _horner(inverse * inverse, terms))
+    total *= integer_power(inverse, order)
     for k in reversed(range(_ASYMPTOTIC)):
-        total += 1 / ((y + k) * (y + k))
-    wave = math.pi / sin(math.pi * (x - x.intrinsic("rint")))
-    return select(x < 0.5, wave * wave - total, total)
+        total += order / integer_power(y + k, order + 1)
+    angle = math.pi * (x - x.intrinsic("rint"))
+    poles = integer_power(math.pi / sin(angle), order + 1)
+    if order == 1:
+        return select(x < 0.5, poles - total, total)
+    return select(x < 0.5, -2 * cos(angle) * poles - total, -total)
 
 
 def threefry(key: tuple[Register, Register], counter: tuple[Register, Register]) -> Any:

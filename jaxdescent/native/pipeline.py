@@ -95,14 +95,19 @@ class Stream:
         places: np.ndarray | None = None,
     ) -> None:
         self.record, self._shared = record, np.zeros(2 * SHARED_STRIDE, np.int64)
+        for field, table in zip((*record.rows, *outputs), (*sources, *tables), strict=True):
+            # The kernels write through raw pointers, so a mistake here would crash the process.
+            assert table.flags.c_contiguous and table.itemsize == field.itemsize
+            assert table.size == len(tables[0]) * field.size
         self.size = len(tables[0] if places is None else places)
         places = None if places is None else np.require(places, np.int64, "C")
         loaded = _listed(record.rows, list(map(_address, sources)))
         stored = _listed(outputs, list(map(_address, tables)))
+        # The plan has only their addresses, so this keeps them alive.
         self._arrays = sources, tables, places, moved, loaded, stored
         self.plan = plan = np.zeros(Plan.SIZE, np.int64)
         plan[Plan.STRIDE], plan[Plan.TOTAL] = record.end - record.first, self.size
-        plan[Plan.SHARED], plan[Plan.PLACES] = (
+        plan[Plan.COUNTERS], plan[Plan.PLACES] = (
             _address(self._shared),
             0 if places is None else _address(places),
         )
@@ -148,6 +153,7 @@ class Worker:
             words[(addresses[kernel] - first) // 8 :][: len(table)] = table
         self._plan[Plan.TABLES : Plan.SERVED] = [addresses.get(kernel, 0) for kernel in stages]
         self._plan[Plan.STAGING] = addresses.get(STAGING, 0)
+        # The plan has only their addresses, so this keeps them alive.
         self._in_use = memory, kernels, dict(slots)
 
     def run(self, budget: int = 2**62) -> int:

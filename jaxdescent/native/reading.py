@@ -133,6 +133,8 @@ class _Reader:
         xs = [v for v, var in zip(inputs, jaxpr.invars, strict=True) if v.shape != var.aval.shape]
         pairs = zip(map(_value_of, eqn.outvars), jaxpr.outvars, strict=True)
         ys = [value for value, var in pairs if value.shape != var.aval.shape]
+        if not all(isinstance(y.dtype, np.dtype) for y in ys):
+            raise Unsupported("a scan that stacks keys of another generator")
         end = len(inputs) - len(xs)
         shared = end - (len(eqn.outvars) - len(ys))
         zero, one, last = (constant(number, _INDEX) for number in (0, 1, length - 1))

@@ -49,14 +49,18 @@ class Reduction:
         self._rank, self.shape = len(output.shape), (*output.shape, *step.reduced_shape)
         self._grouped: int | None = None
         """The length of an output that `shape` has as two axes: its groups, and their members."""
-        if step.name == "dot_general" and self._rank == 1 and looped_axes(self.shape) == (0, 1):
+        if step.name == "dot_general" and self._rank == 1 and self._is_matrix_product:
             group = min(_SIDE_BY_SIDE, key=lambda group: -output.size % group)
             self._grouped, self._rank = output.size, 2
             self.shape = -(-output.size // group), group, *step.reduced_shape
 
     @property
+    def _is_matrix_product(self) -> bool:
+        return len(self.shape) == 2 and looped_axes(self.shape) == (0, 1)
+
+    @property
     def needs_loop(self) -> bool:
-        return any(axis >= self._rank for axis in looped_axes(self.shape))
+        return 0 not in self.shape and any(axis >= self._rank for axis in looped_axes(self.shape))
 
     def unrolled(self) -> Getter:
         places = list(itertools.product(*map(range, self._step.reduced_shape)))

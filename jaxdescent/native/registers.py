@@ -167,6 +167,9 @@ class Register:
         sign = "" if test in ("eq", "ne") else "s" if kind == "i" else "u"
         return self.instruction(f"icmp {sign}{test}", other, BOOL)
 
+    def __bool__(self) -> bool:
+        raise TypeError("A register has no truth value until the code runs.")
+
     def __lt__(self, other: Any) -> "Register":
         return self.compare("lt", other)
 

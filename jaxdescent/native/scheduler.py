@@ -21,7 +21,10 @@ from jaxdescent.native.code import Cell, Code, Module
 from jaxdescent.native.llvm import Library, processor
 from jaxdescent.native.registers import INDEX, POINTER, Register, maximum, minimum, select
 
+_FLUSH_ON_X86, _FLUSH_ON_ARM = 0x8040, 1 << 24
+"""The bits of the control register that take subnormal operands and results for 0."""
 STAGES = 5
+"""The first, the last, and up to three between."""
 ENTER, LEAVE = 0, STAGES - 1
 """A lane that wants to ENTER is empty. A record begins with that wish and its item's number."""
 FINISHED, PAUSED = -1, -2
@@ -35,7 +38,7 @@ class Plan(enum.IntEnum):
 
     BANKS = 0
     STRIDE = enum.auto()
-    SHARED = enum.auto()
+    COUNTERS = enum.auto()
     """Of two int64 that all workers use: how many items are taken, and whether to pause."""
     PLACES = enum.auto()
     """The number of each item, or 0 if they count from 0."""
@@ -143,7 +146,7 @@ class _Writer:
 
     def _admit(self, bank: Register, room: Register) -> Register:
         """Take new items, and give their lanes. Unless a kernel says otherwise, they leave next."""
-        code, shared = self.code, self._pointer(self._get(Plan.SHARED))
+        code, shared = self.code, self._pointer(self._get(Plan.COUNTERS))
         first = code.fresh(f"atomicrmw add {shared.typed}, {room.typed} monotonic", INDEX, False)
         count = maximum(minimum(room, self._get(Plan.TOTAL) - first), 0)
         header, places = self._at(bank, HEADER), self._get(Plan.PLACES)
@@ -213,12 +216,15 @@ class _Writer:
                 code.declare(f"llvm.x86.sse.{verb}mxcsr", "void", "ptr")
             code.entry.append("%modes = alloca i32")
             code.do("call void @llvm.x86.sse.stmxcsr(ptr %modes)")
-            modes, bits = code.fresh("load i32, ptr %modes", HEADER, False), 0x8040
+            modes, bits = code.fresh("load i32, ptr %modes", HEADER, False), _FLUSH_ON_X86
             setting = "store {}, ptr %modes\ncall void @llvm.x86.sse.ldmxcsr(ptr %modes)"
         elif triple.startswith(("aarch64", "arm64")):
             code.declare("llvm.aarch64.get.fpcr", "i64")
             code.declare("llvm.aarch64.set.fpcr", "void", "i64")
-            modes, bits = code.fresh("call i64 @llvm.aarch64.get.fpcr()", INDEX, False), 1 << 24
+            modes, bits = (
+                code.fresh("call i64 @llvm.aarch64.get.fpcr()", INDEX, False),
+                _FLUSH_ON_ARM,
+            )
             setting = "call void @llvm.aarch64.set.fpcr({})"
         else:
             yield
@@ -244,7 +250,7 @@ class _Writer:
         return self._shared(1).equals(0) & (self._get(Plan.BUDGET) > 0)
 
     def _shared(self, place: int) -> Register:
-        address = self._pointer(self._get(Plan.SHARED)).shifted(place * SHARED_STRIDE, "i64")
+        address = self._pointer(self._get(Plan.COUNTERS)).shifted(place * SHARED_STRIDE, "i64")
         return self.code.fresh(f"load atomic i64, {address.typed} monotonic, align 8", INDEX, False)
 
     def _get(self, place: int) -> Register:

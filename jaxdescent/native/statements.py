@@ -27,7 +27,7 @@ def _while(emitter: Emitter, step: Step, *_: Array) -> list[Array]:
         code.move_to_end()
         goes_on = answer.at(())
         mask = _among(code.frame.mask, goes_on) if answer.is_varying else None
-        only_while((mask or goes_on).anywhere())
+        only_while((goes_on if mask is None else mask).anywhere())
         with code.nested(mask=mask):
             inner = Emitter(emitter.function, body, dict.fromkeys(buffers, mask))
             inner.write(list(zip(inner.run(carried), buffers, strict=True)))
@@ -53,9 +53,10 @@ def _cond(emitter: Emitter, step: Step, index: Array) -> list[Array]:
     for number, block in enumerate(step.blocks):
         is_taken = chosen.equals(number)
         mask = _among(code.frame.mask, is_taken) if index.is_varying else None
-        with code.when((mask or is_taken).anywhere(), mask):
+        with code.when((is_taken if mask is None else mask).anywhere(), mask):
+            # The first branch may fill every lane of a new buffer, since the others follow it.
             lanes = {
-                buffer: (mask or outer) if value or number else None
+                buffer: (outer if mask is None else mask) if value or number else None
                 for buffer, (value, outer) in zip(buffers, olds, strict=True)
             }
             inner = Emitter(emitter.function, block, lanes)
@@ -96,7 +97,10 @@ def _update(
         for new, place, is_wanted in emitter.in_nest(
             news.shape, operands, read, max(buffer.free_phase(), 1)
         ):
-            offset, tests = offset_of(place, output.shape), [t for t in (mask, is_wanted) if t]
+            offset, tests = (
+                offset_of(place, output.shape),
+                [t for t in (mask, is_wanted) if t is not None],
+            )
             if tests or combine:
                 old = buffer.load(offset)
                 new = combine(old, new) if combine else new

@@ -1,12 +1,12 @@
 """Which calls the native compiler takes, and with how many lanes. No timing enters."""
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, get_abstract_mesh
 
 from jaxdescent.compiler.backend import platform
 from jaxdescent.compiler.jaxprs import size_in_bytes
@@ -35,38 +35,32 @@ def refusal(subject: Any) -> ValueError:
     )
 
 
-@contextlib.contextmanager
-def natively(
-    compiler: str | None, options: Options, start: Any, data: Any, mesh: Any = None
-) -> Iterator[Callable[[], Any]]:
-    """The block is left in silence if XLA is to take the call.
-
-    It is given a function that checks the call, and returns the device for the results or None.
-    """
-
-    def place() -> Any:
-        if compiler == "xla":
-            raise Unsupported
-        if not is_eager() or is_jit_disabled():
-            raise Unsupported("a call under jit, vmap, grad or disable_jit")
-        if compiler is None and _count_variables(start) > _MOST_VARIABLES:
-            raise Unsupported
-        arrays = [
-            leaf for leaf in jax.tree.leaves((options, start, data)) if isinstance(leaf, jax.Array)
-        ]
-        is_spread = any(len(array.devices()) > 1 for array in arrays)
-        if mesh is not None or is_spread or not jax.sharding.get_abstract_mesh().empty:
-            raise Unsupported("a call on a mesh")
-        device = device_of(arrays)
-        if (platform() if device is None else device.platform) != "cpu":
-            raise Unsupported("for an accelerator")
-        return device
-
+def try_natively(
+    run: Callable[[bool, Any], Any], compiler: str | None, options: Options, start: Any, data: Any
+) -> Any:
+    """`run(is_forced, device)`, or None if XLA is to take the call. `data` includes any mesh."""
+    if compiler == "xla" or (compiler is None and _count_variables(start) > _MOST_VARIABLES):
+        return None
     try:
-        yield place
+        return run(compiler == "native", _device_of_call(jax.tree.leaves((options, start, data))))
     except Unsupported as reason:
         if compiler == "native":
             raise refusal(reason) from None
+        return None
+
+
+def _device_of_call(leaves: list[Any]) -> Any:
+    """Where its results belong, or None. It must be an eager call on one CPU."""
+    if not is_eager() or is_jit_disabled():
+        raise Unsupported("a call under jit, vmap, grad or disable_jit")
+    arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+    has_mesh = any(isinstance(leaf, Mesh) for leaf in leaves) or not get_abstract_mesh().empty
+    if has_mesh or any(len(array.devices()) > 1 for array in arrays):
+        raise Unsupported("a call on a mesh")
+    device = device_of(arrays)
+    if (platform() if device is None else device.platform) != "cpu":
+        raise Unsupported("for an accelerator")
+    return device
 
 
 def _types(start: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Choosing how to run a call: in slices if it is eager, and otherwise as one program."""
+"""Choosing how to run a call: natively, or by XLA in slices if it is eager, or as one program."""
 
 import contextlib
 from functools import partial
@@ -23,7 +23,7 @@ from jaxdescent.problem.function import as_args
 from jaxdescent.problem.layout import prepare_start
 from jaxdescent.result import Result
 from jaxdescent.run.capacity import check_capacity
-from jaxdescent.run.choice import natively
+from jaxdescent.run.choice import try_natively
 from jaxdescent.run.devices import sweep_compiled
 from jaxdescent.run.driver import run_to_the_end
 from jaxdescent.run.eager import sweep_eagerly
@@ -39,8 +39,9 @@ def solve_one(options: Options, x0: Any, args: Any) -> Result:
     owner, x0 = options.function.owner, prepare_start(x0)
     compiler, options = options.compiler, options._replace(compiler=None)
     options, args = options.for_start(x0).traced(x0, args)
-    with natively(compiler, options, x0, args) as place:
-        return solve_natively(owner, options, x0, args, place(), compiler == "native")
+    solve = partial(solve_natively, owner, options, x0, args)
+    if (result := try_natively(solve, compiler, options, x0, args)) is not None:
+        return result
     if is_eager():
         return solve_in_slices(owner, options, x0, args)
     with Programs(owner, (options, x0), args) as programs:
@@ -90,9 +91,14 @@ def solve_many(
         )
 
     workers = workers or default_workers()
-    with natively(compiler, job.options, start, (rows, args), mesh) as place:
-        engine = partial(NativeEngine, is_forced=compiler == "native")
-        return sweep_eagerly(engine, owner, job, args, rows, workers, place(), checkpoint)
+
+    def natively(is_forced: bool, device: Any) -> Sweep:
+        engine = partial(NativeEngine, is_forced=is_forced)
+        return sweep_eagerly(engine, owner, job, args, rows, workers, device, checkpoint)
+
+    sweep = try_natively(natively, compiler, job.options, start, (rows, args, mesh))
+    if sweep is not None:
+        return sweep
     if not is_eager() or (mesh is not None and mesh.is_multi_process and checkpoint is None):
         with Programs(owner, (job, mesh), args) as programs:
             return programs.run(sweep_compiled, rows)

@@ -1,6 +1,7 @@
 """Compiling a job natively: the machine once for its method, size and dtype, and the objective."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,144 +10,145 @@ import numpy as np
 
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.skeleton import Skeleton, split
-from jaxdescent.native.kernel import Kernel, Port, check, operator_kernels
-from jaxdescent.native.mapping import Shared
+from jaxdescent.native.kernel import Kernel, Port, check
 from jaxdescent.native.pipeline import STAGING, WISH, Field, Record, lay_out, ports_of
 from jaxdescent.native.program import Block, Unsupported
 from jaxdescent.native.reading import read
 from jaxdescent.native.scheduler import ENTER, LEAVE, STAGES, scheduler
-from jaxdescent.problem.layout import Layout
-from jaxdescent.problem.objective import Objective
-from jaxdescent.run import linking, stages
+from jaxdescent.run import stages
 from jaxdescent.run.choice import check_state, check_work
-from jaxdescent.run.job import Job, fill_marks, is_mark
+from jaxdescent.run.job import Job, is_mark
+from jaxdescent.run.linking import LinkedFunction, ObjectiveKernels
+from jaxdescent.run.sources import Source
 from jaxdescent.run.stages import ADVANCE, RESTART, REVIEW
 
 HALT = Port("halt", is_varying=False)
 """Whether a callback has stopped the run."""
 
 
-class _Source(NamedTuple):
-    """A job to trace, and where its arrays and rows will be."""
+class Outputs(NamedTuple):
+    """Of the last stage."""
 
-    programs: Programs
-    name: str
-    rows: Sequence[Any]
-    row_ports: list[Port]
-    width: int
-
-    @property
-    def shared(self) -> Shared:
-        return Shared(self.name, len(self.programs.arrays))
-
-    def trace(self, function: Callable[..., Any], *operands: Any) -> tuple[Block, Any]:
-        """Of `function(job, args, row, *operands)`. Also gives the types of its results."""
-
-        def flat(arrays: list[Any], *rest: Any) -> Any:
-            return function(*self.programs.inputs(arrays), *rest)
-
-        traced = jax.make_jaxpr(flat, return_shape=True)
-        jaxpr, types = traced(self.programs.arrays, list(self.rows), *operands)
-        return read(jaxpr), types
-
-    def ports(self, *others: Port) -> list[Port]:
-        return [*self.shared.ports, *self.row_ports, *others]
+    types: list[Any]
+    fields: list[Field]
+    marked: Skeleton
+    """The results, with marks for their arrays, and fit for the cache."""
 
 
-class _Machine:
-    """The kernels of the stages. It holds nothing of the job, which each method is given."""
+class _Machine(NamedTuple):
+    """The first and the last stage, which settle the types. It holds nothing of the job."""
 
-    def __init__(self, source: _Source, is_forced: bool) -> None:
-        block, (_, _, self._state) = source.trace(stages.TRANSITIONS[ENTER], None)
-        self.types = jax.tree.leaves(self._state)
-        if not is_forced:
-            check_state(self.types, source.width)
-        self.state = Record(source.width, (), self.types).state
-        self._enter = self._transition(source, block, [])
+    state: Any
+    state_ports: list[Port]
+    enter: Kernel
+    leave: Kernel
+    outputs: Outputs
 
-    def kernel(self, source: _Source, stage: int, is_exact: bool) -> Kernel:
-        """Unless it `is_exact`, a linked objective has no exact Hessian."""
+    @classmethod
+    def of(cls, source: Source) -> "_Machine":
+        block, (_, _, state) = source.trace(stages.TRANSITIONS[ENTER], None)
+        if not source.is_forced:
+            check_state(jax.tree.leaves(state), source.width)
+        ports = ports_of(Record(source.width, (), jax.tree.leaves(state)).state)
+        enter, marks = _transition(source, block, [], ports), []
 
-        def transition(job: Job, *rest: Any) -> Any:
-            if not is_exact:
-                function = job.options.function.without_exact_hessian()
-                job = job._replace(options=job.options._replace(function=function))
-            return stages.TRANSITIONS[stage](job, *rest)
-
-        if stage in (ENTER, LEAVE):
-            return self._enter if stage == ENTER else self._leave(source)
-        return self._transition(source, source.trace(transition, self._state)[0], self.state)
-
-    def _transition(self, source: _Source, block: Block, state: list[Field]) -> Kernel:
-        outputs = [WISH, *source.row_ports, *ports_of(self.state)]
-        return Kernel(block, source.ports(*ports_of(state)), outputs, source.width)
-
-    def _leave(self, source: _Source) -> Kernel:
         def arrays(*inputs: Any) -> Any:
             marked, arrays = stages.leave(*inputs)
-            self.marked = source.programs.without_given(split(marked)[1])
+            marks.append(source.programs.without_given(split(marked)[1]))
             return arrays
 
-        block, self.tables = source.trace(arrays, self._state, np.False_)
-        self.outputs = lay_out(self.tables, source.width)[0]
-        inputs = source.ports(*ports_of(self.state), HALT)
-        return Kernel(block, inputs, ports_of(self.outputs, STAGING), source.width)
+        block, types = source.trace(arrays, state, np.False_)
+        fields = lay_out(types, source.width)[0]
+        leave = Kernel(block, source.ports(*ports, HALT), ports_of(fields, STAGING), source.width)
+        return cls(state, ports, enter, leave, Outputs(types, fields, marks[0]))
+
+    def kernel(self, source: Source, stage: int, has_exact_hessian: bool) -> Kernel:
+        def transition(job: Job, *rest: Any) -> Any:
+            if not has_exact_hessian:
+                job = _with_function(job, job.options.function.without_exact_hessian())
+            return stages.TRANSITIONS[stage](job, *rest)
+
+        block = source.trace(transition, self.state)[0]
+        return _transition(source, block, self.state_ports, self.state_ports)
+
+
+def _transition(source: Source, block: Block, before: list[Port], after: list[Port]) -> Kernel:
+    return Kernel(block, source.ports(*before), [WISH, *source.row_ports, *after], source.width)
+
+
+def _with_function(job: Job, function: Any) -> Job:
+    return job._replace(options=job.options._replace(function=function))
 
 
 class Kernels:
-    """All that one job runs. It is kept by the job's `programs`, which each method is given."""
+    """All that one job runs. It is kept by the job's `programs`, which each method is given.
+
+    If it `is_linked` the machine is compiled without the objective, and shared with other jobs.
+    """
 
     def __init__(
         self, programs: Programs, rows: Sequence[Any], width: int, is_forced: bool, is_linked: bool
     ) -> None:
         job = programs.inputs(programs.arrays)[0]
-        self._rows, self._width, self._is_linked, self._is_forced = (
-            rows,
-            width,
-            is_linked,
-            is_forced,
-        )
         # The machine reads the start and the carry, so they come before the rows of `args`.
         own, end = sum(map(is_mark, jax.tree.leaves(job.start))), len(rows) - job.carry.num_leaves
-        self._known = [*range(own), *range(end, len(rows))]
-        self.order = [*self._known, *range(own, end)]
-        fields = Record(width, [rows[number] for number in self.order]).rows
-        self._row_ports = ports_of([fields[self.order.index(n)] for n in range(len(rows))])
-        self._types = [jax.typeof(array) for array in programs.arrays]
-        self._shared = Shared("objective", len(self._types))
-        self._links: dict[str, Kernel] = {}
-        self.stages: list[Kernel | None] = [None] * STAGES
+        self._machines_rows = [*range(own), *range(end, len(rows))]
+        self.order = [*self._machines_rows, *range(own, end)]
+        ordered = [rows[number] for number in self.order]
+        fields = dict(zip(self.order, Record(width, ordered).rows, strict=True))
+        ports = ports_of([fields[number] for number in range(len(rows))])
+        self._source = partial(
+            Source, name="job", rows=rows, row_ports=ports, width=width, is_forced=is_forced
+        )
+        self._shared, self._types = (
+            self._source(programs).shared,
+            list(map(jax.typeof, programs.arrays)),
+        )
+        self._is_linked = is_linked
 
         scheduler(width)
+        with self._source_of_machine(programs) as source:
+            key = _Machine, width, is_forced, *source.rows
+            self._machine = source.programs.keep(key, partial(_Machine.of, source))
+            marked = source.programs.with_given(self._machine.outputs.marked)
+            self._machines_slots = dict(
+                zip(source.shared.names, self._machines_arrays(programs), strict=False)
+            )
+        self.outputs = self._machine.outputs._replace(marked=programs.without_given(marked))
+        self.record = Record(width, ordered, jax.tree.leaves(self._machine.state))
+        self._objective = ObjectiveKernels(self._machine.state.point.x)
+        self.stages: list[Kernel | None] = [None] * STAGES
+        for stage, kernel in ((ENTER, self._machine.enter), (LEAVE, self._machine.leave)):
+            self._install(programs, stage, kernel)
         # With `gtol` few runs need a review, so that waits until one does.
-        wanted = [ADVANCE, *[REVIEW] * job.options.limits.has_default_test, ENTER, LEAVE]
-        for stage in [*wanted, *[RESTART] * stages.has_restarts(job)]:
-            self.add(programs, stage)
-        self.record = Record(width, [rows[number] for number in self.order], self._machine.types)
-        later = (*self.stages[ENTER + 1 :], *self._links.values())
+        wanted = {REVIEW: job.options.limits.has_default_test, RESTART: stages.has_restarts(job)}
+        for stage in (ADVANCE, *filter(wanted.get, wanted)):
+            self._add(programs, stage)
+
+        # Of the start, a review reads no more than a pass does: the values that are held.
+        later = (*self.stages[ENTER + 1 :], *self._objective.kernels.values())
         read = {port for kernel in later if kernel for port in kernel.reads}
-        kept = [
-            place for place, n in enumerate(self.order) if n >= own or self._row_ports[n] in read
-        ]
-        self.moved, self.outputs = self.record.moved(kept), self._machine.outputs
-        self.tables = self._machine.tables
+        kept = [place for place, n in enumerate(self.order) if n >= own or ports[n] in read]
+        self.moved = self.record.moved(kept)
 
     @classmethod
     def of(cls, programs: Programs, rows: Sequence[Any], width: int, is_forced: bool) -> "Kernels":
-        """`rows` have a leading axis."""
+        """`rows` have a leading axis. A refusal is kept too, so that the next call is spared it."""
         types = tuple((a.shape[1:], jax.dtypes.canonicalize_dtype(a.dtype)) for a in rows)
 
         def build() -> Any:
-            kinds = [jax.ShapeDtypeStruct(*kind) for kind in types]
+            make = partial(
+                cls, programs, [jax.ShapeDtypeStruct(*t) for t in types], width, is_forced
+            )
+            options = programs.inputs(programs.arrays)[0].options
             try:
-                _check_objective(programs, is_forced)
-                # A penalty is part of what the machine evaluates, and differs with the problem.
-                if programs.inputs(programs.arrays)[0].options.is_constrained:
-                    return cls(programs, kinds, width, is_forced, False)
-                try:
-                    return cls(programs, kinds, width, is_forced, True)
-                except NotImplementedError:  # Something reads more of the objective than it links.
-                    return cls(programs, kinds, width, is_forced, False)
+                _check_functions(options, is_forced)
+                # A penalty is part of what the machine evaluates, so it cannot be linked. Nor can
+                # an objective that a method differentiates, for which JAX raises this error.
+                with contextlib.suppress(NotImplementedError):
+                    if not options.is_constrained:
+                        return make(is_linked=True)
+                return make(is_linked=False)
             except Unsupported as refusal:
                 return str(refusal)
 
@@ -155,78 +157,63 @@ class Kernels:
             raise Unsupported(found)
         return found
 
-    def add(self, programs: Programs, stage: int) -> None:
-        """Compile a stage, and what it calls."""
-        source = _Source(programs, "objective", self._rows, self._row_ports, self._width)
-        if not self._is_linked:
-            return self._add_stage(source, source, stage, True)
-        is_exact = stage != REVIEW or self._link(source, "exact_hessian")
-        job = programs.inputs(programs.arrays)[0]
-        function = linking.LinkedFunction.of(job.options.function)
-        self._first, self._last = (len(split(part)[0]) for part in (job.options.function, job))
-        with Programs(None, job._replace(options=job.options._replace(function=function))) as bare:
-            rows, ports = ([each[n] for n in self._known] for each in (self._rows, self._row_ports))
-            self._add_stage(
-                _Source(bare, "machine", rows, ports, self._width), source, stage, is_exact
-            )
+    def add_late(self, programs: Programs, stage: int) -> None:
+        """Compile a stage that a run is waiting for. It is too late to hand that run to XLA."""
+        programs.keep((self, stage), partial(self._add, programs, stage, is_late=True))
 
     def slots(self, programs: Programs) -> dict[Any, Any]:
         slots: dict[Any, Any] = self._shared.slots(programs.arrays, self._types)
-        if self._is_linked:
-            of_machine = list(slots.values())[self._first : self._last]
-            slots |= {("machine", number): array for number, array in enumerate(of_machine)}
-        return slots | self._links
+        of_machine = {
+            name: slots[self._shared.names[n]] for name, n in self._machines_slots.items()
+        }
+        return slots | of_machine | self._objective.kernels
 
     def marked(self, programs: Programs) -> Any:
-        """The results, with marks for their arrays."""
-        return programs.with_given(self._marked).fill(())
+        return programs.with_given(self.outputs.marked).fill(())
 
-    def _add_stage(self, source: _Source, whole: _Source, stage: int, is_exact: bool) -> None:
-        key = _Machine, self._width, self._is_forced, *source.rows
-        self._machine = source.programs.keep(key, partial(_Machine, source, self._is_forced))
-        build = partial(self._machine.kernel, source, stage, is_exact)
-        kernel = source.programs.keep((self._machine, stage, is_exact), build)
+    def _add(self, programs: Programs, stage: int, is_late: bool = False) -> None:
+        is_exact = True
+        if stage == REVIEW and self._is_linked:
+            whole = self._source(programs, is_forced=True) if is_late else self._source(programs)
+            try:
+                is_exact = self._objective.add(whole, "exact_hessian")
+            except Unsupported:
+                if not is_late:
+                    raise
+                is_exact = False  # Differences of gradients will serve.
+        with self._source_of_machine(programs) as source:
+            build = partial(self._machine.kernel, source, stage, is_exact)
+            kernel = source.programs.keep((self._machine.enter, stage, is_exact), build)
+        self._install(programs, stage, kernel)
+
+    def _install(self, programs: Programs, stage: int, kernel: Kernel) -> None:
         for name in sorted(kernel.links):
-            self._link(whole, name.removesuffix(linking.times("")))
-        if stage == LEAVE:
-            marked: Skeleton = source.programs.with_given(self._machine.marked)
-            self._marked = whole.programs.without_given(marked)
+            self._objective.add(self._source(programs), name)
         self.stages[stage] = kernel
 
-    def _link(self, source: _Source, name: str) -> bool:
-        """Whether the objective has this."""
-        if name in self._links:
-            return True
-        if name not in linking.CALLS and name not in linking.OPERATORS:
-            raise NotImplementedError(name)
+    @contextlib.contextmanager
+    def _source_of_machine(self, programs: Programs) -> Iterator[Source]:
+        whole = self._source(programs)
+        if not self._is_linked:
+            yield whole
+            return
+        rows, ports = (
+            [each[n] for n in self._machines_rows] for each in (whole.rows, whole.row_ports)
+        )
+        job = _with_function(whole.job, LinkedFunction.of(whole.job.options.function))
+        with Programs(None, job) as bare:
+            yield whole._replace(programs=bare, name="machine", rows=rows, row_ports=ports)
 
-        def compute(job: Job, args: Any, row: list[Any], x: Any, *vector: Any) -> Any:
-            x0, given = fill_marks((job.start, args), row)
-            objective = Objective(job.options.function, Layout.of(x0, job.options.fixed), given)
-            if name in linking.CALLS:
-                return linking.CALLS[name](objective, x)
-            operator = linking.OPERATORS[name](objective, x)
-            return operator and operator(*vector)
-
-        x = self._machine.types[0]
-        block, results = source.trace(compute, *[x] * (1 + (name in linking.OPERATORS)))
-        if not self._is_forced:
-            check_work(block)
-        if name in linking.CALLS:
-            outputs = [Port(1 + number) for number in range(len(block.outputs))]
-            self._links[name] = Kernel(block, source.ports(Port(0)), outputs, self._width)
-        elif results is not None:
-            pair = operator_kernels(block, source.ports(), self._width, name)
-            self._links[linking.times(name)], self._links[name] = pair[::-1]
-        return results is not None
+    def _machines_arrays(self, programs: Programs) -> list[int]:
+        """Where those of a linked machine are among the job's."""
+        job = programs.inputs(list(np.arange(len(programs.arrays))))[0]
+        return split(_with_function(job, None))[0] if self._is_linked else []
 
 
-def _check_objective(programs: Programs, is_forced: bool) -> None:
-    """As it was first traced, which takes no time."""
-    options = programs.inputs(programs.arrays)[0].options
-    for traced in filter(
-        None, (options.function.outputs, options.constraints and options.constraints.values)
-    ):
+def _check_functions(options: Any, is_forced: bool) -> None:
+    """As they were first traced, which takes no time."""
+    constraints = [options.constraints.values] if options.constraints else []
+    for traced in (options.function.outputs, *constraints):
         check(block := read(traced.computation.jaxpr))
         if not is_forced:
             check_work(block)

@@ -12,26 +12,61 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from jaxdescent.common.factors import Factor
-from jaxdescent.native.kernel import link
+from jaxdescent.native.kernel import Kernel, Port, link, operator_kernels
+from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Function, Objective, Operator, Outputs
 from jaxdescent.problem.squares import Terms
+from jaxdescent.run.choice import check_work
+from jaxdescent.run.job import Job, fill_marks
+from jaxdescent.run.sources import Source
 
-CALLS: dict[str, Callable[[Objective, Array], Any]] = {
+_CALLS: dict[str, Callable[[Objective, Array], Any]] = {
     "evaluate": lambda objective, x: objective.evaluate(x)[1:],
     "factored": lambda objective, x: objective.factored().evaluate(x)[1:],
     "value": Objective.plain_value,
     "factor": Objective.factor,
 }
 """What the kernel of each name computes."""
-OPERATORS: dict[str, Callable[[Objective, Array], Operator | None]] = {
+_OPERATORS: dict[str, Callable[[Objective, Array], Operator | None]] = {
     "exact_hessian": Objective.exact_hessian,
     "hessian_products": Objective.hessian_products,
 }
-"""Each is two kernels. One prepares at a point, and the other, `times(name)`, takes a vector."""
+"""Each is two kernels. One prepares at a point, and the other takes a vector."""
+_PRODUCTS = {name: f"{name} times" for name in _OPERATORS}
 
 
-def times(name: str) -> str:
-    return f"{name} times"
+class ObjectiveKernels:
+    """Those that a machine has asked for. `x` is the type of a point."""
+
+    def __init__(self, x: Any) -> None:
+        self.kernels: dict[str, Kernel] = {}
+        self._x = x
+
+    def add(self, source: Source, name: str) -> bool:
+        """Whether the objective has this."""
+        if name in self.kernels or name in _PRODUCTS.values():  # A product comes with its operator.
+            return True
+        if name not in _CALLS and name not in _OPERATORS:
+            raise NotImplementedError(f"A linked objective has no {name}.")
+
+        def compute(job: Job, args: Any, row: list[Any], x: Any, *vector: Any) -> Any:
+            x0, given = fill_marks((job.start, args), row)
+            objective = Objective(job.options.function, Layout.of(x0, job.options.fixed), given)
+            if name in _CALLS:
+                return _CALLS[name](objective, x)
+            operator = _OPERATORS[name](objective, x)
+            return operator and operator(*vector)
+
+        block, results = source.trace(compute, *[self._x] * (1 + (name in _OPERATORS)))
+        if not source.is_forced:
+            check_work(block)
+        if name in _CALLS:
+            outputs = [Port(1 + number) for number in range(len(block.outputs))]
+            self.kernels[name] = Kernel(block, source.ports(Port(0)), outputs, source.width)
+        elif results is not None:
+            at_point, product = operator_kernels(block, source.ports(), source.width, name)
+            self.kernels = self.kernels | {name: at_point, _PRODUCTS[name]: product}
+        return results is not None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +129,9 @@ class _LinkedObjective(Objective):
 
 
 def _linked_outputs(signature: Signature, x: Array) -> Outputs:
-    """Only the value has a kernel. If more than the types of the rest are used, linking fails."""
+    """All but the value have no kernel, and only their types may be read. A machine that uses more of
+    them still holds this link once its dead code is gone, and is compiled with the objective.
+    """
     aux, numbers = link("outputs", (signature.aux_types, x), x)
     weights = numbers if signature.has_weights else None
     terms = Terms(numbers, numbers, weights, weights) if signature.is_sum_of_squares else None
@@ -114,5 +151,5 @@ def _factor_types(x: Array) -> Factor:
 def _operator(name: str, x: Array) -> Operator:
     # The token holds nothing. It keeps the first call alive, and before the others.
     token = link(name, jax.ShapeDtypeStruct((0,), jnp.int32), x)
-    product = sequential_vmap(lambda vector, token: link(times(name), vector, vector, token))
+    product = sequential_vmap(lambda vector, token: link(_PRODUCTS[name], vector, vector, token))
     return lambda vector: product(vector, token)

@@ -5,7 +5,6 @@ import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import partial
 from typing import Any
 
 import jax
@@ -48,7 +47,7 @@ class _Run:
         self._programs, self._kernels = programs, kernels
         self.is_halted, self.progress = np.zeros((), bool), np.zeros(len(rows[0]), np.uint8)
         sources = [_as_table(rows[number]) for number in kernels.order]
-        outputs = kernels.outputs, [*tables, self.progress]
+        outputs = kernels.outputs.fields, [*tables, self.progress]
         self.stream = Stream(kernels.record, kernels.moved, sources, *outputs, places)
         count = min(workers, self.stream.size)
         self.team = [Worker(self.stream, -(-self.stream.size // count)) for _ in range(count)]
@@ -57,8 +56,7 @@ class _Run:
     def has_finished(self, answers: list[int]) -> bool:
         """By what each worker's `run` gave. Any stage that they miss is compiled."""
         for stage in set(answers) - {FINISHED, PAUSED}:
-            add = partial(self._kernels.add, self._programs, stage)
-            self._programs.keep((self._kernels, stage), add)
+            self._kernels.add_late(self._programs, stage)
             self._connect()
         return set(answers) == {FINISHED}
 
@@ -67,9 +65,11 @@ class _Run:
             worker.report()
 
     def _connect(self) -> None:
+        # The stages first: another thread may be adding one, and it adds the links before that.
+        kernels = list(self._kernels.stages)
         slots = self._kernels.slots(self._programs) | {HALT.base: self.is_halted}
         for worker in self.team:
-            worker.connect(self._kernels.stages, slots)
+            worker.connect(kernels, slots)
 
 
 def _as_table(rows: np.ndarray) -> np.ndarray:
@@ -128,7 +128,7 @@ class _Workers:
     tables: Tables
 
     def lay_tables(self) -> None:
-        like = [np.empty((0, *kind.shape), kind.dtype) for kind in self.kernels.tables[:-1]]
+        like = [np.empty((0, *kind.shape), kind.dtype) for kind in self.kernels.outputs.types[:-1]]
         self.tables.allocate(self.kernels.marked(self.programs), like)
 
     def run(self, places: range, is_wanted: np.ndarray, show: Callable[[int], None]) -> None:
@@ -154,7 +154,7 @@ class _Workers:
     def _note_progress(self, run: _Run) -> None:
         run.report()
         places = slice(None) if run.progress.all() else np.flatnonzero(run.progress)
-        is_finished = run.progress[places] == stages.FINISHED
+        is_finished = run.progress[places] == stages.ENDED
         self.tables.note_written(places, is_finished | self.job.outer.saves_unfinished)
         run.progress[:] = 0
 
@@ -176,7 +176,7 @@ def _slice(run: _Run, threads: ThreadPoolExecutor) -> list[int]:
 
 
 def solve_natively(
-    owner: Any, options: Options, x0: Any, args: Any, device: Any, is_forced: bool
+    owner: Any, options: Options, x0: Any, args: Any, is_forced: bool, device: Any
 ) -> Result:
     """As a sweep of one start."""
     callback, shows = options.callback, options.progress
@@ -191,7 +191,7 @@ def solve_natively(
         job, rows = _with_first_stage(owner, job._replace(outer=_LoneLagrangian()), args, rows)
     with Programs(owner, job, args) as programs, contextlib.ExitStack() as exits:
         kernels = Kernels.of(programs, rows, 1, is_forced)
-        tables = [np.zeros((1, *kind.shape), kind.dtype) for kind in kernels.tables[:-1]]
+        tables = [np.zeros((1, *kind.shape), kind.dtype) for kind in kernels.outputs.types[:-1]]
         run = _Run(programs, kernels, rows, tables, None, 1)
         found = fill_marks(kernels.marked(programs), [table[0, ...] for table in tables]).results
         bar = exits.enter_context(contextlib.closing(Bar("it"))) if shows else None
@@ -204,6 +204,8 @@ def solve_natively(
         try:
             _follow(run, Pace(programs.notes, Kernels), found, result, callback, bar)
         except KeyboardInterrupt:
+            if not run.team[0].served(stages.ADVANCE):
+                raise
             raise Interrupted(result()) from None
         return result()
 
@@ -240,7 +242,7 @@ def _follow(
         if bar is not None:
             bar.show_run(int(found.nit), found.fun, not is_finished)
         if callback is not None and found.nit > last_nit:
-            last_nit, is_running = int(found.nit), run.progress[0] == stages.UNFINISHED
+            last_nit, is_running = int(found.nit), run.progress[0] == stages.UNDER_WAY
             run.is_halted[...] = wants_stop(callback, result()) and is_running
 
 

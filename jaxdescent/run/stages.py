@@ -18,35 +18,35 @@ from jaxdescent.run.results import row_of_sweep
 from jaxdescent.status import Status
 
 ADVANCE, REVIEW, RESTART = range(ENTER + 1, LEAVE)
-UNFINISHED, FINISHED = 1, 2
+UNDER_WAY, ENDED = 1, 2
 """The last output of a start. Its table begins as 0."""
 
-Step = tuple[Array, list[Array], State]
+Onward = tuple[Array, list[Array], State]
 """The stage that a start wants next, its row, and its state."""
 
 
-def _enter(job: Job, args: Any, row: list[Array], state: None) -> Step:
+def _enter(job: Job, args: Any, row: list[Array], state: None) -> Onward:
     check_capacity(job.machine(args, row)[0])
     return _onward(job, row, job.begin(args, row))
 
 
-def _advance(job: Job, args: Any, row: list[Array], state: State) -> Step:
+def _advance(job: Job, args: Any, row: list[Array], state: State) -> Onward:
     # Only a run that steps comes here. As a constant, that spares the pass its guards.
     state = state._replace(status=jnp.int32(Status.RUNNING))
     return _onward(job, row, job.next_solve(args, row)[0].advance(state))
 
 
-def _review(job: Job, args: Any, row: list[Array], state: State) -> Step:
+def _review(job: Job, args: Any, row: list[Array], state: State) -> Onward:
     return _onward(job, row, review(job.next_solve(args, row)[0], state))
 
 
-def _restart(job: Job, args: Any, row: list[Array], state: State) -> Step:
+def _restart(job: Job, args: Any, row: list[Array], state: State) -> Onward:
     machine, x = job.machine(args, row)
     carry, state = job.outer.restart(machine, x, job.carry_in(row), state, jnp.array(True))
     return _onward(job, job.with_carry(row, carry), state)
 
 
-def _onward(job: Job, row: list[Array], state: State) -> Step:
+def _onward(job: Job, row: list[Array], state: State) -> Onward:
     ended = jnp.int32(RESTART if has_restarts(job) else LEAVE)
     wish = where(state.is_stepping, ADVANCE, where(state.is_in_review, REVIEW, ended))
     return where(job.outer.goes_on(job.carry_in(row)), wish, LEAVE), row, state
@@ -56,7 +56,7 @@ def has_restarts(job: Job) -> bool:
     return job.carry.num_leaves > 0
 
 
-TRANSITIONS: dict[int, Callable[..., Step]] = {
+TRANSITIONS: dict[int, Callable[..., Onward]] = {
     ENTER: _enter,
     ADVANCE: _advance,
     REVIEW: _review,
@@ -66,7 +66,7 @@ TRANSITIONS: dict[int, Callable[..., Step]] = {
 
 def leave(job: Job, args: Any, row: list[Array], state: State, is_halted: Array) -> Any:
     """What the host keeps of a start, with marks for its arrays; and those arrays."""
-    progress = where(state.is_running, UNFINISHED, jnp.uint8(FINISHED))
+    progress = where(state.is_running, UNDER_WAY, jnp.uint8(ENDED))
     state = state._replace(status=where(is_halted, int(Status.CALLBACK), state.status))
     record = job.record(row, state)
     marked, arrays = marked_row(

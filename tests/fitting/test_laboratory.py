@@ -348,3 +348,11 @@ def test_counts_intervals_and_bands_are_differentiable():
     u = scipy.optimize.brentq(lambda u: 9 * (u - 1 - np.log(u)) - 0.5, 1, 2)
     assert_allclose(gradient, 0.1 + 0.1 / 3 + u * np.log(u) / (u - 1) / 10, rtol=1e-4)
     assert_allclose(np.sum(np.square(fit.result.residuals)), fit.chisqr)
+
+
+def test_a_fit_keeps_its_data_when_the_callers_array_is_refilled():
+    t = np.linspace(0, 1, 20)
+    y = 2 * t + np.random.default_rng(0).normal(0, 0.1, 20)
+    fit = jd.curve_fit(lambda t, a, b: a * t + b, t, y)
+    y *= 2
+    assert_allclose(fit.interval().upper, fit[0] + fit.stderr, rtol=1e-3)

@@ -52,6 +52,14 @@ def test_with_gtol_the_review_is_compiled_when_a_run_first_needs_it(traced_stage
     assert set(results.status.tolist()) <= {jd.Status.PRECISION_LIMIT, jd.Status.CONVERGED_GTOL}
 
 
+def test_a_late_review_with_no_native_hessian_does_not_start_the_run_again():
+    seen = []
+    fun = lambda x: jnp.sum(jax.lax.polygamma(1.0, x) + x / 3)  # noqa: E731
+    result = jd.minimize(fun, np.ones(2), gtol=1e-300, callback=lambda r: seen.append(int(r.nit)))
+    assert seen == list(range(1, result.nit + 1))
+    assert_allclose(result.jac, 0, atol=1e-12)
+
+
 def test_a_start_gives_the_same_bits_beside_any_others_on_any_worker():
     whole = jd.multistart(rosenbrock, STARTS, workers=3).results
     part = jd.multistart(rosenbrock, STARTS[:3:-2], workers=1).results

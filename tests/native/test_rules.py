@@ -114,10 +114,13 @@ def test_special_functions_and_their_first_two_derivatives():
     x = np.r_[np.random.default_rng(0).uniform(0.01, 9, 40), 1e-3, 30]
     check({name: with_derivatives(f) for name, f in functions.items()}, x, tolerance=1e-9)
     x = np.r_[-x, np.nan]
-    found = natively(lambda x: (lax.digamma(x), lax.polygamma(1.0, x)), x[x != -30])
+    found = natively(
+        lambda x: (lax.digamma(x), lax.polygamma(1.0, x), lax.polygamma(2.0, x)), x[x != -30]
+    )
     x = x[x != -30]
     np.testing.assert_allclose(found[0], scipy.special.psi(x), 1e-12)
-    np.testing.assert_allclose(found[1], scipy.special.polygamma(1, x), 1e-11)
+    for order in (1, 2):
+        np.testing.assert_allclose(found[order], scipy.special.polygamma(order, x), 1e-10)
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
@@ -193,6 +196,15 @@ def test_views_and_reductions(shape):
     a = normal(*shape)
     a[0, 0, 0], a[1, 1, 1], a[2, 2, 0] = np.nan, np.inf, -np.inf
     check(functions, a, shared=(normal(*shape, seed=1)[0],), tolerance=1e-11)
+
+
+def test_reductions_over_an_empty_axis_and_over_several():
+    functions = {
+        "empty": lambda s, a: (a[:0].sum(), a[:0].prod(), jnp.tensordot(s[:, :0], a[:0], 3)),
+        "several": lambda s, a: jnp.tensordot(s, a, 3),
+        "narrow": lambda s, a: lax.argmax(a.ravel()[:128], 0, "int8"),
+    }
+    check(functions, normal(30, 8, 8), shared=(normal(7, 30, 8, 8)[0],))
 
 
 def test_a_long_sum_in_float32_keeps_its_digits():
@@ -356,7 +368,7 @@ def test_a_large_temporary_and_a_long_chain_stay_off_the_stacks():
         (lambda a: a.at[0].apply(jnp.sin), "scatter"),
         (lambda a: jax.pure_callback(np.sin, a, a), "pure_callback"),
         (lambda a: (jax.debug.print("{}", a), a)[1], "side effect"),
-        (lambda a: lax.polygamma(2.0, a), "polygamma"),
+        (lambda a: lax.polygamma(3.0, a), "polygamma"),
     ],
 )
 def test_what_has_no_rule_is_refused_by_name(function, name):
