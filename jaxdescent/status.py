@@ -59,7 +59,7 @@ _MESSAGES = {
     Status.CONVERGED_FTOL: "Converged: the last change in value is within fatol and frtol.",
     Status.CONVERGED_XTOL: "Converged: the last step is within xatol.",
     Status.RUNNING: (
-        "The run has not ended: it is paused or was interrupted. Continue it, or start again "
+        "The run has not ended. If it is paused or was interrupted, continue it, or start again "
         "from x."
     ),
     Status.PRECISION_LIMIT: (

@@ -17,9 +17,12 @@ from jaxdescent.native.program import Unsupported
 
 def expansion_of(eqn: Any) -> Any:
     """A jaxpr that computes the same, or None."""
-    if eqn.primitive.name not in _EXPANSIONS:
+    is_composite = eqn.primitive.name == "call_hi_primitive"
+    if eqn.primitive.name not in _EXPANSIONS and not is_composite:
         return None
     types = tuple(jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in eqn.invars)
+    if is_composite:  # From JAX 0.12, such as `einsum` and `searchsorted`. It expands itself.
+        return jax.make_jaxpr(partial(eqn.primitive.to_lojax, **eqn.params))(*types)
     if any(jnp.issubdtype(kind.dtype, jnp.complexfloating) for kind in types):
         return None
     params = tuple((k, tuple(v) if type(v) is list else v) for k, v in eqn.params.items())

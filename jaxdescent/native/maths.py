@@ -41,10 +41,10 @@ def _series(x: Register, reach: float, term: Callable[[int], float]) -> Register
 
 def _polynomial(x: Register, terms: list[float]) -> Register:
     """Two short chains of operations overlap, where one long one would wait on itself."""
-    return _horner(x * x, terms[::2]) + x * _horner(x * x, terms[1::2])
+    return horner(x * x, terms[::2]) + x * horner(x * x, terms[1::2])
 
 
-def _horner(x: Register, terms: Iterable[float]) -> Register:
+def horner(x: Register, terms: Iterable[Any]) -> Register:
     *lower, highest = terms
     total = x.like(highest)
     for term in reversed(lower):
@@ -175,6 +175,21 @@ def cos(x: Register) -> Register:
     return _sine(x, "cos", 1)
 
 
+def _within_a_turn(x: Register) -> Register:
+    """x less the nearest even number, which is exact."""
+    return x - 2 * (0.5 * x).intrinsic("rint")
+
+
+def sinpi(x: Register) -> Register:
+    size = abs(r := _within_a_turn(x))
+    return sin(math.pi * minimum(size, 1 - size)).intrinsic("copysign", r)
+
+
+def cospi(x: Register) -> Register:
+    size = abs(_within_a_turn(x))
+    return select(size < 0.25, cos(math.pi * size), sin(math.pi * (0.5 - size)))
+
+
 @functools.cache
 def _fitted(function: Callable[[Any], Any], dtype: np.dtype) -> list[float]:
     """The terms of a polynomial that is as close as `dtype` to `function` on [−1, 1]."""
@@ -235,15 +250,14 @@ def polygamma(order: int, x: Register) -> Register:
     y = select(x < 0.5, 1 - x, x)
     inverse = 1 / (y + _ASYMPTOTIC)
     terms = [b * (2 * k + 3) ** (order - 1) for k, b in enumerate(_BERNOULLI)]
-    total = 1 + inverse * (order / 2 + inverse * _horner(inverse * inverse, terms))
+    total = 1 + inverse * (order / 2 + inverse * horner(inverse * inverse, terms))
     total *= integer_power(inverse, order)
     for k in reversed(range(_ASYMPTOTIC)):
         total += order / integer_power(y + k, order + 1)
-    angle = math.pi * (x - x.intrinsic("rint"))
-    poles = integer_power(math.pi / sin(angle), order + 1)
+    poles = integer_power(math.pi / sinpi(x), order + 1)
     if order == 1:
         return select(x < 0.5, poles - total, total)
-    return select(x < 0.5, -2 * cos(angle) * poles - total, -total)
+    return select(x < 0.5, -2 * cospi(x) * poles - total, -total)
 
 
 def threefry(key: tuple[Register, Register], counter: tuple[Register, Register]) -> Any:

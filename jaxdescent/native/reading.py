@@ -123,7 +123,7 @@ class _Reader:
         test = _Reader().block(eqn.params["cond_jaxpr"], inputs[:first])
         body = _Reader().block(eqn.params["body_jaxpr"], inputs[first:second])
         if test.outputs[0].shape:
-            raise Unsupported("a while_loop under vmap")
+            test, body = _for_whole_batch(eqn.params, inputs[:first], inputs[first:second])
         carried = inputs[second:]
         return self._add("while", carried, [value.like() for value in carried], {}, [test, body])
 
@@ -183,6 +183,22 @@ class _Reader:
         first = lengths.matvec + lengths.vecmat
         operands = [*inputs[first : first + lengths.solve], *inputs[sum(lengths) :]]
         return self._inline(eqn.params["jaxprs"].solve, operands)
+
+
+def _for_whole_batch(params: Any, tested: list[Value], shared: list[Value]) -> tuple[Block, Block]:
+    """Of a loop from `vmap`. It goes on while any member does, and the others keep their state."""
+    test, body = _Reader(), _Reader()
+    given, old = ([_value_of(var) for var in params["body_jaxpr"].outvars] for _ in "12")
+    (goes_on,) = test._inline(params["cond_jaxpr"], [*tested, *given])
+    axes = tuple(range(len(goes_on.shape)))
+    anywhere = test._apply("reduce_or", [goes_on], (), _BOOL, axes=axes)
+    (goes_on,), kept = body._inline(params["cond_jaxpr"], [*tested, *old]), []
+    for before, after in zip(old, body._inline(params["body_jaxpr"], [*shared, *old]), strict=True):
+        which = body._apply(
+            "broadcast_in_dim", [goes_on], before.shape, _BOOL, broadcast_dimensions=axes
+        )
+        kept.append(body._apply("select_n", [which, before, after], before.shape, before.dtype))
+    return Block(given, test._steps, [anywhere]), Block(old, body._steps, kept)
 
 
 _STRUCTURES = {

@@ -35,6 +35,10 @@ def _iota(code: Code, step: Step) -> Getter:
     return at
 
 
+def _empty(code: Code, step: Step) -> Getter:
+    return lambda index: code.constant(0, step.outputs[0].dtype)
+
+
 def _slice(code: Code, step: Step, x: Array) -> Getter:
     starts, strides = step.params["start_indices"], step.params["strides"] or [1] * len(x.shape)
     axes = [(int(start), int(stride)) for start, stride in zip(starts, strides, strict=True)]
@@ -220,7 +224,7 @@ def _random_unwrap(code: Code, step: Step, keys: Array) -> Getter:
 VIEWS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast_in_dim,
     "concatenate": _join,
-    "empty2": lambda code, step: lambda index: code.constant(0, step.outputs[0].dtype),
+    **dict.fromkeys(("empty", "empty2"), _empty),
     "iota": _iota,
     "pad": _pad,
     "reshape": _reshape,

@@ -1,7 +1,7 @@
 """Which calls the native compiler takes, and with how many lanes. No timing enters."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -12,18 +12,23 @@ from jaxdescent.compiler.backend import platform
 from jaxdescent.compiler.jaxprs import size_in_bytes
 from jaxdescent.compiler.settings import is_eager, is_jit_disabled
 from jaxdescent.compiler.sharding import device_of
+from jaxdescent.native.kernel import Kernel
 from jaxdescent.native.llvm import register_bytes
+from jaxdescent.native.pipeline import Record
 from jaxdescent.native.program import Block, Unsupported
+from jaxdescent.native.scheduler import STAGES
 from jaxdescent.options.options import Options
 from jaxdescent.problem.layout import is_inexact, working_dtype
 
 _MOST_VARIABLES = 256
-_MOST_WORK = 2**21
+_MOST_WORK = 2**24
 """Operations in an evaluation. Beyond these, XLA's matrix products repay the wait for it."""
 _MOST_STEPS = 20_000
 """LLVM is slow on one huge function, such as a long loop that Python has unrolled."""
 _MOST_MOVED_BYTES = 2**16
 """Of a run's state, which moves from lane to lane. A long history is more."""
+_MOST_BYTES = 2**27
+"""Of a worker, which holds each array once for each lane."""
 _MOST_LANES = 32
 _FEWEST_STARTS = 3
 """With fewer, scalar code is as fast as lanes that are mostly empty."""
@@ -78,6 +83,12 @@ def check_work(block: Block) -> None:
 
 def check_state(types: Sequence[Any], width: int) -> None:
     if width > 1 and size_in_bytes(types) > _MOST_MOVED_BYTES:
+        raise Unsupported
+
+
+def check_memory(record: Record, kernels: Iterable[Kernel]) -> None:
+    scratch = sum(sum(kernel.scratch.values()) for kernel in kernels)
+    if record.width > 1 and STAGES * (record.end - record.first) + scratch > _MOST_BYTES:
         raise Unsupported
 
 

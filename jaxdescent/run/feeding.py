@@ -85,7 +85,7 @@ def _on_each_device(setup: Setup, args: Any, function: Callable[..., Any], *oper
         return [array[None] for array in arrays], skeleton
 
     spec = PartitionSpec(mesh.axis_names)
-    specs = {"in_specs": (PartitionSpec(), spec), "out_specs": spec}
+    specs: Any = {"in_specs": (PartitionSpec(), spec), "out_specs": spec}
     arrays, skeleton = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(
         shared, operands
     )

@@ -16,7 +16,7 @@ from jaxdescent.native.program import Block, Unsupported
 from jaxdescent.native.reading import read
 from jaxdescent.native.scheduler import ENTER, LEAVE, STAGES, scheduler
 from jaxdescent.run import stages
-from jaxdescent.run.choice import check_state, check_work
+from jaxdescent.run.choice import check_memory, check_state, check_work
 from jaxdescent.run.job import Job, is_mark
 from jaxdescent.run.linking import LinkedFunction, ObjectiveKernels
 from jaxdescent.run.sources import Source
@@ -126,10 +126,12 @@ class Kernels:
             self._add(programs, stage)
 
         # Of the start, a review reads no more than a pass does: the values that are held.
-        later = (*self.stages[ENTER + 1 :], *self._objective.kernels.values())
-        read = {port for kernel in later if kernel for port in kernel.reads}
+        later = [*filter(None, self.stages[ENTER + 1 :]), *self._objective.kernels.values()]
+        read = {port for kernel in later for port in kernel.reads}
         kept = [place for place, n in enumerate(self.order) if n >= own or ports[n] in read]
         self.moved = self.record.moved(kept)
+        if not is_forced:
+            check_memory(self.record, later)
 
     @classmethod
     def of(cls, programs: Programs, rows: Sequence[Any], width: int, is_forced: bool) -> "Kernels":

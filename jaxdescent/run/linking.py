@@ -129,8 +129,9 @@ class _LinkedObjective(Objective):
 
 
 def _linked_outputs(signature: Signature, x: Array) -> Outputs:
-    """All but the value have no kernel, and only their types may be read. A machine that uses more of
-    them still holds this link once its dead code is gone, and is compiled with the objective.
+    """Only the value has a kernel. Of the rest, a machine may read the types.
+
+    One that uses more still holds this link once its dead code is gone, and so cannot be linked.
     """
     aux, numbers = link("outputs", (signature.aux_types, x), x)
     weights = numbers if signature.has_weights else None

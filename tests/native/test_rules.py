@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 import scipy.special
 from jax import lax
-from jax.scipy import linalg, special
+from jax.experimental import ode
+from jax.scipy import linalg, special, stats
 
 from jaxdescent.native.mapping import Map
 from jaxdescent.native.program import Unsupported
@@ -287,6 +288,7 @@ def test_each_lane_takes_its_own_way_through_loops_and_branches(size):
             (a, s),
         ),
         "shared branch": lambda s, a: lax.cond(s[0] > 0, lambda: (a, s), lambda: (s, -s)),
+        "under vmap": lambda s, a: jax.vmap(halve, (None, 0))(s, jnp.stack([a, a / 5, s])),
         "empty scan": lambda s, a: lax.scan(lambda c, x: (c + x, c), a, s[:0]),
         "platform": lambda s, a: lax.platform_dependent(a, tpu=jnp.sin, default=jnp.cos),
         "checkpoint": lambda s, a: jax.grad(jax.checkpoint(lambda a: jnp.sum(jax.nn.relu(a) ** 3)))(
@@ -324,6 +326,21 @@ def test_linear_algebra(size):
         "eigh": eigen,
     }
     check(functions, normal(size, size), tolerance=1e-9)
+
+
+def test_library_functions_whose_primitives_differ_between_versions_of_jax():
+    t = np.linspace(0.1, 2, 9)
+    functions = {
+        "polyval": lambda p: jnp.polyval(p, t),
+        "sinc": lambda p: jnp.sinc(4 * p[0] * t),
+        "student": lambda p: stats.t.logpdf(t, 2 + p[0] ** 2, p[1]),
+        "gamma": lambda p: special.gammaln(p[0]) + special.digamma(p[1]),
+        "expm": lambda p: linalg.expm(jnp.outer(p, p) / 4),
+        "ldexp": lambda p: jnp.ldexp(p, 3) + jnp.exp2(p) + jnp.frexp(p)[0],
+        "odeint": lambda p: ode.odeint(lambda y, t, p: p[0] - y, 1.0, t, p),
+    }
+    slopes = {name: jax.jacrev(f) for name, f in functions.items() if name in ("sinc", "gamma")}
+    check(functions | {f"{name}'": f for name, f in slopes.items()}, normal(2), tolerance=1e-8)
 
 
 def test_random_numbers_are_jaxs_own():
