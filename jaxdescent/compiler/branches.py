@@ -1,6 +1,7 @@
 """Branches and short loops inside a pass, in the forms that suit a batch."""
 
 import contextlib
+import enum
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import TypeVar
@@ -13,20 +14,35 @@ from jax.custom_batching import custom_vmap
 Tree = TypeVar("Tree")
 
 
-_is_straight = ContextVar("is_straight", default=False)
+class Style(enum.Enum):
+    """What a branch costs in the code that is being traced."""
+
+    USUAL = enum.auto()
+    """XLA copies the results of a branch, so only much work is worth skipping."""
+    STRAIGHT = enum.auto()
+    """A GPU returns to the host for each decision. And a batch of thousands nearly always has some
+    member that needs the branch."""
+    BRANCHING = enum.auto()
+    """Native code branches for next to nothing."""
+
+
+_style = ContextVar("style", default=Style.USUAL)
 
 
 @contextlib.contextmanager
-def straight(is_wanted: bool) -> Iterator[None]:
-    """What is traced in here makes no decision, for which a GPU would return to the host.
-
-    A batch of thousands would nearly always have some member that needs the branch anyway.
-    """
-    token = _is_straight.set(is_wanted)
+def styled(style: Style) -> Iterator[None]:
+    token = _style.set(style)
     try:
         yield
     finally:
-        _is_straight.reset(token)
+        _style.reset(token)
+
+
+def if_needed(is_needed: Array, compute: Callable[[], Tree], stand_in: Callable[[], Tree]) -> Tree:
+    """`compute()`. Unless it `is_needed`, `stand_in()` would do as well, and may be given."""
+    if _style.get() is not Style.BRANCHING:
+        return compute()
+    return lax.cond(is_needed, compute, stand_in)
 
 
 def rarely(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
@@ -37,7 +53,7 @@ def rarely(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tr
 
     return (
         chosen()
-        if _is_straight.get()
+        if _style.get() is Style.STRAIGHT
         else lax.cond(_anywhere(condition), chosen, lambda: otherwise)
     )
 
@@ -46,7 +62,7 @@ def refine(
     goes_on: Callable[[Tree], Array], improve: Callable[[Tree], Tree], start: Tree, rounds: int
 ) -> Tree:
     """A `while_loop` whose every iterate is usable. Straight code has just that many `rounds`."""
-    if not _is_straight.get():
+    if _style.get() is not Style.STRAIGHT:
         return lax.while_loop(goes_on, improve, start)
     return lax.scan(
         lambda now, _: (_select(goes_on(now), improve(now), now), None), start, length=rounds

@@ -1,5 +1,6 @@
 """Values of the objective along a few rays: a lower point that the model missed, and the noise."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdescent.common.vectors import clip, combine, dot, largest, ratio, select, where
+from jaxdescent.compiler.branches import if_needed
 from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like, whole
 from jaxdescent.curvature.hessian import CLEAR, NEARBY, Hessian
 from jaxdescent.curvature.quadratic import Quadratic, is_doubtful
@@ -29,6 +31,11 @@ class Samples(NamedTuple):
     """The most by which the values along Newton's step differ from the model's."""
     nfev: Array
     is_done: Array
+
+    @classmethod
+    def none(cls, like: Array) -> "Samples":
+        zero = jnp.zeros((), like.dtype)
+        return cls(zero, jnp.zeros_like(like), zero, zero, jnp.int32(0), jnp.array(True))
 
 
 def take_samples(
@@ -58,15 +65,18 @@ def take_samples(
     mixture = model.mixture(model.directions, eps)
     mixture *= jnp.sqrt(4 * rounding + 2 * SLIGHT * abs(value))
     mixture *= jnp.minimum(hessian.nearby(mixture), 1)
-    doubtful, growths = jax.vmap(lambda *row: _doubtful_ray(hessian, scales, clear, *row))(
-        model.directions, model.images, model.relative_curvatures
+    are_doubtful = is_doubtful(model.relative_curvatures, eps)
+    rows = model.directions, model.images, model.relative_curvatures
+    along_each = partial(jax.vmap(partial(_doubtful_ray, hessian, scales, clear)), *rows)
+    doubtful, growths = if_needed(
+        jnp.any(are_doubtful), along_each, lambda: (rows[0], jnp.ones_like(rows[2]))
     )
     rays = jnp.vstack([table[0] * stretch * model.step, downhill, mixture, doubtful])
     rays = where(abs(rays) < jnp.inf, rays, 0)
     growths = jnp.pad(whole(growths), (3, 0), constant_values=1)
     counts = np.r_[len(table), 1, 2, np.full(len(doubtful), _LEVELS)].astype("int32")
     index = np.arange(len(rays), dtype="int32")
-    is_needed = jnp.pad(is_doubtful(model.relative_curvatures, eps), (3, 0), constant_values=True)
+    is_needed = jnp.pad(are_doubtful, (3, 0), constant_values=True)
 
     def sample(carry: Any) -> Any:
         waiting, multiple, taken, changes, least, lowest, nfev = carry

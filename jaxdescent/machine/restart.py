@@ -1,11 +1,13 @@
 """Sending a run on after a review: with its step, and with its curvature as the method's metric."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.vectors import clip, dot, largest, ratio, select, where
+from jaxdescent.compiler.branches import if_needed
 from jaxdescent.curvature import scales as scaling
 from jaxdescent.curvature.quadratic import Quadratic
 from jaxdescent.curvature.samples import SLIGHT, Samples
@@ -35,7 +37,8 @@ def send_on(
     if isinstance(seeds, Axes):
         # Far from a minimum, an indefinite H only gives scales. It is at most n times those.
         is_far = is_routine & jnp.any(model.signs < 0)
-        scales = where(is_far, scaling.balanced(seeds.sizes, seeds.lengths, scales), scales)
+        own, balance = scales, partial(scaling.balanced, seeds.sizes, seeds.lengths, scales)
+        scales = where(is_far, if_needed(is_far, balance, lambda: own), own)
         damped = where(is_far, scales * scaling.visibility(grad, scales), scales)
         rows, weights = where(is_far, 0, model.directions), where(is_far, 0, model.weights)
         newton = where(is_far, 0, newton)

@@ -3,12 +3,14 @@
 Its measure is Newton's decrement, which no unit and no origin affects.
 """
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.vectors import dot, largest, select, where
+from jaxdescent.compiler.branches import if_needed
 from jaxdescent.compiler.sharding import typed_like
 from jaxdescent.curvature.faces import measure_faces
 from jaxdescent.curvature.hessian import CLEAR, ULPS, Hessian
@@ -54,7 +56,10 @@ def review(machine: Machine, state: State) -> State:
     # Where large terms cancel in residuals that are not 0, their round-off is multiplied.
     worst = rounding + jnp.sqrt(abs(seen.value)) * jnp.sqrt(seen.rounding_cost) + hessian.tiny
     left = budget - model.nfev
-    samples = take_samples(hessian, model, grad, scales, worst, left, wants_noise, wants_checks)
+    take = partial(
+        take_samples, hessian, model, grad, scales, worst, left, wants_noise, wants_checks
+    )
+    samples = if_needed(wants_noise | wants_checks, take, partial(Samples.none, grad))
     noise = where(wants_noise, _noise_for_searches(seen, samples), state.progress.noise)
     fall = where(samples.fall > 2 * jnp.maximum(worst, noise), samples.fall, 0)
     seen = seen._replace(noise=samples.noise, has_lower_point=fall > 0, setbacks=record.setbacks)
@@ -78,7 +83,10 @@ def review(machine: Machine, state: State) -> State:
     )
     if machine.search.monotone:
         escape = samples._replace(fall=fall)
-        after = send_on(machine, after, state.is_routine, model, seeds, scales, grad, escape)
+        ended, found = after, (state.is_routine, model, seeds, scales, grad, escape)
+        after = if_needed(
+            status == int(Status.RUNNING), partial(send_on, machine, ended, *found), lambda: ended
+        )
     return select(state.is_in_review, typed_like(after, state), state)
 
 

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxdescent.compiler.backend import platform
 from jaxdescent.compiler.batching import map_lanes
-from jaxdescent.compiler.branches import straight
+from jaxdescent.compiler.branches import Style, styled
 from jaxdescent.compiler.tuning import tuned
 from jaxdescent.machine.state import State
 from jaxdescent.run.driver import PASSES_PER_TURN, Transitions, take_turn
@@ -164,7 +164,8 @@ class Lanes:
         def each(name: str) -> Callable[[State], State] | None:
             def one(row: list[Array], state: State) -> State:
                 machine = self._job.next_solve(self._args, row)[0]
-                with straight(name == "advance" and self._count > 1 and platform() != "cpu"):
+                is_straight = name == "advance" and self._count > 1 and platform() != "cpu"
+                with styled(Style.STRAIGHT if is_straight else Style.USUAL):
                     return getattr(Transitions.of(machine), name)(state)
 
             return (

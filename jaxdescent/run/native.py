@@ -44,7 +44,7 @@ class _Run:
         places: Any,
         workers: int,
     ) -> None:
-        self._programs, self._kernels = programs, kernels
+        self._programs, self._kernels, self._pace = programs, kernels, Pace(programs.notes, kernels)
         self.is_halted, self.progress = np.zeros((), bool), np.zeros(len(rows[0]), np.uint8)
         sources = [_as_table(rows[number]) for number in kernels.order]
         outputs = kernels.outputs.fields, [*tables, self.progress]
@@ -52,6 +52,13 @@ class _Run:
         count = min(workers, self.stream.size)
         self.team = [Worker(self.stream, -(-self.stream.size // count)) for _ in range(count)]
         self._connect()
+
+    def take_turn(self) -> int:
+        """Run the first worker in this thread, for a slice of time."""
+        budget = self._pace.begin()
+        if (answer := self.team[0].run(budget)) == PAUSED:
+            self._pace.end(budget)
+        return answer
 
     def has_finished(self, answers: list[int]) -> bool:
         """By what each worker's `run` gave. Any stage that they miss is compiled."""
@@ -160,19 +167,21 @@ class _Workers:
 
 
 def _slice(run: _Run, threads: ThreadPoolExecutor) -> list[int]:
+    """This thread is the first worker. A third on two cores would leave one idle for a while."""
     tasks = []
     try:
         run.stream.pause(False)
-        for worker in run.team:
+        for worker in run.team[1:]:
             tasks.append(threads.submit(worker.run))
-        wait(tasks, SLICE_SECONDS)
+        if (own := run.take_turn()) == FINISHED:
+            wait(tasks, SLICE_SECONDS)
     finally:
         run.stream.pause()
         # A second Ctrl-C must not leave them writing to the results.
         while not all(task.done() for task in tasks):
             with contextlib.suppress(KeyboardInterrupt):
                 wait(tasks)
-    return [task.result() for task in tasks]
+    return [own, *(task.result() for task in tasks)]
 
 
 def solve_natively(
@@ -202,7 +211,7 @@ def solve_natively(
             return skeleton.fill(jax.device_put([np.array(array) for array in arrays], device))
 
         try:
-            _follow(run, Pace(programs.notes, Kernels), found, result, callback, bar)
+            _follow(run, found, result, callback, bar)
         except KeyboardInterrupt:
             if not run.team[0].served(stages.ADVANCE):
                 raise
@@ -227,16 +236,12 @@ def _first_stage(job: Job, args: Any, row: list[Any]) -> Any:
     return job.outer.first(*job.machine(args, row), jax.numpy.int32(0))
 
 
-def _follow(
-    run: _Run, pace: Pace, found: Result, result: Any, callback: Any, bar: Bar | None
-) -> None:
+def _follow(run: _Run, found: Result, result: Any, callback: Any, bar: Bar | None) -> None:
     """Run to the end, in slices. `found` holds the outputs that were last stored."""
     (worker,), last_nit, is_finished = run.team, 0, False
     while not (is_finished or run.is_halted):
-        budget = pace.begin() if callback is None else 1
-        if (answer := worker.run(budget)) == PAUSED and callback is None:
-            pace.end(budget)
-        is_finished = run.has_finished([answer])
+        # A call of a kernel takes one step at most, and a callback must see each.
+        is_finished = run.has_finished([run.take_turn() if callback is None else worker.run(1)])
         if callback is not None or bar is not None:
             run.report()
         if bar is not None:

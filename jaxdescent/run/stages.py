@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.vectors import where
+from jaxdescent.compiler.branches import Style, styled
 from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.machine.review import review
 from jaxdescent.machine.state import State
@@ -37,7 +38,8 @@ def _advance(job: Job, args: Any, row: list[Array], state: State) -> Onward:
 
 
 def _review(job: Job, args: Any, row: list[Array], state: State) -> Onward:
-    return _onward(job, row, review(job.next_solve(args, row)[0], state))
+    with styled(Style.BRANCHING):
+        return _onward(job, row, review(job.next_solve(args, row)[0], state))
 
 
 def _restart(job: Job, args: Any, row: list[Array], state: State) -> Onward:
