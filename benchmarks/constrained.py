@@ -63,7 +63,7 @@ def batch(quick: bool) -> None:
             [name, figure(1e6 * time), f"{shares[name]:.1%}", times(time / each["jaxdescent"])]
             for name, time in each.items()
         ],
-        f"Inverse kinematics of {arms.LINKS} links beside an obstacle, for {len(targets):,} targets",
+        f"Inverse kinematics of {arms.LINKS} links by an obstacle, for {len(targets):,} targets",
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import jaxdescent as jd
 
 LINKS, REST = 5, 0.3
-CENTRE, RADIUS = np.array([2.2, 1.2]), 0.6
+CENTRE, RADIUS = np.array([2.6, -0.2]), 0.6
 
 
 def outline(angles):
@@ -31,7 +31,7 @@ def clearance(angles, target):
     return jnp.linalg.norm(outline(angles) - CENTRE[None], axis=1)
 
 
-across, up = np.meshgrid(np.linspace(-1, 5, 100), np.linspace(-1, 5, 100))
+across, up = np.meshgrid(np.linspace(0, 5, 100), np.linspace(0, 5, 100))
 targets = np.stack([across.ravel(), up.ravel()], axis=1)
 results = jd.multistart(
     effort,
@@ -50,9 +50,9 @@ shown = np.where(results.success, pull, np.nan).reshape(across.shape)
 mesh = axes.pcolormesh(across, up, shown, cmap="YlGnBu", vmin=0, vmax=3)
 figure.colorbar(mesh, label="Effort for each unit that the target moves", extend="max")
 axes.add_patch(plt.Circle(CENTRE, RADIUS, color="0.4"))
-for wanted in [(0.3, 3.8), (2.2, 3.6), (3.5, 2.0), (4.2, 0.2)]:
+for wanted in [(0.8, 3.8), (2.9, 3.6), (3.6, 1.7), (4.3, 0.1)]:
     angles = results.x[np.argmin(np.linalg.norm(targets - wanted, axis=1))]
     joints = np.vstack([(0, 0), outline(angles)[2::3]])
     axes.plot(*joints.T, "o-", color="#c2410c", markersize=4, linewidth=2)
-axes.set(aspect="equal", title="An arm's poses for 10,000 targets. White is out of reach")
+axes.set(aspect="equal", title="10,000 targets. White ones are infeasible")
 figure.savefig("reaching_arm.png", dpi=110)

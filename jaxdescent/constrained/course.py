@@ -22,7 +22,7 @@ _LAGGING = 0.01
 _MOST_STALLS = 2
 """If ‖z‖ is stuck again under that hundredfold ρ, there may be no feasible point."""
 _SEARCHES = 3
-"""For one, before a run gives up: from the refuge, from the run's start, and from the better end."""
+"""For one, before giving up: from the refuge, from the run's start, and from the better end."""
 
 
 class Visited(NamedTuple):

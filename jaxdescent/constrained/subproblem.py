@@ -65,12 +65,13 @@ def with_addition(
 
     other = copy.copy(objective)
     other._plain = other._evaluate = jax.jit(evaluate, inline=True)
-    other._outputs = partial(_as_outputs, other._plain)  # type: ignore[assignment]
+    other._outputs = partial(_as_outputs, other._plain)
     return other
 
 
 def _as_outputs(evaluate: Callable[[Array], Any], x: Array) -> Outputs:
-    return Outputs(*evaluate(x), None)
+    value, grad, _ = evaluate(x)
+    return Outputs(value, grad, None, None)
 
 
 def _with_residuals(objective: Objective, limited: Limited, penalty: Penalty, x: Array) -> Outputs:

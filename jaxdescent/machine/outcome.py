@@ -77,7 +77,9 @@ def publish(
         best = select(moved & is_best, point, best)
     if history is not None:
         shown = machine.shown(Outcome(point, state.nit, state.nfev, status, None, None)).point
-        row = History(*shown[:2], grad_norm, where(stepped, trial.step / state.ray.unit, 0))
+        row = History(
+            shown.x, shown.value, grad_norm, where(stepped, trial.step / state.ray.unit, 0)
+        )
         history = write_row(history, state.nit, stepped | (moved & (state.nit == 0)), row)
     if (callback := machine.options.callback) is not None:
         so_far = Outcome.of(state._replace(best=None, history=None))

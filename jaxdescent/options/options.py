@@ -150,9 +150,14 @@ class Options(NamedTuple):
     def traced(self, x: Any, args: Any) -> tuple["Options", tuple[Any, ...]]:
         """With the function as it is now, at points like `x`; and the arrays to give it."""
         axes = frozenset() if is_eager() else varying_axes(split(self[1:])[0])
+        return self._traced(x, args, axes)
+
+    def _traced(self, x: Any, args: Any, axes: frozenset[str]) -> tuple["Options", tuple[Any, ...]]:
         function, taken = self.function.trace(x, args, self.fixed, axes)
         named = self.constraints
         constraints = named and trace_constraints(named, x, as_args(args), taken, function.axes)
+        if constraints and not constraints.axes <= function.axes:
+            return self._traced(x, args, function.axes | constraints.axes)
         return self._replace(function=function, constraints=constraints), taken
 
 

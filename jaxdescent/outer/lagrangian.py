@@ -171,4 +171,4 @@ def _joined(so_far: Outcome, ended: Outcome, last: Any) -> History:
 
     finals = last.x, last.value, None, None
     columns = zip(old, new, finals, strict=True)  # type: ignore[arg-type]
-    return History(*(None if column[0] is None else join(*column) for column in columns))
+    return History._make(None if column[0] is None else join(*column) for column in columns)

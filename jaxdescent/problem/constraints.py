@@ -56,10 +56,15 @@ class Shapes(NamedTuple):
 class Constraints(NamedTuple):
     """All of a call's constraints, as `lower <= values(x, *args) <= upper`."""
 
-    values: Callable[..., Array]
+    values: Any
     lower: Any
     upper: Any
     shapes: Shapes
+
+    @property
+    def axes(self) -> frozenset[str]:
+        """Those of an enclosing `shard_map` over which they differ."""
+        return self.values.computation.jaxpr.outvars[0].aval.manual_axis_type.varying
 
 
 class Named(NamedTuple):
@@ -172,7 +177,7 @@ def trace_constraints(
             if numbers_are_data or type(leaves[place]) not in NUMBERS:
                 given[place] = array
         point = skeleton.fill(vary(arrays, axes))
-        found = [_call(each, point, structure.unflatten(given)) for each in named]
+        found = [_call(each, point, jax.tree.unflatten(structure, given)) for each in named]
         returned[:] = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), found)
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(found)] or [np.zeros(0)])
 

@@ -60,6 +60,16 @@ def test_the_gradient_of_a_sweep_on_a_mesh():
     assert_allclose(jax.jit(jax.grad(total))(POINTS), jax.jit(jax.grad(exact))(POINTS), atol=1e-7)
 
 
+def test_only_a_constraint_differs_across_shards():
+    def solve(side):
+        ball = jd.Constraint(lambda x, side: x @ x - side[0], upper=0)
+        return jd.minimize(lambda x, _: x.sum(), np.ones(2), side, constraints=ball).x
+
+    mesh, spec = jax.sharding.Mesh(np.array(jax.devices()), ("starts",)), jax.P("starts")
+    sharded = jax.shard_map(solve, mesh=mesh, in_specs=spec, out_specs=spec)
+    assert jax.eval_shape(sharded, np.arange(1.0, 5)).shape == (8,)
+
+
 @pytest.mark.thorough
 def test_a_solver_pauses_saves_and_goes_on(tmp_path):
     short, long = (jd.Solver(distance, constraints=DISC, maxiter=most) for most in (2, 100))
