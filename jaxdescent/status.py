@@ -64,14 +64,15 @@ _MESSAGES = {
     ),
     Status.PRECISION_LIMIT: (
         "Reached the limit of floating-point precision: round-off hides any better point. If gtol "
-        "is set, loosen it or leave it at None. If not, x may be far from the minimum: centre the "
-        "data, and remove variables that nearly cancel each other. Kinks, such as abs or max, can "
-        "look the same: for a sum of abs(x), use l1=."
+        "is set, loosen it or leave it at None. If the value is as low as you need, as for a "
+        "network that fits its data to round-off, use x. If not, centre the data, and remove "
+        "variables that nearly cancel each other. Kinks, such as abs or max, can look the same. "
+        "For a sum of abs(x), use l1=."
     ),
     Status.MAXITER: (
         "Used all maxiter iterations. Raise maxiter or start again from x. If you chose a method "
         'or gtol, the defaults may need far fewer. So may method="newton", if the variables are '
-        "tightly coupled."
+        "tightly coupled. A kink slows any method: for a sum of abs(x), use l1=."
     ),
     Status.MAXFEV: "Used all maxfev evaluations. Raise maxfev, or start again from x.",
     Status.CALLBACK: "The callback stopped the run. Start again from x to go on.",

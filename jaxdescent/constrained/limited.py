@@ -9,6 +9,8 @@ from jax import Array
 
 from jaxdescent.common.vectors import dot, project, where
 from jaxdescent.compiler.modes import has_forward_mode
+from jaxdescent.compiler.sharding import vary, varying_axes
+from jaxdescent.compiler.skeleton import split
 from jaxdescent.machine.machine import Machine
 from jaxdescent.problem.constraints import Constraints
 from jaxdescent.problem.layout import Layout
@@ -38,7 +40,8 @@ class Limited(NamedTuple):
             return None
 
         def values(x: Array) -> Array:
-            return given.values(layout.unravel(x), *args).astype(x.dtype)
+            arrays = vary(split(layout.unravel(x))[0], varying_axes(x))
+            return given.values(arrays, *args).astype(x.dtype)
 
         lower, upper = (jnp.asarray(side, layout.dtype) for side in (given.lower, given.upper))
         return cls(values, lower, upper, is_forward)

@@ -169,6 +169,8 @@ def trace_constraints(
     data = split(taken, numbers_are_data=not is_jit_disabled())[0]
     places = _places(leaves, len(data))
     arrays, skeleton = split(jax.tree.map(strong, x))
+    if axes:
+        arrays = jax.eval_shape(partial(vary, axes=axes), arrays)
     returned: list[Any] = []
 
     def values(numbers_are_data: bool, arrays: list[Array], *data: Any) -> Array:
@@ -176,7 +178,7 @@ def trace_constraints(
         for place, array in zip(places, data, strict=True):
             if numbers_are_data or type(leaves[place]) not in NUMBERS:
                 given[place] = array
-        point = skeleton.fill(vary(arrays, axes))
+        point = skeleton.fill(arrays)
         found = [_call(each, point, jax.tree.unflatten(structure, given)) for each in named]
         returned[:] = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), found)
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(found)] or [np.zeros(0)])
