@@ -64,7 +64,8 @@ def read_best_values() -> dict[str, float]:
 def load_problem(name: str) -> Problem:
     import sif2jax  # This takes over a minute, so not before the command line is checked.
 
-    problem = sif2jax.cutest.get_problem(name)
+    # Its own look-up by name leaves some out.
+    problem = next(each for each in sif2jax.problems if type(each).__name__ == name)
     x0, unravel = ravel_pytree(problem.y0)
     far = np.full(x0.size, np.inf)
     lower, upper = (
@@ -138,7 +139,7 @@ def solve_with_ipopt(problem: Problem) -> Answer:
     solver = casadi.nlpsol("ipopt", "ipopt", {"x": x, "f": f(x), "g": g(x)}, options)
     found = solver(x0=problem.x0, lbx=problem.lower, ubx=problem.upper, lbg=0, ubg=upper)
     stats = solver.stats()
-    return Answer(np.ravel(found["x"]), stats["success"], stats["n_call_nlp_f"])
+    return Answer(found["x"].full().ravel(), stats["success"], stats["n_call_nlp_f"])
 
 
 class _Callback(casadi.Callback):
@@ -160,7 +161,8 @@ class _Callback(casadi.Callback):
         return self._outputs[index]
 
     def eval(self, inputs: list) -> list:
-        results = zip(self._function(*map(np.ravel, inputs)), self._outputs, strict=True)
+        vectors = (matrix.full().ravel() for matrix in inputs)
+        results = zip(self._function(*vectors), self._outputs, strict=True)
         return [casadi.project(casadi.DM(np.array(value)), shape) for value, shape in results]
 
 
