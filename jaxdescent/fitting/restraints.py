@@ -7,7 +7,7 @@ of those others, carried over to all.
 import copy
 import dataclasses
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +27,23 @@ _DEPENDENT = 0.75
 """A constraint is redundant if elimination leaves less than this power of ε of its gradient."""
 
 
-def restraints_of(machine: Machine) -> tuple[Objective, Limited | None, Array | None]:
-    """The first arguments of `restrained_spread`."""
-    return machine.objective, Limited.of(machine), weights_of(machine)
+class _Tied(NamedTuple):
+    spread: Spread
+    ties: Array
+
+
+def spread_of_fit(machine: Machine, point: Point, result: Result, **options: Any) -> Any:
+    """What a fit's result carries as its `aux`. Checkpoints hold a plain fit's as a `Spread`."""
+    restraints = Limited.of(machine), weights_of(machine)
+    spread, ties = restrained_spread(machine.objective, *restraints, point, result, **options)
+    return spread if ties is None else _Tied(spread, ties)
+
+
+def with_plain_spread(result: Result) -> Result:
+    """With the rest of what `spread_of_fit` gave in its own field."""
+    if not isinstance(result.aux, _Tied):
+        return result
+    return dataclasses.replace(result, aux=result.aux.spread, _ties=result.aux.ties)
 
 
 def restrained_spread(
