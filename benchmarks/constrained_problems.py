@@ -1,6 +1,7 @@
 """The CUTEst problems listed in constrained.csv, their solvers, and how an answer is scored."""
 
 import csv
+import importlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -62,10 +63,9 @@ def read_best_values() -> dict[str, float]:
 
 
 def load_problem(name: str) -> Problem:
-    import sif2jax  # This takes over a minute, so not before the command line is checked.
-
-    # Its own look-up by name leaves some out.
-    problem = next(each for each in sif2jax.problems if type(each).__name__ == name)
+    # sif2jax lists only some of them. It takes over a minute to import, so not before it is needed.
+    module = importlib.import_module(f"sif2jax.cutest._constrained_minimisation.{name.lower()}")
+    problem = getattr(module, name)()
     x0, unravel = ravel_pytree(problem.y0)
     far = np.full(x0.size, np.inf)
     lower, upper = (

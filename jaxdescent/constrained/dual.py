@@ -100,6 +100,10 @@ def conclusion(
     )
     is_least = is_success(status) | solve.ended_as(Status.PRECISION_LIMIT)
     return first_true(
+        (
+            jnp.any(limited.lower > limited.upper),
+            Status.INFEASIBLE,
+        ),  # Traced sides are not checked.
         (solve.ended_as(Status.UNBOUNDED) & ~seen.is_plain, status),
         (is_settled & solve.is_whole & ~course.is_restoring, where(is_allowed, status, failure)),
         (has_given_up, where(is_least, int(Status.INFEASIBLE), status)),

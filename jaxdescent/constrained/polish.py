@@ -127,7 +127,7 @@ def polish(
             | (now.steps + 1 >= most_steps)
             | ~(energy < jnp.inf)
         )
-        onward = objective.confine(x + step)
+        onward = objective.confine(x + objective.share_allowed(step) * step)
         after = _Newton(
             onward,
             multipliers + roots * (roots * left),

@@ -49,12 +49,14 @@ def survey(
     longest = jnp.maximum(lengths, unit)
 
     def probe(draw: Array, seen: _Seen) -> _Seen:
-        step = _STEP * seen.lengths * scattered(x, draw)
+        step = seen.lengths * scattered(x, draw)
+        share = _STEP * objective.share_allowed(_STEP * step)
+        step *= share
         end = objective.confine(x + step)
         end = where(end == x, objective.confine(x - step), end)
-        bent = _finite(abs(grad)) + _finite(abs(objective.evaluate(end).grad - grad)) / _STEP
+        bent = _finite(abs(grad)) + _finite(abs(objective.evaluate(end).grad - grad)) / share
         slopes = jnp.maximum(seen.slopes, bent)
-        sizes = jnp.maximum(seen.sizes, _finite(abs(limited.values(end) - values)) / _STEP)
+        sizes = jnp.maximum(seen.sizes, _finite(abs(limited.values(end) - values)) / share)
         # As in Ruiz's equilibration, the root is exact for a parabola and too little for a line.
         heights = slopes * seen.lengths
         stretch = jnp.sqrt(ratio(_LEAST_SHARE * mean_of_positive(heights), heights, 1.0))

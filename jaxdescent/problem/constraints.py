@@ -191,7 +191,8 @@ def trace_constraints(
     outputs, nesting = jax.tree.flatten(returned)
     if not sum(output.size for output in outputs):
         return None
-    sides = [_sides(*pair, working_dtype(x)) for pair in zip(named, returned, strict=True)]
+    dtype = jax.dtypes.canonicalize_dtype(working_dtype(x))
+    sides = [_sides(*pair, dtype) for pair in zip(named, returned, strict=True)]
     lower, upper = (_joined(side) for side in zip(*sides, strict=True))
     return Constraints(traced, lower, upper, Shapes(nesting, tuple(o.shape for o in outputs)))
 

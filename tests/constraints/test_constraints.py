@@ -88,6 +88,17 @@ def test_it_leaves_a_constrained_maximum(x0, dtype):
     assert_allclose([result.fun, result.multipliers[0][0]], [1, -1], rtol=1e-4)
 
 
+@pytest.mark.parametrize("sides", [(0, 1), (-1, 0)])
+def test_it_leaves_a_maximum_on_a_side_that_bears_no_force(sides):
+    result = solve([-2, 2, 2], 0, [[1, 0, 0]], *sides)
+    assert result.success
+    assert_allclose(result.x, [sum(sides), 0, 0], atol=1e-7)
+
+
+def test_a_start_where_a_constraint_is_nan():
+    assert status(solve(2, 0, [[np.nan, 0, 0]], 0, 1)) == jd.Status.NON_FINITE
+
+
 def test_a_ray_of_feasible_points_is_unbounded():
     assert status(solve(0, [-1, 0, 0], [[1, -1, 0]], -INF, 0)) == jd.Status.UNBOUNDED
 
