@@ -59,15 +59,15 @@ _MESSAGES = {
     Status.CONVERGED_FTOL: "Converged: the last change in value is within fatol and frtol.",
     Status.CONVERGED_XTOL: "Converged: the last step is within xatol.",
     Status.RUNNING: (
-        "The run has not ended: it is paused or was interrupted. Continue it, or start again "
+        "The run has not ended. If it is paused or was interrupted, continue it, or start again "
         "from x."
     ),
     Status.PRECISION_LIMIT: (
         "Reached the limit of floating-point precision: round-off hides any better point. If gtol "
         "is set, loosen it or leave it at None. If the value is as low as you need, as for a "
         "network that fits its data to round-off, use x. If not, centre the data, and remove "
-        "variables that nearly cancel each other. Kinks, such as abs or max, can look the same. "
-        "For a sum of abs(x), use l1=."
+        "variables that nearly cancel each other. Kinks, such as abs or max, can look the same: "
+        "for a sum of abs(x), use l1=."
     ),
     Status.MAXITER: (
         "Used all maxiter iterations. Raise maxiter or start again from x. If you chose a method "

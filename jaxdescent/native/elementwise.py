@@ -67,9 +67,9 @@ def _power(x: Register, y: Register) -> Register:
 
 
 def _polygamma(order: Register, x: Register) -> Register:
-    if order.constant != 1:
-        raise Unsupported("polygamma of any order but 1")
-    return maths.trigamma(x)
+    if order.constant not in (1, 2):
+        raise Unsupported("polygamma of any order but 1 and 2")
+    return maths.polygamma(int(order.constant), x)
 
 
 def _is_pole(x: Register) -> Register:
@@ -129,6 +129,14 @@ _PLAIN: dict[str, Callable[..., Any]] = {
     "pow": _power,
     "logistic": lambda x: 1 / (1 + maths.exp(-x)),
     "log2": lambda x: maths.log(x) / math.log(2),
+    "log2p1": lambda x: maths.log1p(x) / math.log(2),
+    "exp2m1": lambda x: maths.expm1(x * math.log(2)),
+    "fma": lambda a, b, c: a.intrinsic("fma", b, c),
+    "fmuladd": lambda a, b, c: a * b + c,
+    "polynomial": lambda x, *terms: maths.horner(x, terms),
+    "sinpi": maths.sinpi,
+    "cospi": maths.cospi,
+    "tanpi": lambda x: maths.sinpi(x) / maths.cospi(x),
     "tan": lambda x: maths.sin(x) / maths.cos(x),
     "shift_left": partial(_shift, "shl"),
     "shift_right_logical": partial(_shift, "lshr"),

@@ -17,9 +17,12 @@ from jaxdescent.native.program import Unsupported
 
 def expansion_of(eqn: Any) -> Any:
     """A jaxpr that computes the same, or None."""
-    if eqn.primitive.name not in _EXPANSIONS:
+    is_composite = eqn.primitive.name == "call_hi_primitive"
+    if eqn.primitive.name not in _EXPANSIONS and not is_composite:
         return None
     types = tuple(jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in eqn.invars)
+    if is_composite:  # From JAX 0.12, such as `einsum` and `searchsorted`. It expands itself.
+        return jax.make_jaxpr(partial(eqn.primitive.to_lojax, **eqn.params))(*types)
     if any(jnp.issubdtype(kind.dtype, jnp.complexfloating) for kind in types):
         return None
     params = tuple((k, tuple(v) if type(v) is list else v) for k, v in eqn.params.items())
@@ -32,7 +35,8 @@ def _traced(name: str, types: Any, params: Any, settings: Any) -> Any:
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         try:
             return jax.make_jaxpr(partial(_EXPANSIONS[name], **dict(params)))(*types)
-        except Unsupported:  # The step is refused by its own name, if anything needs it.
+        except (Unsupported, TypeError, ValueError, IndexError):
+            # A form that it is not written for. The step is refused by name, if anything needs it.
             return None
 
 
@@ -41,8 +45,8 @@ def _place_of_extreme(
 ) -> Array:
     (axis,) = axes
     is_it = (x == extreme(x, axis, keepdims=True)) | (x != x)
-    places = lax.broadcasted_iota(index_dtype, x.shape, axis)
-    return jnp.min(jnp.where(is_it, places, x.shape[axis]), axis)
+    places = lax.broadcasted_iota("int32", x.shape, axis)
+    return jnp.min(jnp.where(is_it, places, x.shape[axis]), axis).astype(index_dtype)
 
 
 def _cumulative(combine: Callable[..., Array], x: Array, axis: int, reverse: bool) -> Array:
