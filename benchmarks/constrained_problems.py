@@ -1,6 +1,7 @@
 """The CUTEst problems listed in constrained.csv, their solvers, and how an answer is scored."""
 
 import csv
+import importlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -62,9 +63,9 @@ def read_best_values() -> dict[str, float]:
 
 
 def load_problem(name: str) -> Problem:
-    import sif2jax  # This takes over a minute, so not before the command line is checked.
-
-    problem = sif2jax.cutest.get_problem(name)
+    # sif2jax lists only some of them. It takes over a minute to import, so not before it is needed.
+    module = importlib.import_module(f"sif2jax.cutest._constrained_minimisation.{name.lower()}")
+    problem = getattr(module, name)()
     x0, unravel = ravel_pytree(problem.y0)
     far = np.full(x0.size, np.inf)
     lower, upper = (
@@ -138,7 +139,7 @@ def solve_with_ipopt(problem: Problem) -> Answer:
     solver = casadi.nlpsol("ipopt", "ipopt", {"x": x, "f": f(x), "g": g(x)}, options)
     found = solver(x0=problem.x0, lbx=problem.lower, ubx=problem.upper, lbg=0, ubg=upper)
     stats = solver.stats()
-    return Answer(np.ravel(found["x"]), stats["success"], stats["n_call_nlp_f"])
+    return Answer(found["x"].full().ravel(), stats["success"], stats["n_call_nlp_f"])
 
 
 class _Callback(casadi.Callback):
@@ -160,7 +161,8 @@ class _Callback(casadi.Callback):
         return self._outputs[index]
 
     def eval(self, inputs: list) -> list:
-        results = zip(self._function(*map(np.ravel, inputs)), self._outputs, strict=True)
+        vectors = (matrix.full().ravel() for matrix in inputs)
+        results = zip(self._function(*vectors), self._outputs, strict=True)
         return [casadi.project(casadi.DM(np.array(value)), shape) for value, shape in results]
 
 

@@ -72,7 +72,7 @@ _MESSAGES = {
     Status.MAXITER: (
         "Used all maxiter iterations. Raise maxiter or start again from x. If you chose a method "
         'or gtol, the defaults may need far fewer. So may method="newton", if the variables are '
-        "tightly coupled."
+        "tightly coupled. A kink slows any method: for a sum of abs(x), use l1=."
     ),
     Status.MAXFEV: "Used all maxfev evaluations. Raise maxfev, or start again from x.",
     Status.CALLBACK: "The callback stopped the run. Start again from x to go on.",

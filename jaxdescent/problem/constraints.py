@@ -56,10 +56,15 @@ class Shapes(NamedTuple):
 class Constraints(NamedTuple):
     """All of a call's constraints, as `lower <= values(x, *args) <= upper`."""
 
-    values: Callable[..., Array]
+    values: Any
     lower: Any
     upper: Any
     shapes: Shapes
+
+    @property
+    def axes(self) -> frozenset[str]:
+        """Those of an enclosing `shard_map` over which they differ."""
+        return self.values.computation.jaxpr.outvars[0].aval.manual_axis_type.varying
 
 
 class Named(NamedTuple):
@@ -164,6 +169,8 @@ def trace_constraints(
     data = split(taken, numbers_are_data=not is_jit_disabled())[0]
     places = _places(leaves, len(data))
     arrays, skeleton = split(jax.tree.map(strong, x))
+    if axes:
+        arrays = jax.eval_shape(partial(vary, axes=axes), arrays)
     returned: list[Any] = []
 
     def values(numbers_are_data: bool, arrays: list[Array], *data: Any) -> Array:
@@ -171,8 +178,8 @@ def trace_constraints(
         for place, array in zip(places, data, strict=True):
             if numbers_are_data or type(leaves[place]) not in NUMBERS:
                 given[place] = array
-        point = skeleton.fill(vary(arrays, axes))
-        found = [_call(each, point, structure.unflatten(given)) for each in named]
+        point = skeleton.fill(arrays)
+        found = [_call(each, point, jax.tree.unflatten(structure, given)) for each in named]
         returned[:] = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), found)
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(found)] or [np.zeros(0)])
 
@@ -184,7 +191,8 @@ def trace_constraints(
     outputs, nesting = jax.tree.flatten(returned)
     if not sum(output.size for output in outputs):
         return None
-    sides = [_sides(*pair, working_dtype(x)) for pair in zip(named, returned, strict=True)]
+    dtype = jax.dtypes.canonicalize_dtype(working_dtype(x))
+    sides = [_sides(*pair, dtype) for pair in zip(named, returned, strict=True)]
     lower, upper = (_joined(side) for side in zip(*sides, strict=True))
     return Constraints(traced, lower, upper, Shapes(nesting, tuple(o.shape for o in outputs)))
 

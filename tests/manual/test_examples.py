@@ -34,3 +34,15 @@ def test_lifetime_image():
     scores = ((fits[0][..., 1] - example["lifetime"]) / fits.stderr[..., 1])[is_lit]
     assert_allclose([scores.mean(), scores.std()], [0, 1], atol=0.1)
     assert_allclose(example["is_covered"][is_lit].mean(), 0.683, atol=0.03)
+
+
+def test_reaching_arm(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = runpy.run_path(str(EXAMPLES / "reaching_arm.py"))
+    results, targets = example["results"], example["targets"]
+    distances, success = np.linalg.norm(targets, axis=1), np.asarray(results.success)
+    assert success[distances < 4.99].mean() > 0.99
+    assert not success[distances > 5].any()
+    hands = np.exp(1j * np.cumsum(np.asarray(results.x)[success], axis=1)).sum(axis=1)
+    assert_allclose(hands, targets[success] @ [1, 1j], atol=1e-9)
+    assert (tmp_path / "reaching_arm.png").exists()
