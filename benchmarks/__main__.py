@@ -4,7 +4,9 @@ import argparse
 import subprocess
 import sys
 
-PROGRAMS = "sweeps single latency scaling hypergradient fits laboratory landscapes".split()
+PROGRAMS = (
+    "sweeps single latency scaling hypergradient fits laboratory constrained landscapes".split()
+)
 
 
 def main() -> int:

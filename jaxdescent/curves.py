@@ -17,15 +17,17 @@ from jaxdescent.fitting import poisson
 from jaxdescent.fitting.columns import namespace, on_device, on_host
 from jaxdescent.fitting.constraints import read_constraints
 from jaxdescent.fitting.conventions import from_scipy
-from jaxdescent.fitting.covariance import Spread, Uncertainty, count_unfixed, scatter
+from jaxdescent.fitting.covariance import Uncertainty, count_unfixed, scatter
 from jaxdescent.fitting.criterion import Criterion
 from jaxdescent.fitting.curve import Curve, parameter_names, predictors_for, read_guess
 from jaxdescent.fitting.data import Data, check_same_rows, read_batch, read_data
 from jaxdescent.fitting.diagnosis import diagnose, warn_of_errors
 from jaxdescent.fitting.fit import Fit
 from jaxdescent.fitting.omission import without_points
+from jaxdescent.fitting.restraints import spread_of_fit, with_plain_spread
 from jaxdescent.fitting.stacks import Stack
 from jaxdescent.machine.machine import Machine
+from jaxdescent.problem.constraints import with_fewer_args
 from jaxdescent.problem.objective import Point
 from jaxdescent.result import Result
 from jaxdescent.run.dispatch import solve_many, solve_one
@@ -117,12 +119,14 @@ def curve_fit(
     data = data if fewer is None else fewer
     unit = 1.0 if is_poisson else data.safe_unit(axes)
     data, axes = stack.skipping(data, axes)
+    options["constraints"] = with_fewer_args(options.get("constraints"), 0)
     criterion = Criterion.of(is_poisson, unit, loss, f_scale, options | of_batch)
     checked = criterion.read(criterion.objective(curve), options)
     checked = checked._replace(appendix=_spread_of_counts if is_poisson else _spread)
 
     def as_fit(result: Result) -> Fit:
         xp, place = namespace(result), result.status
+        result = with_plain_spread(result)
         result = stack.blanked(on_host(result) if xp is np else result)
         cost, brief = result.fun, dataclasses.replace(result, history=None, residuals=None)
         with np.errstate(all="ignore"):
@@ -174,11 +178,12 @@ def _in_unit(result: Result, unit: float) -> Result:
     def twice(array: Any) -> Any:
         return array * unit * unit
 
-    history = result.history
+    history, found = result.history, result._feasibility
     return dataclasses.replace(
         result,
         fun=twice(result.fun),
         jac=jax.tree.map(twice, result.jac),
+        _feasibility=found and found._replace(multipliers=jax.tree.map(twice, found.multipliers)),
         residuals=None if result.residuals is None else result.residuals * unit,
         history=history
         and history._replace(fun=twice(history.fun), grad_norm=twice(history.grad_norm)),
@@ -200,12 +205,12 @@ def _names(model: Callable[..., Any], guess: Any, rows: int) -> tuple[str, ...]:
     )
 
 
-def _spread(machine: Machine, point: Point, result: Result) -> Spread:
-    return Spread.at(machine.objective, point, result)
+def _spread(machine: Machine, point: Point, result: Result) -> Any:
+    return spread_of_fit(machine, point, result)
 
 
-def _spread_of_counts(machine: Machine, point: Point, result: Result) -> Spread:
-    return Spread.at(machine.objective, point, result, is_robust=False)
+def _spread_of_counts(machine: Machine, point: Point, result: Result) -> Any:
+    return spread_of_fit(machine, point, result, is_robust=False)
 
 
 def _figures(

@@ -15,14 +15,17 @@ from jaxdescent.common.printing import is_concrete, name_of
 from jaxdescent.common.vectors import dot, project, where
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.skeleton import is_array, split
+from jaxdescent.constrained.limited import Limited
 from jaxdescent.fitting.columns import columns
 from jaxdescent.fitting.covariance import Spread, Uncertainty, count_unfixed, scatter
 from jaxdescent.fitting.diagnosis import MOST_NAMED, listed, warn_of_errors
 from jaxdescent.fitting.ends import read_level
 from jaxdescent.fitting.interval import Interval
 from jaxdescent.fitting.profile import profile
+from jaxdescent.fitting.restraints import restrained_spread
 from jaxdescent.fitting.springs import Sweeps
 from jaxdescent.options.options import DEFAULT_MAX_BYTES
+from jaxdescent.problem.constraints import read_constraints, trace_constraints, with_fewer_args
 from jaxdescent.problem.function import Recipe, as_args
 from jaxdescent.problem.layout import Layout, is_inexact
 from jaxdescent.problem.objective import Function, Objective, Point
@@ -40,6 +43,7 @@ def uncertainty(
     *,
     args_axes: Any = None,
     absolute_sigma: bool = False,
+    constraints: Any = (),
     max_bytes: float = DEFAULT_MAX_BYTES,
 ) -> Uncertainty:
     """The covariance of `result.x`, where `result` is from minimising `fun(x, *args)`.
@@ -50,6 +54,7 @@ def uncertainty(
     Args:
         args_axes: Which axis of each of `args` has one entry per result, as in `multistart`.
         absolute_sigma: Whether the residuals are already in units of their errors, so that s = 1.
+        constraints: Those that the solve had. The errors are along the active ones.
         max_bytes: The most memory for the covariances.
 
     Returns:
@@ -58,7 +63,7 @@ def uncertainty(
         on a bound NaN. All are NaN if the run did not succeed.
     """
     _check_result(result)
-    errors, _ = _errors(fun, result, args, args_axes, absolute_sigma, max_bytes)
+    errors, _ = _errors(fun, result, args, args_axes, absolute_sigma, max_bytes, constraints)
     if is_concrete(errors.covariance) and not result.status.ndim:
         _tell_of_infinities(errors)
     return errors
@@ -98,10 +103,13 @@ def interval(
     recipe = Recipe.read(
         fun, options.pop("jac", None), options.pop("has_aux", result.aux is not None)
     )
-    errors, scale = None, None
+    errors, scale, constraints = None, None, options.get("constraints")
+    options["constraints"] = with_fewer_args(constraints, -1)  # The last is the spring.
     if recipe.jac is None or isinstance(fun, SumOfSquares):
         max_bytes = options.get("max_bytes", DEFAULT_MAX_BYTES)
-        errors, scale = _errors(fun, result, args, args_axes, absolute_sigma, max_bytes)
+        errors, scale = _errors(
+            fun, result, args, args_axes, absolute_sigma, max_bytes, constraints
+        )
     marked, rows = _parted(args, args_axes, result.status.shape)
     axes = jax.tree.map(lambda leaf: 0 if is_mark(leaf) else None, marked)
     sweeps = Sweeps.of(recipe, fill_marks(marked, rows), axes, result, options)
@@ -116,7 +124,13 @@ def _check_result(result: Any) -> None:
 
 
 def _errors(
-    fun: Any, result: Result, args: Any, args_axes: Any, absolute_sigma: bool, max_bytes: float
+    fun: Any,
+    result: Result,
+    args: Any,
+    args_axes: Any,
+    absolute_sigma: bool,
+    max_bytes: float,
+    constraints: Any,
 ) -> tuple[Uncertainty, Array]:
     """Also gives s."""
     recipe, shape = Recipe.read(fun, None, result.aux is not None), result.status.shape
@@ -128,10 +142,18 @@ def _errors(
     args, rows = _parted(as_args(args), args_axes, shape)
     types = jax.tree.map(lambda leaf: leaf.type if is_mark(leaf) else leaf, args)
     function, taken = recipe.trace(x, types)
+    named = read_constraints(constraints) or []
+    if len(named) != len(result.multipliers):
+        raise ValueError(
+            f"constraints must be the {len(result.multipliers)} that were used; got {len(named)}."
+        )
+    traced = trace_constraints(named, x, types, taken, function.axes) if named else None
     marks = dict(zip(map(id, jax.tree.leaves(types)), jax.tree.leaves(args), strict=True))
     taken = jax.tree.map(lambda leaf: marks.get(id(leaf), leaf), taken)
     result = dataclasses.replace(result, history=None, residuals=None)
-    with Programs(recipe.owner, (function, result, bool(absolute_sigma)), taken) as programs:
+    with Programs(
+        recipe.owner, (function, traced, result, bool(absolute_sigma)), taken
+    ) as programs:
         errors, scale, differs, is_far = programs.run(_uncertainty, rows)
     if is_concrete(errors.covariance):
         _tell_of_mismatch(differs, is_far, shape, taken)
@@ -164,23 +186,27 @@ def _parted(args: tuple[Any, ...], args_axes: Any, shape: tuple[int, ...]) -> tu
     return args, rows[1:]
 
 
-def _uncertainty(settings: tuple[Function, Result, bool], args: Any, rows: list[Array]) -> Any:
-    function, result, is_absolute = settings
+def _uncertainty(settings: tuple[Function, Any, Result, bool], args: Any, rows: list[Array]) -> Any:
+    function, constraints, result, is_absolute = settings
     if result.status.ndim:
         arrays, skeleton = split(result)
 
         def each(own: tuple[list[Array], list[Array]]) -> Any:
-            return _uncertainty((function, skeleton.fill(own[0]), is_absolute), args, own[1])
+            return _uncertainty(
+                (function, constraints, skeleton.fill(own[0]), is_absolute), args, own[1]
+            )
 
         return lax.map(each, (arrays, rows), batch_size=_BATCH)
     layout = Layout.of(result.x)
-    objective = Objective(function, layout, fill_marks(args, rows))
+    objective = Objective(function, layout, args := fill_marks(args, rows))
     point = objective.evaluate(layout.ravel(result.x))
+    limited = Limited.read(constraints, layout, args, False)
+    spread, ties = restrained_spread(objective, limited, None, point, result)
+    result = dataclasses.replace(result, _ties=ties)
     scale = jnp.ones((), layout.dtype)
     if (terms := objective.terms(point.x)) is not None and not is_absolute:
         dof = terms.residuals.size - count_unfixed(result)
         scale = scatter(point.value.astype(layout.dtype), dof)
-    spread = Spread.at(objective, point, result)
     signs = _signs_of_mismatch(point, result, spread, scale, max(layout.eps, function.eps))
     return Uncertainty.of(result, spread, scale), scale, *signs
 

@@ -78,7 +78,8 @@ def sides_of(result: Result, xp: Any = jnp) -> Any:
 
 
 def count_unfixed(result: Result, xp: Any = jnp) -> Any:
-    return xp.sum(sides_of(result, xp) != Side.FIXED, axis=-1, dtype="int32")
+    count = xp.sum(sides_of(result, xp) != Side.FIXED, axis=-1, dtype="int32")
+    return count if result._ties is None else count - xp.asarray(result._ties)
 
 
 def scatter(value: Any, dof: Any, xp: Any = jnp) -> Any:

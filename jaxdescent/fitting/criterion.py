@@ -59,6 +59,9 @@ class Criterion:
         for name in ("gtol", "fatol") if self.unit != 1 else ():
             if (tolerance := getattr(limits, name)) is not None:
                 limits = limits._replace(**{name: np.float64(tolerance) / self.unit / self.unit})
+        if self.unit != 1:
+            l1 = jax.tree.map(lambda weight: weight / self.unit / self.unit, checked.l1)
+            checked = checked._replace(l1=l1)
         return checked._replace(
             function=checked.function._replace(checks_args=False), limits=limits
         )
