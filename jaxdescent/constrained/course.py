@@ -12,7 +12,7 @@ from jaxdescent.constrained.survey import PROBES, mean_of_positive, sizes_of, su
 from jaxdescent.machine.outcome import Scales
 from jaxdescent.problem.objective import Objective
 
-_FIRST_WEIGHT = 100.0
+FIRST_WEIGHT = 100.0
 """ρ, in the units of a survey: a violation costs far more than one variable could gain."""
 _SLOW, _STUCK = 0.25, 0.9
 """ρ grows tenfold unless ‖z‖ falls to the first share. A solve leaves about 1/(1 + ρs) of it for
@@ -22,7 +22,11 @@ _LAGGING = 0.01
 _MOST_STALLS = 2
 """If ‖z‖ is stuck again under that hundredfold ρ, there may be no feasible point."""
 _SEARCHES = 3
-"""For one, before giving up: from the refuge, from the run's start, and from the better end."""
+"""For one, before giving up: from the run's start, from the refuge, and from the better end."""
+_RELIEF = 1000
+"""The stalls before a search raised ρ ten times as much as this, at what may be a dead end."""
+_MOST_SOFTENINGS = 3
+"""Of a penalty too stiff to judge by. If it keeps having to grow back, the dtype is too coarse."""
 
 
 class Visited(NamedTuple):
@@ -50,6 +54,9 @@ class Course(NamedTuple):
     """Whether the next solve starts on the constraints, and so only has to confirm its start."""
     stalls: Array
     """Solves in a row that have left ‖z‖ as it was, or found no feasible point."""
+    first_sizes: Array
+    """Of the constraints. Later ones may come from far out on an asymptote."""
+    softenings: Array
 
     @classmethod
     def first(cls, objective: Objective, limited: Limited, x: Array) -> "Course":
@@ -57,8 +64,19 @@ class Course(NamedTuple):
         ones, none = jnp.ones_like(here.values), jnp.int32(0)
         guess = Scales(jnp.ones_like(x), ones, jnp.ones((), x.dtype))
         scales = survey(objective, limited, x, sizes_of(x), True, guess, none + PROBES)
-        weights, gaps = _FIRST_WEIGHT * ones, jnp.inf * ones
-        return cls(0 * ones, weights, scales, x, sizes_of(x), gaps, here, none > 0, none)
+        return cls(
+            multipliers=0 * ones,
+            weights=FIRST_WEIGHT * ones,
+            scales=scales,
+            origin=x,
+            typical=sizes_of(x),
+            gaps=jnp.inf * ones,
+            refuge=here,
+            is_feasible=jnp.array(False),
+            stalls=none,
+            first_sizes=scales.sizes,
+            softenings=none,
+        )
 
     @property
     def is_restoring(self) -> Array:
@@ -71,7 +89,7 @@ class Course(NamedTuple):
 
     @property
     def penalty(self) -> Penalty:
-        weights = where(self.is_restoring, _FIRST_WEIGHT, self.weights)
+        weights = where(self.is_restoring, FIRST_WEIGHT, self.weights)
         roots = jnp.sqrt(weights) * (jnp.sqrt(self.scales.height) / self.scales.sizes)
         return Penalty(self.multipliers, roots, self.is_restoring)
 
@@ -109,14 +127,23 @@ class Course(NamedTuple):
     def after_search(self, has_failed: Array, is_over: Array) -> "Course":
         """After a solve that looked for any feasible point."""
         stalls = where(has_failed, self.stalls + 1, 0)
-        # If an earlier search failed, ρ grew at a dead end, and would now only slow the run.
-        has_escaped = is_over & ~has_failed & (self.stalls > _MOST_STALLS)
-        weights = where(has_escaped, 10 * _FIRST_WEIGHT, self.weights)
+        weights = where(is_over & ~has_failed, self.weights / _RELIEF, self.weights)
+        weights = jnp.maximum(weights, FIRST_WEIGHT)
         return self.afresh(where(is_over, stalls, self.stalls))._replace(weights=weights)
 
     def turns_back_after(self, last: "Course") -> Array:
         """Whether the next search is the one from the run's start."""
-        return (self.stalls == _MOST_STALLS + 1) & (last.stalls == _MOST_STALLS)
+        return self.is_restoring & ~last.is_restoring
+
+    @property
+    def may_soften(self) -> Array:
+        return self.softenings < _MOST_SOFTENINGS
+
+    def softened(self, scales: Scales) -> "Course":
+        """As a new run would begin from here."""
+        weights = jnp.full_like(self.weights, FIRST_WEIGHT)
+        fresh = self.afresh(jnp.zeros_like(self.stalls))
+        return fresh._replace(weights=weights, scales=scales, softenings=self.softenings + 1)
 
     def _stiffer(self, gaps: Array, growth: Any) -> "Course":
         shares = abs(self.penalty.roots * gaps)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.vectors import dot, largest, select, where
-from jaxdescent.constrained.course import Course, Visited
+from jaxdescent.constrained.course import FIRST_WEIGHT, Course, Visited
 from jaxdescent.constrained.limited import Limited
 from jaxdescent.constrained.polish import MOST_STEPS, Polished, polish, shared
 from jaxdescent.constrained.survey import PROBES, sizes_of, survey
@@ -69,11 +69,12 @@ def examine(
     # With no objective there are no multipliers to refine, and one step only measures round-off.
     steps = where(solve.ended_as(Status.UNBOUNDED), 0, where(course.is_restoring, 1, steps))
     most = jnp.minimum(steps, budget)
-    found, steps = polish(objective, limited, course.penalty, x, scales, metric, most)
+    found, steps = polish(
+        objective, limited, course.penalty, x, scales, course.first_sizes, metric, most
+    )
 
     typical = where(course.typical > 0, course.typical, sizes_of(found.x))
-    has_stayed = course.is_feasible & (largest((x - solve.start) / scales.lengths) < eps**0.25)
-    probes = where(has_stayed | (budget - steps < PROBES), 0, jnp.int32(PROBES))
+    probes = where(budget - steps < PROBES, 0, jnp.int32(PROBES))
     scales = survey(objective, limited, found.x, typical, False, scales, probes)
     is_plain = largest(limited.violations(found.values) / scales.sizes) > eps**0.5
     # The steps judged this by the last survey, which may have had to guess.
@@ -94,16 +95,17 @@ def conclusion(
         gaps = course.penalty.gaps(limited, limited.values(solve.end.x))[0]
         is_allowed = jnp.max(limited.violations(found.values)) <= ctol
         is_settled |= is_allowed & is_success(status) & (largest(gaps) <= ctol)
+    is_blind = _is_too_stiff(course, seen, eps)
+    is_settled &= ~(is_blind & course.may_soften)
+    is_allowed &= ~is_blind
     failure = where(is_success(status), int(Status.PRECISION_LIMIT), status)
     has_given_up = (
         course.is_last_search & solve.is_whole & _is_apart(limited, solve, seen, ctol, eps)
     )
     is_least = is_success(status) | solve.ended_as(Status.PRECISION_LIMIT)
     return first_true(
-        (
-            jnp.any(limited.lower > limited.upper),
-            Status.INFEASIBLE,
-        ),  # Traced sides are not checked.
+        # Sides that are traced could not be refused before the run.
+        (jnp.any(limited.lower > limited.upper), Status.INFEASIBLE),
         (solve.ended_as(Status.UNBOUNDED) & ~seen.is_plain, status),
         (is_settled & solve.is_whole & ~course.is_restoring, where(is_allowed, status, failure)),
         (has_given_up, where(is_least, int(Status.INFEASIBLE), status)),
@@ -123,6 +125,8 @@ def next_course(
     onward = onward._replace(weights=jnp.maximum(onward.weights, least * course.weights))
     is_over = solve.is_whole & ~solve.is_cornered
     searched = course.after_search(_is_apart(limited, solve, seen, ctol, eps), is_over)
+    softens = _is_too_stiff(course, seen, eps) & course.may_soften
+    onward = select(softens, course.softened(seen.scales), onward)
     onward = select(course.is_restoring, searched, onward)
 
     here = Visited(found.x, seen.point.value, found.values)
@@ -143,10 +147,22 @@ def _has_no_gap(solve: Solve, seen: Findings, eps: float) -> Array:
     return abs(point.value - solve.end.value) <= CLEAR * rounding
 
 
+def _is_too_stiff(course: Course, seen: Findings, eps: float) -> Array:
+    """Whether, at a feasible point, the penalty on round-off alone hides the objective's changes.
+
+    A solve then stops anywhere along a curved constraint, and its value bounds nothing.
+    """
+    found = seen.polished
+    is_active = (found.multipliers != 0) | (course.multipliers != 0)
+    cost = jnp.sum(where(is_active, course.penalty.roots * found.resolution, 0) ** 2) / 2
+    visible = eps * (abs(seen.point.value) + seen.scales.height)
+    return found.is_feasible & (cost > visible) & (largest(course.weights) > FIRST_WEIGHT)
+
+
 def _is_apart(limited: Limited, solve: Solve, seen: Findings, ctol: Any, eps: float) -> Array:
     """Whether a search for a feasible point has surely missed. One that has failed shows less."""
     violations = limited.violations(seen.polished.values)
-    is_clear = jnp.any(violations * eps**0.25 > shared(seen.polished.resolution, seen.scales))
+    is_clear = jnp.any(violations * eps**0.25 > shared(seen.polished.resolution, seen.scales.sizes))
     is_apart = seen.is_plain | (is_clear & is_success(solve.state.status))
     return is_apart if ctol is None else is_apart & (jnp.max(violations) > ctol)
 

@@ -30,6 +30,8 @@ _STIFFNESS = -0.4
 _SHORTFALL, _MOST_BOOST = 0.05, -0.125
 """If a step leaves this share of the gaps, as along a long chain of constraints, the next has a
 hundredfold Σ. √Σ may grow by this power of ε, which leaves the matrix a third of the digits."""
+_VANISHED = 1.5
+"""A constraint such as x = 0 has no round-off to stop at, so it stops at this power of ε."""
 _CONTRACTION = 1e-3
 """Short of feasibility, steps are trusted only if their energy has fallen to this share."""
 
@@ -76,6 +78,7 @@ def polish(
     penalty: Penalty,
     x: Array,
     scales: Scales,
+    first_sizes: Array,
     metric: Array,
     most_steps: Array,
 ) -> tuple[Polished, Array]:
@@ -95,12 +98,15 @@ def polish(
         gaps, multipliers = where(is_active, gaps, 0), where(is_active, now.multipliers, 0)
         roots = where(is_active, now.boost * stiff_roots, 0)
 
-        noise = jnp.maximum(now.noise, _noise(now, values, push(now.step), scales, eps))
-        resolution = _rounding(values, push, x, scales, eps) + 2 * noise
+        terms = _terms(values, push, x)
+        # What counts as small must not have been learnt at some point far away.
+        sizes = jnp.minimum(scales.sizes, first_sizes + terms)
+        noise = jnp.maximum(now.noise, _noise(now, values, push(now.step), sizes, eps))
+        resolution = ULPS / 2 * eps * terms + eps**_VANISHED * sizes + 2 * noise
         # Where steps that should close the gaps do not, other constraints' round-off is in them.
         is_at_limit = (now.setbacks > 0) & now.is_consistent
-        resolution = where(is_at_limit, shared(resolution, scales), resolution)
-        is_feasible = jnp.all(abs(gaps) <= resolution)
+        resolution = where(is_at_limit, shared(resolution, sizes), resolution)
+        is_feasible = jnp.all(jnp.maximum(abs(gaps), limited.violations(values)) <= resolution)
         here = Polished(x, multipliers, values, resolution, is_feasible, now.compliance)
 
         def stiffness(vector: Array) -> Array:
@@ -159,9 +165,9 @@ def polish(
     return select(is_trusted, end.best, end.first), end.steps
 
 
-def shared(resolution: Array, scales: Scales) -> Array:
+def shared(resolution: Array, sizes: Array) -> Array:
     """The resolution of each constraint, if it is as coarse for its size as any other's."""
-    return ULPS * largest(resolution / scales.sizes) * scales.sizes
+    return ULPS * largest(resolution / sizes) * sizes
 
 
 def _free(objective: Objective, x: Array, grad: Array) -> Array:
@@ -183,16 +189,15 @@ def _curvature(lagrangian: Objective, point: Any, free: Array) -> Operator:
     return by_difference
 
 
-def _rounding(values: Array, push: Operator, x: Array, scales: Scales, eps: float) -> Array:
-    """About ε·Σ|Jᵢⱼxⱼ|, from three products. Terms of one sign add up along x itself."""
+def _terms(values: Array, push: Operator, x: Array) -> Array:
+    """About Σ|Jᵢⱼxⱼ|, from three products. Terms of one sign add up along x itself."""
     directions = x, x * scattered(x, 0), x * scattered(x, 1)
     terms = abs(values) + sum(abs(push(direction)) for direction in directions)
-    # A constraint such as x = 0 has no round-off to stop at.
-    return ULPS / 2 * eps * where(terms < jnp.inf, terms, 0) + eps**1.5 * scales.sizes
+    return where(terms < jnp.inf, terms, 0)
 
 
-def _noise(last: _Newton, values: Array, change: Array, scales: Scales, eps: float) -> Array:
+def _noise(last: _Newton, values: Array, change: Array, sizes: Array, eps: float) -> Array:
     """A slight change that the slopes at a step's ends cannot have made, as when terms cancel."""
     unexplained = abs(values - last.values - (change + last.change) / 2)
     is_noise = (unexplained > ULPS * abs(change - last.change)) & (last.steps > 0)
-    return where(is_noise & (unexplained <= eps**0.5 * scales.sizes), unexplained, 0)
+    return where(is_noise & (unexplained <= eps**0.5 * sizes), unexplained, 0)
