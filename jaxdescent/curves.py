@@ -15,7 +15,6 @@ from jaxdescent.common.checks import check_choice, check_function
 from jaxdescent.common.printing import is_concrete
 from jaxdescent.fitting import poisson
 from jaxdescent.fitting.columns import namespace, on_device, on_host
-from jaxdescent.fitting.constraints import read_constraints
 from jaxdescent.fitting.conventions import from_scipy
 from jaxdescent.fitting.covariance import Uncertainty, count_unfixed, scatter
 from jaxdescent.fitting.criterion import Criterion
@@ -24,6 +23,7 @@ from jaxdescent.fitting.data import Data, check_same_rows, read_batch, read_data
 from jaxdescent.fitting.diagnosis import diagnose, warn_of_errors
 from jaxdescent.fitting.fit import Fit
 from jaxdescent.fitting.omission import without_points
+from jaxdescent.fitting.parameters import read_fixed_and_bounds
 from jaxdescent.fitting.restraints import spread_of_fit, with_plain_spread
 from jaxdescent.fitting.stacks import Stack
 from jaxdescent.machine.machine import Machine
@@ -107,9 +107,11 @@ def curve_fit(
     if is_poisson:
         poisson.check_counts(data.y)
     names = _names(model, guess, rows)
-    options["fixed"], options["bounds"], unknowns = read_constraints(
+    options["fixed"], options["bounds"], unknowns = read_fixed_and_bounds(
         options.get("fixed"), options["bounds"], guess, names, rows
     )
+    if options.get("constraints") or options.get("l1") is not None:
+        unknowns = 1  # They may determine what the points do not.
     _check_enough(data, axes, bool(batched), unknowns)
     named = {"p0": guess, "xdata": data.x, "ydata": data.y, "sigma": data[2:4]}
     count = check_same_rows({name: named[name] for name in batched})

@@ -89,7 +89,8 @@ def interval(
         level: The confidence, between 0 and 1. None is one standard deviation, 68.27%.
         args_axes: Which axis of each of `args` has one entry per result, as in `multistart`.
         absolute_sigma: Whether the residuals are already in units of their errors, so that s = 1.
-        **options: Those of `multistart`, except `checkpoint`. Pass the `bounds` that the solve had.
+        **options: Those of `multistart`, except `checkpoint`. Pass the `bounds` and the
+            `constraints` that the solve had.
 
     Returns:
         An object that unpacks as `lower, upper`, each with the structure of `x`.
@@ -104,6 +105,7 @@ def interval(
         fun, options.pop("jac", None), options.pop("has_aux", result.aux is not None)
     )
     errors, scale, constraints = None, None, options.get("constraints")
+    _constraints_of(result, constraints)
     options["constraints"] = with_fewer_args(constraints, -1)  # The last is the spring.
     if recipe.jac is None or isinstance(fun, SumOfSquares):
         max_bytes = options.get("max_bytes", DEFAULT_MAX_BYTES)
@@ -121,6 +123,15 @@ def _check_result(result: Any) -> None:
         raise TypeError(
             f"result must be a Result, such as sweep.best; got a {type(result).__name__}."
         )
+
+
+def _constraints_of(result: Result, constraints: Any) -> list[Any]:
+    named = read_constraints(constraints) or []
+    if len(named) != len(result.multipliers):
+        raise ValueError(
+            f"constraints must be the {len(result.multipliers)} that were used; got {len(named)}."
+        )
+    return named
 
 
 def _errors(
@@ -142,11 +153,7 @@ def _errors(
     args, rows = _parted(as_args(args), args_axes, shape)
     types = jax.tree.map(lambda leaf: leaf.type if is_mark(leaf) else leaf, args)
     function, taken = recipe.trace(x, types)
-    named = read_constraints(constraints) or []
-    if len(named) != len(result.multipliers):
-        raise ValueError(
-            f"constraints must be the {len(result.multipliers)} that were used; got {len(named)}."
-        )
+    named = _constraints_of(result, constraints)
     traced = trace_constraints(named, x, types, taken, function.axes) if named else None
     marks = dict(zip(map(id, jax.tree.leaves(types)), jax.tree.leaves(args), strict=True))
     taken = jax.tree.map(lambda leaf: marks.get(id(leaf), leaf), taken)

@@ -56,7 +56,8 @@ class Solver:
     def step(self, state: SolverState, args: Any = ()) -> SolverState:
         """Take one accepted step, or none if the run has ended.
 
-        With `FixedStep` or an optax method this is reverse-differentiable.
+        With `FixedStep` or an optax method this is reverse-differentiable, unless there are
+        constraints or ℓ₁ terms.
         """
         return self._call(_step, args, state)
 

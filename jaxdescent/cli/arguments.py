@@ -129,7 +129,7 @@ def _add_shared(parser: argparse.ArgumentParser, problem: str | None) -> None:
         type=_numbers,
         nargs=2,
         metavar=("LOWER", "UPPER"),
-        help="constraints: each side is one number or a list with commas, as in 0,-inf 1,5",
+        help="a box: each side is one number or a list with commas, as in 0,-inf 1,5",
     )
     add("--float32", action="store_true", help="compute in float32 instead of float64")
 

@@ -47,8 +47,7 @@ Addition = Callable[[Array], tuple[Array, Array]]
 def penalised(limited: Limited, penalty: Penalty, x: Array) -> tuple[Array, Array]:
     values, pull = limited.with_pull(x)
     gaps, is_active = penalty.gaps(limited, values)
-    # Well inside a constraint its gradient may be NaN, as that of a norm is at 0.
-    return penalty.value(gaps), where(jnp.any(is_active), pull(penalty.slopes(gaps, is_active)), 0)
+    return penalty.value(gaps), pull(penalty.slopes(gaps, is_active))
 
 
 def with_addition(

@@ -48,7 +48,7 @@ def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:
             gaps = where(is_active, values - sides, 0) / sizes
             # ½‖gaps‖² moves no derivative, and gives each variable a diagonal entry to scale by.
             forces = where(is_active, scaled + gaps, 0) / sizes
-            grad += lengths * where(jnp.any(is_active), pull(forces), 0)
+            grad += lengths * pull(forces)
             grad = jnp.concatenate([grad, where(is_active, gaps, scaled)])
             value += dot(scaled + gaps / 2, gaps)
         return Point(unknowns, value, grad, point[2:])

@@ -102,7 +102,10 @@ class Fit:
             return jax.vmap(lambda fit: fit.predict(xdata))(self)
         curve, data = self._model(), self._data.in_unit(self._criterion.unit)
         objective = self._criterion.objective(curve)
-        return predict(curve, objective, self._in_unit(), data, self._axes, self._scale(), xdata)
+        spread = None if self.result._ties is None else (self.stderr, self.correlation)
+        return predict(
+            curve, objective, self._in_unit(), data, self._axes, (self._scale(), spread), xdata
+        )
 
     def interval(self, level: float | None = None) -> Interval:
         """Profile-likelihood intervals, as Minuit's MINOS gives. They unpack as `lower, upper`.

@@ -15,7 +15,7 @@ from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.compiler.tracing import Traced, trace
-from jaxdescent.fitting.columns import in_rows, on_device, on_host
+from jaxdescent.fitting.columns import in_rows, on_device, on_host, real_columns
 from jaxdescent.fitting.covariance import DOUBTFUL_ULPS, sides_of
 from jaxdescent.fitting.curve import Curve, predictors_for
 from jaxdescent.fitting.data import Data
@@ -33,7 +33,10 @@ _FITS_AT_ONCE = 256
 def predict(
     curve: Curve, squares: SumOfSquares, result: Result, data: Data, axes: Data, scale: Any, x: Any
 ) -> tuple[Array, Array]:
-    """At `x`, for each of `result`, from minimising `squares` of `data` with the errors `scale`."""
+    """At `x`, for each of `result`, from minimising `squares` of `data`.
+
+    `scale` holds s; and None, or if constraints tie the parameters their errors and correlation.
+    """
     shape, place = result.status.shape, result.status
     result, scale = in_rows(on_host((result, scale)) if is_eager() else (result, scale), len(shape))
     has_rows = axes.x is not None and _has_rows(x, data.x, shape)
@@ -82,7 +85,7 @@ def _has_rows(new: Any, fitted: Any, shape: tuple[int, ...]) -> bool:
 
 
 def _predict(
-    curve: Curve, squares: SumOfSquares, result: Result, scale: Array, data: Data, x: Any
+    curve: Curve, squares: SumOfSquares, result: Result, scales: Any, data: Data, x: Any
 ) -> tuple[Array, Array]:
     """The error is s‖R⁻ᵀj‖, with J = QR the fit's Jacobian and j the curve's gradient.
 
@@ -90,6 +93,7 @@ def _predict(
     curve may be well known where its parameters are not.
     """
     values, free = curve(x, result.x), (sides_of(result) == Side.FREE)[:, None]
+    scale, tied = scales
     design, roots = _linearised(squares, result.x, data)
     design = design if roots is None else design * roots[None, :]
     # A parameter that is held gets a point of its own, and no part in the curve.
@@ -105,9 +109,19 @@ def _predict(
     limit = jnp.finfo(slopes.dtype).eps ** 0.5 * overlaps_of(abs(slopes.T), abs(unseen))
     limit += jnp.finfo(slopes.dtype).eps ** 0.5 * _typical(unseen, factor.norms, slopes)
     is_open = jnp.any(abs(overlaps_of(slopes.T, unseen)) > limit, axis=1)
+    if tied is not None:
+        errors, is_open = _by_covariance(slopes, real_columns(tied[0], result.x, 0, jnp), tied[1])
     errors = where(result.success, where(is_open, jnp.inf, errors), jnp.nan)
     errors = lax.complex(*jnp.split(errors, 2)) if jnp.iscomplexobj(values) else errors
     return values, errors.reshape(values.shape)
+
+
+def _by_covariance(slopes: Array, stderr: Array, correlation: Array) -> tuple[Array, Array]:
+    """√(jᵀCj) for each point, and whether it is open. The Jacobian knows nothing of constraints."""
+    shares = slopes.T * where(jnp.isfinite(stderr), stderr, 0)[None, :]
+    variances = jnp.sum(overlaps_of(shares, jnp.nan_to_num(correlation)) * shares, axis=1)
+    errors = where(variances > 0, jnp.sqrt(where(variances > 0, variances, 1)), 0)
+    return errors, jnp.any((slopes.T != 0) & jnp.isinf(stderr)[None, :], axis=1)
 
 
 def _typical(unseen: Array, norms: Array, slopes: Array) -> Array:

@@ -23,6 +23,11 @@ from jaxdescent.problem.objective import sketch
 
 _FORMS = "a Constraint, or SciPy's dictionary, LinearConstraint or NonlinearConstraint"
 
+_OF_ARGS = (
+    " A Constraint gets x and the same args as the objective. In curve_fit it gets only the "
+    "parameters, together as popt holds them."
+)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,6 +52,10 @@ class Shapes(NamedTuple):
     structure: Any
     leaves: tuple[tuple[int, ...], ...]
 
+    @property
+    def entries(self) -> int:
+        return len(self.structure.children())
+
     def unravel(self, vector: Array) -> list[Any]:
         """An entry for each constraint."""
         pieces = lax.split(vector, [math.prod(shape) for shape in self.leaves])
@@ -54,7 +63,10 @@ class Shapes(NamedTuple):
 
 
 class Constraints(NamedTuple):
-    """All of a call's constraints, as `lower <= values(x, *args) <= upper`."""
+    """All of a call's constraints, as `lower <= values(copies, *args) <= upper`.
+
+    Each has its own copy of the arrays of x, so that its gradient can be told from the others'.
+    """
 
     values: Any
     lower: Any
@@ -173,21 +185,21 @@ def trace_constraints(
         arrays = jax.eval_shape(partial(vary, axes=axes), arrays)
     returned: list[Any] = []
 
-    def values(numbers_are_data: bool, arrays: list[Array], *data: Any) -> Array:
+    def values(numbers_are_data: bool, copies: list[list[Array]], *data: Any) -> Array:
         given = list(leaves)
         for place, array in zip(places, data, strict=True):
             if numbers_are_data or type(leaves[place]) not in NUMBERS:
                 given[place] = array
-        point = skeleton.fill(arrays)
-        found = [_call(each, point, jax.tree.unflatten(structure, given)) for each in named]
+        pairs, given = zip(named, copies, strict=True), jax.tree.unflatten(structure, given)
+        found = [_call(each, skeleton.fill(own), given) for each, own in pairs]
         returned[:] = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), found)
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(found)] or [np.zeros(0)])
 
     with mesh_of(split((x, args))[0]):
         try:
-            traced = trace(partial(values, True), arrays, data=data)
+            traced = trace(partial(values, True), [arrays] * len(named), data=data)
         except (TypeError, IndexError):  # A Python number may set a shape or a branch.
-            traced = trace(partial(values, False), arrays, data=data)
+            traced = trace(partial(values, False), [arrays] * len(named), data=data)
     outputs, nesting = jax.tree.flatten(returned)
     if not sum(output.size for output in outputs):
         return None
@@ -220,7 +232,7 @@ def _call(named: Named, x: Any, args: tuple[Any, ...]) -> Any:
     except Exception as error:
         if type(error) in (TypeError, ValueError, IndexError):
             is_of_args = "positional argument" in str(error)
-            advice = " A Constraint gets the same args as the objective." * is_of_args
+            advice = _OF_ARGS * is_of_args
             raise type(error)(f"In {name}: {str(error).rstrip('.')}.{advice}") from error
         error.add_note(Hint(f"This arose in {name}."))
         raise

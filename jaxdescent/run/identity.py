@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdescent.common.vectors import dot, scattered
 from jaxdescent.common.version import __version__
 from jaxdescent.compiler.fingerprint import plain_array
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.compiler.tracing import Computation, trace
+from jaxdescent.constrained.limited import Limited
 from jaxdescent.machine.machine import Machine
 from jaxdescent.methods.base import Attempt, Iterate
 from jaxdescent.run.job import Job, fill_marks, is_mark
@@ -56,9 +58,14 @@ def identify(owner: Any, job: Job, args: Any, rows: list[np.ndarray]) -> Identit
 def _values(job: Job, args: Any, rows: list[Array]) -> Array:
     def value(row: list[Array]) -> Array:
         machine, x = job.machine(args, row)
-        return machine.objective.evaluate(machine.objective.confine(x)).value.astype(x.dtype)
+        x = machine.objective.confine(x)
+        found = machine.objective.evaluate(x).value.astype(x.dtype)
+        if (limited := Limited.of(machine)) is None:
+            return found
+        values = limited.values(x)
+        return jnp.stack([found, dot(values, scattered(values, 0))])
 
-    return lax.map(value, rows)
+    return lax.map(value, rows).ravel()
 
 
 def _program(job: Job, args: Any, row: list[Any], settings: dict[str, Any]) -> str:

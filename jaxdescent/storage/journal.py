@@ -35,8 +35,8 @@ class Identity(NamedTuple):
     releases: str
 
     def difference(self, saved: "Identity") -> str | None:
-        for subject, digest in self.digests.items():
-            if saved.digests.get(subject) != digest:
+        for subject in self.digests | saved.digests:
+            if saved.digests.get(subject) != self.digests.get(subject):
                 return f"other {subject}" if " " not in subject else f"another {subject}"
         values = np.array([self.values, saved.values])
         slack = self.eps**0.5 * np.min(abs(values[0]), where=values[0] != 0, initial=1)

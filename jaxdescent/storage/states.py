@@ -54,8 +54,8 @@ def load_state(path: FilePath, like: SolverState, method: Method) -> SolverState
     dtypes = [header["dtypes"][name] for name in wanted]
     for name, model in wanted.items():
         # A history has a row for each step that `maxiter` allows, and that may have changed.
-        axis = arrays["run.nit"].ndim
-        if name.startswith("run.history.") and model.shape[axis] > arrays["run.nit"].max() + 1:
+        nit = arrays.get("so_far.nit", arrays["run.nit"])
+        if ".history." in name and model.shape[axis := nit.ndim] > nit.max() + 1:
             arrays[name] = np.take(arrays[name], range(model.shape[axis]), axis, mode="clip")
     state = _restored(path, template, [arrays[name] for name in wanted], dtypes)
     return state if template is like else from_version2(state, like)

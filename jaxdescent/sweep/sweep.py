@@ -25,9 +25,14 @@ class Sweep:
 
     @property
     def best(self) -> Result:
-        """The lowest successful result; failing that, the lowest finite one."""
+        """The lowest successful result; failing that, the lowest finite or most nearly feasible."""
         arrays, skeleton = split(self.results)
-        return skeleton.fill(_pick_best(self.results.fun, self.results.success, arrays))
+        results, values = self.results, self.results.fun
+        if results.multipliers:  # A failed run is lower for having missed its constraints.
+            values = jnp.where(
+                jnp.any(results.success, -1, keepdims=True), values, results.violation
+            )
+        return skeleton.fill(_pick_best(values, results.success, arrays))
 
     def minima(self, by: str = "position", tol: Any = None, include: Any = None) -> Minima:
         """The distinct minima among the successful starts, lowest first.

@@ -12,7 +12,9 @@ from jaxdescent.options.options import read_fixed
 from jaxdescent.problem.bounds import read_bounds
 
 
-def read_constraints(fixed: Any, bounds: Any, guess: Any, names: tuple[str, ...], rows: int) -> Any:
+def read_fixed_and_bounds(
+    fixed: Any, bounds: Any, guess: Any, names: tuple[str, ...], rows: int
+) -> Any:
     """Both in full, and how many real unknowns there are. `guess` has `rows` leading axes.
 
     `fixed` becomes masks, so that a fixed parameter keeps its row of the covariance.

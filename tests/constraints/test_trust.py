@@ -1,0 +1,71 @@
+"""Ordinary problems that once ended wrongly."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdescent as jd
+
+
+@pytest.mark.parametrize("is_double", [False, pytest.param(True, marks=pytest.mark.thorough)])
+def test_a_weak_penalty_that_leads_to_a_dead_end_gives_no_false_success(is_double):
+    """The least area of a can. Its volume has no gradient at r = 0, and an asymptote there."""
+    volumes = np.geomspace(1e-4, 100, 100)
+    starts = np.r_[np.ones((100, 2)), 10 ** np.random.default_rng(0).uniform(-2, 1, (100, 2))]
+    holds = jd.Constraint(lambda x, volume: np.pi * x[0] ** 2 * x[1] - volume, 0, 0)
+    with jax.enable_x64(is_double):
+        results = jd.multistart(
+            lambda x, volume: 2 * np.pi * x[0] * (x[0] + x[1]),
+            starts,
+            np.tile(volumes, 2),
+            args_axes=0,
+            bounds=(0, np.inf),
+            constraints=holds,
+        ).results
+    least = np.tile(6 * np.pi * (volumes / 2 / np.pi) ** (2 / 3), 2)
+    success = np.asarray(results.success)
+    assert success[:100].all()
+    assert_allclose(np.asarray(results.fun)[success], least[success], rtol=1e-4)
+
+
+def test_a_slack_constraint_may_have_no_gradient_beside_an_active_one():
+    constraints = [jd.Constraint(jnp.sum, 1, 1), jd.Constraint(jnp.linalg.norm, upper=5)]
+    result = jd.minimize(
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2, np.zeros(2), constraints=constraints
+    )
+    assert result.success
+    assert_allclose(result.x, [1.5, -0.5])
+
+
+@pytest.mark.thorough
+def test_a_band_keeps_to_the_constraints():
+    t = np.linspace(0, 1, 20)
+    y = 2 * t + 1 + np.random.default_rng(0).normal(0, 0.1, 20)
+    tied = jd.curve_fit(lambda t, a, b: a * t + b, t, y, constraints=jd.Constraint(jnp.sum, 3, 3))
+    by_hand = jd.curve_fit(lambda t, a: a * t + 3 - a, t, y)
+    assert_allclose(tied.predict(t[::6]), by_hand.predict(t[::6]), rtol=1e-6)
+
+
+@pytest.mark.thorough
+def test_a_checkpoint_knows_its_constraints_after_an_upgrade(tmp_path, monkeypatch):
+    def sweep(**options):
+        return jd.multistart(lambda x: x @ x, np.eye(3), checkpoint=tmp_path / "sweep", **options)
+
+    sweep(constraints=jd.Constraint(lambda x: x[0] + x[1], lower=1))
+    monkeypatch.setattr("jaxdescent.run.identity.__version__", "99")
+    for other in (jd.Constraint(lambda x: x[0] - x[1], lower=1), ()):
+        with pytest.raises(ValueError, match="another"):
+            sweep(constraints=other)
+
+
+@pytest.mark.thorough
+def test_a_constrained_history_grows_with_maxiter(tmp_path):
+    short, long = (
+        jd.Solver(lambda x: jnp.sum(jnp.cosh(x - 3)), l1=1, history=True, maxiter=most)
+        for most in (2, 50)
+    )
+    short.save(tmp_path / "state", short.run(short.init(np.ones(2))))
+    state = long.run(long.load(tmp_path / "state", long.init(np.ones(2))))
+    assert_allclose(long.result(state).x, 3 - np.arcsinh(1), rtol=1e-7)
