@@ -17,6 +17,8 @@ from benchmarks.timing import ROUNDS, best_seconds
 _ARMS = 10_000
 _ARMS_OF_PEERS = 512
 """They take one problem or one tile after another, so a share of the batch gives their rate."""
+_TILES = 4, 16
+"""Under `vmap` each of slsqp-jax's nested loops waits for the slowest, so 512 take many minutes."""
 
 
 def cutest(quick: bool) -> None:
@@ -48,7 +50,7 @@ def batch(quick: bool) -> None:
         "SciPy's SLSQP in a loop": (arms.with_scipy, fewer),
         "slsqp-jax in a loop": (arms.with_slsqp_jax(None), fewer),
     }
-    for tile in () if quick else (16, _ARMS_OF_PEERS):
+    for tile in () if quick else _TILES:
         entrants[f"slsqp-jax under vmap, {tile} at a time"] = arms.with_slsqp_jax(tile), fewer
     calls = {name: partial(*pair) for name, pair in entrants.items()}
     shares = {

@@ -223,7 +223,7 @@ import jax, jax.numpy as jnp, numpy as np, jaxdescent as jd
 jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.monitoring.register_event_listener(lambda event, **details: print(event))
-options = dict(method="steepest", gtol=1e-3)
+options = dict(method="steepest", gtol=1e-3, compiler="xla")
 jd.minimize(jnp.cosh, 1.0, **options), jd.multistart(jnp.cosh, np.ones(20), **options)
 """
     first, second = (

@@ -42,8 +42,8 @@ def dawdle_and_die(result, steps=itertools.count()):  # noqa: B008
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    workers._SECONDS_BETWEEN_SAVES = 0.01
-    pacing._SLICE_SECONDS = 0.03
+    workers.SECONDS_BETWEEN_SAVES = 0.01
+    pacing.SLICE_SECONDS = 0.03
     if "tear" in sys.argv:
         journal._write_record = write_half_and_die
     sweep(*sys.argv[1:3], watch=dawdle_and_die, workers=1)
