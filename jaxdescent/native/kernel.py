@@ -4,6 +4,7 @@ Every kernel is `void kernel(ptr table, ptr bank, i64 lanes, ptr operands...)`. 
 its own address and then a pointer for each of its `slots`. `lanes` has a bit for each lane in use.
 """
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -103,7 +104,7 @@ class Kernel:
         module = function.code.module
         self._library = Library(module.text, module.symbols, ("kernel",))
 
-    @property
+    @functools.cached_property
     def address(self) -> int:
         return self._library.address("kernel")
 

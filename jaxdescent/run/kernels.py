@@ -122,7 +122,8 @@ class Kernels:
             self._install(programs, stage, kernel)
         # With `gtol` few runs need a review, so that waits until one does.
         wanted = {REVIEW: job.options.limits.has_default_test, RESTART: stages.has_restarts(job)}
-        for stage in (ADVANCE, *filter(wanted.get, wanted)):
+        # LLVM is slowest on the review, and compiles it while the pass is traced.
+        for stage in (*filter(wanted.get, wanted), ADVANCE):
             self._add(programs, stage)
 
         # Of the start, a review reads no more than a pass does: the values that are held.
