@@ -52,7 +52,7 @@ def measure_faces(
         free = end.free | (is_pulled_in & ~is_pinned)
         model = model._replace(
             step=where(is_pinned, end.step, start.step + model.step),
-            decrement=start.decrement + model.decrement,
+            on_walls=start.decrement + model.on_walls,
             nfev=last.nfev + model.nfev,
         )
         left = where(is_whole & jnp.any(free != start.free), left - 1, 0)

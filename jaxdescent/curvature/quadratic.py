@@ -41,10 +41,10 @@ class Quadratic(NamedTuple):
     """How much of Newton's step is taken along each."""
     step: Array
     """Newton's, with each curvature replaced by its size."""
-    decrement: Array
-    """What that gains, as far as the slopes exceed their own round-off."""
+    on_walls: Array
+    """What that gains along surely convex directions, as far as slopes exceed their round-off."""
     in_valleys: Array
-    """The part along directions that are not surely convex."""
+    """The same along the other directions."""
     concavity: Array
     """What it gains by negative curvature alone."""
     grad: Array
@@ -58,6 +58,10 @@ class Quadratic(NamedTuple):
         zeros, row, none = jnp.zeros_like(grad), jnp.zeros(rows, grad.dtype), jnp.int32(0)
         table, zero = lax.broadcast(zeros, (rows,)), jnp.zeros((), grad.dtype)
         return cls(table, table, row, row + 1, row, zeros, zero, zero, zero, grad, none, none)
+
+    @property
+    def decrement(self) -> Array:
+        return self.on_walls + self.in_valleys
 
     def mixture(self, rows: Array, eps: float) -> Array:
         """A mean of the surely convex `rows`. Its weights differ, so no symmetry cancels it."""
@@ -157,7 +161,7 @@ def _extended(
         write_row(model.images, slot, image, True)[0],
         *select(is_new, (sign, share, weight), rows),
         step=model.step - where(slope < 0, -length, length) * vector,
-        decrement=model.decrement + decrement,
+        on_walls=model.on_walls + where(is_doubtful(share, eps), 0, decrement),
         in_valleys=model.in_valleys + where(is_doubtful(share, eps), decrement, 0),
         concavity=jnp.maximum(model.concavity, least * least / 2),
         grad=model.grad - sign * slope * image,

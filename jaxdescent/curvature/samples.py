@@ -29,13 +29,16 @@ class Samples(NamedTuple):
     noise: Array
     mismatch: Array
     """The most by which the values along Newton's step differ from the model's."""
+    is_level: Array
+    """Whether they show none of the fall that the model's valleys promise, and no rise either."""
     nfev: Array
     is_done: Array
 
     @classmethod
     def none(cls, like: Array) -> "Samples":
         zero = jnp.zeros((), like.dtype)
-        return cls(zero, jnp.zeros_like(like), zero, zero, jnp.int32(0), jnp.array(True))
+        no, yes = jnp.array(False), jnp.array(True)
+        return cls(zero, jnp.zeros_like(like), zero, zero, no, jnp.int32(0), yes)
 
 
 def take_samples(
@@ -103,9 +106,14 @@ def take_samples(
     waiting, _, _, changes, least, lowest, nfev = lax.while_loop(
         lambda carry: jnp.any(carry[0]) & (carry[-1] < budget), sample, fit_to_carry(start, x)
     )
-    found = read_table(changes, slope * stretch * table * (1 - stretch * (table / 2)))
-    noise, mismatch = (where(wants_noise, size, 0) for size in found)
-    return Samples(-least, lowest, noise, mismatch, nfev, ~jnp.any(waiting))
+    predicted = slope * stretch * table * (1 - stretch * (table / 2))
+    # A real valley falls, or curves away from a straight line. One that does neither had only the
+    # round-off of a long sum for a slope, so its missing fall is no noise in the value.
+    is_level = wants_noise & (model.in_valleys > model.on_walls)
+    is_level &= CLEAR * largest(changes) + clear < largest(predicted)
+    found = read_table(changes, predicted)
+    noise, mismatch = (where(wants_noise & ~is_level, size, 0) for size in found)
+    return Samples(-least, lowest, noise, mismatch, is_level, nfev, ~jnp.any(waiting))
 
 
 def _doubtful_ray(

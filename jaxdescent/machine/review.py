@@ -63,6 +63,7 @@ def review(machine: Machine, state: State) -> State:
     noise = where(wants_noise, _noise_for_searches(seen, samples), state.progress.noise)
     fall = where(samples.fall > 2 * jnp.maximum(worst, noise), samples.fall, 0)
     seen = seen._replace(noise=samples.noise, has_lower_point=fall > 0, setbacks=record.setbacks)
+    seen = select(samples.is_level, seen._replace(decrement=model.on_walls), seen)
 
     # A search that can go uphill takes none but its method's steps, so it has no second try.
     is_stuck = seen.setbacks > 1 if machine.search.monotone else (seen.setbacks > 0) | has_failed

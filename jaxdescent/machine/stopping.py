@@ -119,13 +119,15 @@ def allowance(objective: Objective, point: Point, progress: Progress) -> Array:
 
 
 def unexplained_change(line: Line, trial: Trial, eps: float) -> Array:
-    """A slight change that the slopes cannot have made, or a fall that the value does not show."""
+    """A change that the slopes cannot have made, or a fall that the value does not show."""
     change = abs(trial.value - line.value)
     is_beyond = change > 4 * trial.step * jnp.maximum(abs(line.slope), abs(trial.slope))
-    size = where(is_beyond & (change <= eps**0.5 * abs(line.value)), change, 0)
+    size = where(is_beyond, change, 0)
     size = where((change == 0) & (trial.slope < -line.slope / 2), -trial.step * line.slope, size)
+    # A larger one may as well be an error in the slopes, which only a review can tell.
+    is_slight = size <= eps**0.5 * abs(line.value)
     # Once a bound has bent the line, the slopes at its ends say little of the way between.
-    return where(trial.bent, 0, size)
+    return where(is_slight & ~trial.bent, size, 0)
 
 
 def note_step(progress: Progress, trial: Trial, grad_norm: Array | None, nit: Array) -> Progress:

@@ -201,6 +201,17 @@ def test_a_redundant_parameter_does_not_drift_on_the_round_off_of_a_long_sum(row
         assert_allclose(result.x[0] + result.x[1:], np.log(shares / (1 - shares)), atol=0.01)
 
 
+@pytest.mark.parametrize("error", [0.005, 0.01])
+def test_a_slope_along_a_valley_that_the_values_deny_is_not_followed(error):
+    def fun(x):
+        round_off = error * (x[0] - x[1])  # In the gradient alone.
+        return 1000 + (x[0] + x[1] - 1) ** 2 + (round_off - jax.lax.stop_gradient(round_off))
+
+    result = solve_on_host(fun, [0.5, 0.5], np.float32)
+    assert result.success
+    assert np.max(abs(result.x)) < 10
+
+
 def test_one_of_many_variables_leaves_its_ridge():
     result = solve_on_host(lambda x: jnp.sum((x**2 - 1) ** 2), np.r_[0, np.full(32, 0.5)])
     assert result.success
