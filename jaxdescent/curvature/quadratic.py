@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdescent.common.vectors import combine, dot, largest, project, select, where
+from jaxdescent.common.vectors import combine, dot, largest, project, ratio, select, where
 from jaxdescent.compiler.rings import write_row
 from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like
 from jaxdescent.curvature.hessian import CLEAR, ULPS, Hessian
@@ -97,8 +97,9 @@ def measure(
         overlaps = project(model.directions, image)
         vector = model.conjugate(overlaps, vector, model.directions)
         image = model.conjugate(overlaps, image, model.images)
-        drift = dot(model.signs * overlaps, model.signs * overlaps)
-        found = _normalised(hessian, seeds.diagonal, vector, image, drift, is_kept)
+        # A pivot that stands in for no curvature leaves a true overlap, and not round-off.
+        errors = where(model.relative_curvatures == hessian.eps, 0, model.signs * overlaps)
+        found = _normalised(hessian, seeds.diagonal, vector, image, dot(errors, errors), is_kept)
         model = _extended(hessian, model, found, grad, is_kept)
         model = model._replace(grad=masked(model.grad), nfev=model.nfev + nfev)
         seeds = seeds.after(model, found._replace(image=masked(found.image)), is_kept)
@@ -120,8 +121,9 @@ def _normalised(
     sign = where(abs(curvature) == size, jnp.sign(curvature), 0)
     # No curvature, and yet a change in the gradient, means a saddle. With a pivot of that change's
     # size, a later direction will show it.
-    coupling = largest(vector / hessian.lengths) * largest(image * hessian.lengths)
-    size, sign = select(size < hessian.tiny**0.5 * coupling, (coupling, 1 + 0 * sign), (size, sign))
+    step, change = largest(vector / hessian.lengths), largest(image * hessian.lengths)
+    is_saddle = size / step < hessian.tiny**0.5 * change  # Their product can overflow.
+    size, sign = select(is_saddle, (step * change, 1 + 0 * sign), (size, sign))
     unit = lax.rsqrt(size)
     if is_kept is not True:
         unit, sign = unit * is_kept.astype(unit.dtype), sign * is_kept.astype(unit.dtype)
@@ -141,7 +143,8 @@ def _extended(
     # Only a convex direction says how far to go. Another may promise about the value's size.
     most = 2 * (value / jnp.maximum(abs(slope), hessian.tiny) + nearby)
     trust = where(sign > 0, 1, most / jnp.maximum(abs(slope), most))
-    decrement = where(excess > 0, trust * excess * excess / 2, 0)
+    reach = where(sign > 0, abs(slope), jnp.minimum(abs(slope), most))  # `trust` can underflow.
+    decrement = where(excess > 0, reach * ratio(excess, abs(slope)) * excess / 2, 0)
     # Round-off must not send the run far along a valley, hidden behind what other directions gain.
     is_followed = excess > where(model.decrement > value / CLEAR**2, CLEAR * error, 0)
     weight = where(is_followed, trust, abs(sign) / (1 + eps**0.5 * energy))
@@ -149,9 +152,9 @@ def _extended(
     share = where(is_kept, where(energy > 0, sign / jnp.maximum(energy, 1), eps), 1)
 
     # Near a minimum, a symmetry curves down by about √ε of its energy. Curvature far below that is
-    # plainly negative, and worth a step that just shows, whatever the slope.
-    least = where(share < -(eps**0.25), jnp.minimum(jnp.sqrt(ULPS * eps * value), nearby), 0)
-    length = jnp.maximum(weight * abs(slope), least)
+    # plainly negative, and worth a step that clearly shows, whatever the slope.
+    least = where(share < -(eps**0.25), jnp.sqrt(CLEAR * ULPS * eps * value), 0)
+    length = jnp.maximum(where(is_followed, reach, weight * abs(slope)), least)
 
     slot = jnp.minimum(model.taken, len(model.signs) - 1)
     directions, is_new = write_row(model.directions, slot, vector, True)

@@ -145,6 +145,23 @@ def test_many_variables_of_uneven_scale(n):
     assert_allclose(result.x, 1 / scales, rtol=1e-8)
 
 
+@pytest.mark.parametrize("start", [0, 1e-15, 1e-8])
+@pytest.mark.parametrize("product", [1, 1e5, 1e8])
+def test_a_saddle_at_the_origin_is_left_however_far_away_the_minimum_is(product, start):
+    def fun(x, product):
+        return (x[0] * x[1] - product) ** 2
+
+    result = solve_on_host(fun, [start, -start], np.float32, args=(np.float32(product),))
+    assert result.success
+    assert_allclose(np.prod(result.x), product, rtol=1e-5)
+
+
+@both_dtypes
+def test_a_steep_slope_without_curvature_is_no_minimum_though_a_kink_blocks_it(dtype):
+    result = solve_on_host(CASES["kinked-valley-float64"]().fun, [0, 0.05], dtype)
+    assert not result.success or result.fun < 1e-5
+
+
 def test_a_saddle_in_a_corner_of_the_box_is_left():
     assert solve_on_host(lambda x: -x[0] * x[1], [0, 0], bounds=(0, 1)).x.tolist() == [1, 1]
 
