@@ -1,5 +1,6 @@
 """Minimise differentiable functions with JAX, from one start or thousands."""
 
+from jaxdescent.common.interruption import Interrupted
 from jaxdescent.common.version import __version__ as __version__
 from jaxdescent.curves import curve_fit
 from jaxdescent.error_bars import interval, uncertainty
@@ -18,7 +19,6 @@ from jaxdescent.optax_adapter import as_optax
 from jaxdescent.problem.constraints import Constraint
 from jaxdescent.problem.squares import SumOfSquares
 from jaxdescent.result import History, Result
-from jaxdescent.run.pacing import Interrupted
 from jaxdescent.searches.armijo import Armijo
 from jaxdescent.searches.base import Line, LineSearch, Trial, Verdict
 from jaxdescent.searches.exact import Exact

@@ -12,9 +12,11 @@ import numpy as np
 from jax.core import Tracer
 
 from jaxdescent.common.checks import check_choice, check_function
+from jaxdescent.common.interruption import Interrupted
 from jaxdescent.common.printing import is_concrete
+from jaxdescent.compiler.settings import is_eager
 from jaxdescent.fitting import poisson
-from jaxdescent.fitting.columns import namespace, on_device, on_host
+from jaxdescent.fitting.columns import columns, namespace, on_device, on_host
 from jaxdescent.fitting.conventions import from_scipy
 from jaxdescent.fitting.covariance import Uncertainty, count_unfixed, scatter
 from jaxdescent.fitting.criterion import Criterion
@@ -22,17 +24,17 @@ from jaxdescent.fitting.curve import Curve, parameter_names, predictors_for, rea
 from jaxdescent.fitting.data import Data, check_same_rows, read_batch, read_data
 from jaxdescent.fitting.diagnosis import diagnose, warn_of_errors
 from jaxdescent.fitting.fit import Fit
-from jaxdescent.fitting.omission import without_points
+from jaxdescent.fitting.omission import without_leaks, without_points
 from jaxdescent.fitting.parameters import read_fixed_and_bounds
 from jaxdescent.fitting.restraints import spread_of_fit, with_plain_spread
+from jaxdescent.fitting.solves import Solves
 from jaxdescent.fitting.stacks import Stack
 from jaxdescent.machine.machine import Machine
-from jaxdescent.problem.constraints import with_fewer_args
+from jaxdescent.problem.constraints import read_weights, with_fewer_args
 from jaxdescent.problem.objective import Point
+from jaxdescent.problem.precision import in_precision_of
 from jaxdescent.result import Result
-from jaxdescent.run.dispatch import solve_many, solve_one
-from jaxdescent.run.pacing import Interrupted
-from jaxdescent.status import is_success
+from jaxdescent.status import Status, is_success
 
 _OF_BATCHES = ("mesh", "lanes", "workers", "checkpoint")
 
@@ -58,8 +60,8 @@ def curve_fit(
 
     Args:
         model: Written with `jax.numpy`.
-        p0: The first guess. A dictionary is passed as keywords. None is 1 for each parameter in
-            the model's signature, or a point within the `bounds`.
+        p0: The first guess. A dictionary is passed as keywords. With None, an eager call
+            searches for one. It computes in float64 unless `p0` is JAX's or float32.
         sigma: The errors of `ydata`: a number, one for each point, or a covariance matrix. An
             infinite one leaves its point out.
         absolute_sigma: Whether to believe their size. If not, χ² sets it.
@@ -69,7 +71,8 @@ def curve_fit(
         batch: True if `ydata` has axes in front of the model's, with a fit for each entry. A tuple
             names all of "xdata", "ydata", "sigma" and "p0" that have.
         where: A boolean for each fit of a batch. False skips it.
-        jac: `jac(xdata, *parameters)`, the model's Jacobian. None is autodiff.
+        jac: `jac(xdata, *parameters)`, the model's Jacobian. None is autodiff, and "forward"
+            its forward mode.
         **options: Those of `least_squares`; with `batch`, also those of `multistart`.
 
     Returns:
@@ -79,31 +82,50 @@ def curve_fit(
 
     Raises:
         RuntimeError: If a single eager fit fails. Any other has its status in `result`, and NaN
-            for its errors.
+            for `popt` and its errors.
 
     Warns:
         OptimizeWarning: If the data of a single eager fit do not determine its parameters.
     """
-    batched, (jac, options) = read_batch(batch), from_scipy(jac, options, not isinstance(p0, dict))
+    given = {"xdata": xdata, "ydata": ydata, "sigma": sigma, "p0": p0}
+    errors = absolute_sigma, likelihood, loss, f_scale
+    return in_precision_of(
+        p0, partial(_fit, model, given, *errors, nan_policy, read_batch(batch), where, jac, options)
+    )
+
+
+def _fit(
+    model: Callable[..., Any],
+    given: dict[str, Any],
+    absolute_sigma: bool,
+    likelihood: str,
+    loss: Any,
+    f_scale: Any,
+    nan_policy: str | None,
+    batched: frozenset[str],
+    where: Any,
+    jac: Any,
+    options: dict[str, Any],
+) -> Fit:
+    jac, options = from_scipy(jac, options, not isinstance(given["p0"], dict), is_minpack=True)
     if jac is not None:
         check_function("jac", jac, "None for autodiff, or a function of (xdata, *parameters)")
     if options.get("has_aux"):
         raise ValueError("has_aux is not an option of curve_fit: use least_squares.")
     check_choice("likelihood", likelihood, ("normal", "poisson"))
     if is_poisson := likelihood == "poisson":
-        poisson.check_unweighted(sigma, loss)
+        poisson.check_unweighted(given["sigma"], loss)
     is_absolute = is_poisson or bool(absolute_sigma)
     of_batch = {name: options.pop(name) for name in _OF_BATCHES if name in options}
     if not batched and (unused := [n for n, value in of_batch.items() if value is not None]):
         raise ValueError(f"{unused[0]} applies to a batch of fits, but batch is False.")
 
-    given = {"xdata": xdata, "ydata": ydata, "sigma": sigma, "p0": p0}
     stack, given = Stack.read(model, given, batched, where)
     xdata, ydata, sigma, p0 = stack.with_sound_rows(given, batched, nan_policy == "omit").values()
     rows = int("p0" in batched)
     guess = read_guess(model, p0, options["bounds"], rows)
     x = predictors_for(model, xdata, guess, batched)
-    data, axes, is_present = read_data(x, ydata, sigma, nan_policy, batched)
+    data, axes, omission = read_data(x, ydata, sigma, nan_policy, batched)
     if is_poisson:
         poisson.check_counts(data.y)
     names = _names(model, guess, rows)
@@ -117,6 +139,7 @@ def curve_fit(
     count = check_same_rows({name: named[name] for name in batched})
 
     curve = Curve(model, jac, unknowns)
+    is_present = omission and omission.is_present
     fewer = None if batched else without_points(data, is_present, curve, guess)
     data = data if fewer is None else fewer
     unit = 1.0 if is_poisson else data.safe_unit(axes)
@@ -130,8 +153,11 @@ def curve_fit(
         xp, place = namespace(result), result.status
         result = with_plain_spread(result)
         result = stack.blanked(on_host(result) if xp is np else result)
-        cost, brief = result.fun, dataclasses.replace(result, history=None, residuals=None)
+        if omission is not None and fewer is None and (batched or xp is not np):
+            result = without_leaks(result, curve, data, axes, omission)
         with np.errstate(all="ignore"):
+            cost = _misfit(result, checked.l1, xp)
+            brief = dataclasses.replace(result, fun=cost, history=None, residuals=None)
             compute = _figures if xp is np else _compiled_figures
             figures = compute(brief, data.count, unit, is_absolute, xp)
             result = dataclasses.replace(result if unit == 1 else _in_unit(result, unit), aux=None)
@@ -142,22 +168,38 @@ def curve_fit(
         wanted = stack.folded(stack.wanted)
         return Fit(*public, data, axes, curve, names, is_absolute, criterion, cost, wanted)  # type: ignore[call-arg]
 
-    args = (data.in_unit(unit),)
+    scaled = data.in_unit(unit)
+    solves = Solves(checked, curve, scaled, axes, of_batch)
+    has_search = p0 is None and is_eager() and namespace(scaled, checked) is np
     try:
         if batched:
             starts = guess if rows else jax.tree.map(partial(_repeat, count), guess)
-            return as_fit(solve_many(checked, starts, args, args_axes=(axes,), **of_batch).results)
-        result = solve_one(checked, guess, args)
+            return as_fit(solves.batch(starts, stack.wanted, has_search))
+        result = solves.with_search(guess) if has_search else solves.one(guess)
     except Interrupted as interruption:
         so_far = getattr(interruption.result, "results", interruption.result)
         raise Interrupted(as_fit(so_far)) from None
-    if is_concrete(result.status) and not is_success(np.asarray(result.status)):
-        advice = f"{poisson.ADVICE} " * is_poisson + result.message.replace("x0", "p0")
-        raise RuntimeError(f"Optimal parameters not found. {advice}")
     fit = as_fit(result)
+    if is_concrete(result.status) and not is_success(np.asarray(result.status)):
+        advice = result.message.replace("x0", "p0")
+        if result.status == Status.PLATEAU:
+            advice = f"PLATEAU: {diagnose(fit, guess) or advice}"
+        elif is_poisson:
+            advice = f"{poisson.ADVICE} {advice}"
+        raise RuntimeError(f"Optimal parameters not found. {advice}")
     if is_concrete(result.status) and is_concrete(fit.covariance) and (why := diagnose(fit, guess)):
         warn_of_errors(why)
     return fit
+
+
+def _misfit(result: Result, l1: Any, xp: Any) -> Any:
+    """Half of χ²: the value without its ℓ₁ term."""
+    if l1 is None:
+        return result.fun
+    rank, leaves = result.status.ndim, jax.tree.leaves(result.x)
+    pairs = zip(read_weights(l1, result.x), leaves, strict=True)
+    terms = [xp.broadcast_to(w, x.shape) * abs(x) for w, x in pairs if w is not None]
+    return xp.maximum(result.fun - sum(columns(t, rank, xp).sum(-1) for t in terms), 0)
 
 
 def _among(xp: Any, is_present: np.ndarray, residuals: Any) -> Any:

@@ -16,8 +16,9 @@ from jaxdescent.common.vectors import dot, project, where
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.constrained.limited import Limited
+from jaxdescent.constrained.orthant import Orthant
 from jaxdescent.fitting.columns import columns
-from jaxdescent.fitting.covariance import Spread, Uncertainty, count_unfixed, scatter
+from jaxdescent.fitting.covariance import Spread, Uncertainty, count_unfixed, scatter, sides_of
 from jaxdescent.fitting.diagnosis import MOST_NAMED, listed, warn_of_errors
 from jaxdescent.fitting.ends import read_level
 from jaxdescent.fitting.interval import Interval
@@ -25,13 +26,19 @@ from jaxdescent.fitting.profile import profile
 from jaxdescent.fitting.restraints import restrained_spread
 from jaxdescent.fitting.springs import Sweeps
 from jaxdescent.options.options import DEFAULT_MAX_BYTES
-from jaxdescent.problem.constraints import read_constraints, trace_constraints, with_fewer_args
+from jaxdescent.problem.constraints import (
+    read_constraints,
+    read_weights,
+    trace_constraints,
+    with_fewer_args,
+)
 from jaxdescent.problem.function import Recipe, as_args
 from jaxdescent.problem.layout import Layout, is_inexact
-from jaxdescent.problem.objective import Function, Objective, Point
+from jaxdescent.problem.objective import Objective, Point
+from jaxdescent.problem.precision import in_precision_of
 from jaxdescent.problem.squares import SumOfSquares
-from jaxdescent.result import Result
-from jaxdescent.run.job import fill_marks, is_mark, part_inputs
+from jaxdescent.result import Result, Side
+from jaxdescent.run.job import fill_marks, is_mark, part_inputs, types_of
 
 _BATCH = 256
 
@@ -44,6 +51,7 @@ def uncertainty(
     args_axes: Any = None,
     absolute_sigma: bool = False,
     constraints: Any = (),
+    l1: Any = None,
     max_bytes: float = DEFAULT_MAX_BYTES,
 ) -> Uncertainty:
     """The covariance of `result.x`, where `result` is from minimising `fun(x, *args)`.
@@ -55,15 +63,17 @@ def uncertainty(
         args_axes: Which axis of each of `args` has one entry per result, as in `multistart`.
         absolute_sigma: Whether the residuals are already in units of their errors, so that s = 1.
         constraints: Those that the solve had. The errors are along the active ones.
+        l1: The weights that the solve had. A variable that they hold at 0 has no error.
         max_bytes: The most memory for the covariances.
 
     Returns:
         An object with `covariance`, `correlation`, and `stderr` in the structure of `x`. A
-        parameter that the data do not determine has an infinite error, a fixed one 0, and one
-        on a bound NaN. All are NaN if the run did not succeed.
+        parameter that the data do not determine has an infinite error, and a fixed one 0. All
+        are NaN if the run did not succeed.
     """
     _check_result(result)
-    errors, _ = _errors(fun, result, args, args_axes, absolute_sigma, max_bytes, constraints)
+    given = fun, result, args, args_axes, absolute_sigma, max_bytes, constraints, l1
+    errors = in_precision_of(result.x, lambda: _errors(*given)[0])
     if is_concrete(errors.covariance) and not result.status.ndim:
         _tell_of_infinities(errors)
     return errors
@@ -77,18 +87,20 @@ def interval(
     level: float | None = None,
     args_axes: Any = None,
     absolute_sigma: bool = False,
+    l1: Any = None,
     **options: Any,
 ) -> Interval:
     """Profile-likelihood intervals for `result.x`, as Minuit's MINOS gives.
 
     An end is where `fun(x, *args)`, minimised over the other variables, has risen by z²/2, with z
     the `level` in standard deviations. So `fun` is a negative log-likelihood. For a `SumOfSquares`
-    the rise is s²z²/2, with the s of `uncertainty`.
+    the rise is s²t²/2, with the s of `uncertainty`, and Student's t for its degrees of freedom.
 
     Args:
         level: The confidence, between 0 and 1. None is one standard deviation, 68.27%.
         args_axes: Which axis of each of `args` has one entry per result, as in `multistart`.
         absolute_sigma: Whether the residuals are already in units of their errors, so that s = 1.
+        l1: The weights that the solve had. A variable that they hold at 0 stays there.
         **options: Those of `multistart`, except `checkpoint`. Pass the `bounds` and the
             `constraints` that the solve had.
 
@@ -100,22 +112,34 @@ def interval(
     """
     _check_result(result)
     result = dataclasses.replace(result, history=None, residuals=None)
-    sigmas, args = read_level(level), as_args(args)
+    given = fun, result, as_args(args), read_level(level), args_axes, absolute_sigma
+    return in_precision_of(result.x, lambda: _interval(*given, options | {"l1": l1}))
+
+
+def _interval(
+    fun: Any,
+    result: Result,
+    args: tuple[Any, ...],
+    sigmas: float,
+    args_axes: Any,
+    absolute_sigma: bool,
+    options: dict[str, Any],
+) -> Interval:
     recipe = Recipe.read(
         fun, options.pop("jac", None), options.pop("has_aux", result.aux is not None)
     )
-    errors, scale, constraints = None, None, options.get("constraints")
+    errors, scale, dof, constraints = None, None, None, options.get("constraints")
     _constraints_of(result, constraints)
     options["constraints"] = with_fewer_args(constraints, -1)  # The last is the spring.
     if recipe.jac is None or isinstance(fun, SumOfSquares):
         max_bytes = options.get("max_bytes", DEFAULT_MAX_BYTES)
-        errors, scale = _errors(
-            fun, result, args, args_axes, absolute_sigma, max_bytes, constraints
+        errors, scale, dof = _errors(
+            fun, result, args, args_axes, absolute_sigma, max_bytes, constraints, options["l1"]
         )
     marked, rows = _parted(args, args_axes, result.status.shape)
     axes = jax.tree.map(lambda leaf: 0 if is_mark(leaf) else None, marked)
     sweeps = Sweeps.of(recipe, fill_marks(marked, rows), axes, result, options)
-    return profile(sweeps, result, errors and errors.stderr, scale, sigmas)
+    return profile(sweeps, result, errors and errors.stderr, scale, dof, sigmas)
 
 
 def _check_result(result: Any) -> None:
@@ -142,8 +166,9 @@ def _errors(
     absolute_sigma: bool,
     max_bytes: float,
     constraints: Any,
-) -> tuple[Uncertainty, Array]:
-    """Also gives s."""
+    l1: Any,
+) -> tuple[Uncertainty, Array, Array | None]:
+    """Also gives s, and the degrees of freedom if the scatter has set that."""
     recipe, shape = Recipe.read(fun, None, result.aux is not None), result.status.shape
     x = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape[len(shape) :], a.dtype) if is_array(a) else a,
@@ -151,20 +176,21 @@ def _errors(
     )
     _check_size(x, math.prod(shape), max_bytes)
     args, rows = _parted(as_args(args), args_axes, shape)
-    types = jax.tree.map(lambda leaf: leaf.type if is_mark(leaf) else leaf, args)
+    types = types_of(args)
     function, taken = recipe.trace(x, types)
     named = _constraints_of(result, constraints)
     traced = trace_constraints(named, x, types, taken, function.axes) if named else None
     marks = dict(zip(map(id, jax.tree.leaves(types)), jax.tree.leaves(args), strict=True))
     taken = jax.tree.map(lambda leaf: marks.get(id(leaf), leaf), taken)
     result = dataclasses.replace(result, history=None, residuals=None)
+    weights = None if l1 is None else read_weights(l1, x)
     with Programs(
-        recipe.owner, (function, traced, result, bool(absolute_sigma)), taken
+        recipe.owner, (function, traced, weights, result, bool(absolute_sigma)), taken
     ) as programs:
-        errors, scale, differs, is_far = programs.run(_uncertainty, rows)
+        errors, scale, dof, differs, is_far = programs.run(_uncertainty, rows)
     if is_concrete(errors.covariance):
         _tell_of_mismatch(differs, is_far, shape, taken)
-    return errors, scale
+    return errors, scale, dof
 
 
 def _check_size(x: Any, count: int, max_bytes: float) -> None:
@@ -193,14 +219,14 @@ def _parted(args: tuple[Any, ...], args_axes: Any, shape: tuple[int, ...]) -> tu
     return args, rows[1:]
 
 
-def _uncertainty(settings: tuple[Function, Any, Result, bool], args: Any, rows: list[Array]) -> Any:
-    function, constraints, result, is_absolute = settings
+def _uncertainty(settings: tuple[Any, ...], args: Any, rows: list[Array]) -> Any:
+    function, constraints, l1, result, is_absolute = settings
     if result.status.ndim:
         arrays, skeleton = split(result)
 
         def each(own: tuple[list[Array], list[Array]]) -> Any:
             return _uncertainty(
-                (function, constraints, skeleton.fill(own[0]), is_absolute), args, own[1]
+                (function, constraints, l1, skeleton.fill(own[0]), is_absolute), args, own[1]
             )
 
         return lax.map(each, (arrays, rows), batch_size=_BATCH)
@@ -208,14 +234,18 @@ def _uncertainty(settings: tuple[Function, Any, Result, bool], args: Any, rows: 
     objective = Objective(function, layout, args := fill_marks(args, rows))
     point = objective.evaluate(layout.ravel(result.x))
     limited = Limited.read(constraints, layout, args, False)
-    spread, ties = restrained_spread(objective, limited, None, point, result)
+    weights = None if l1 is None else layout.spread("l1", l1, 0.0)
+    spread, ties = restrained_spread(objective, limited, weights, point, result)
     result = dataclasses.replace(result, _ties=ties)
-    scale = jnp.ones((), layout.dtype)
+    scale, dof = jnp.ones((), layout.dtype), None
     if (terms := objective.terms(point.x)) is not None and not is_absolute:
         dof = terms.residuals.size - count_unfixed(result)
         scale = scatter(point.value.astype(layout.dtype), dof)
+    if weights is not None:
+        term, slopes = Orthant(weights, jnp.sign(point.x)).term(point.x)
+        point = point._replace(value=point.value + term, grad=point.grad + slopes)
     signs = _signs_of_mismatch(point, result, spread, scale, max(layout.eps, function.eps))
-    return Uncertainty.of(result, spread, scale), scale, *signs
+    return Uncertainty.of(result, spread, scale), scale, dof, *signs
 
 
 def _signs_of_mismatch(point: Point, result: Result, spread: Spread, scale: Any, eps: float) -> Any:
@@ -224,7 +254,7 @@ def _signs_of_mismatch(point: Point, result: Result, spread: Spread, scale: Any,
     # Values may differ in the second half of their digits, or by what that half of x's changes.
     reach = where(errors > 0, point.x / errors, 0)
     slack = eps**0.5 * abs(point.value) + eps * dot(reach, reach)
-    pulls = errors * point.grad
+    pulls = where(sides_of(result) == Side.FREE, errors * point.grad, 0)
     decrement = dot(pulls, project(spread.correlation, pulls))
     return result.success & (abs(point.value - result.fun) > slack), decrement > scale**2
 

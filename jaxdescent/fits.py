@@ -9,6 +9,7 @@ from jaxdescent.fitting.conventions import from_scipy
 from jaxdescent.options.options import Options
 from jaxdescent.problem.function import as_args
 from jaxdescent.problem.layout import prepare_start
+from jaxdescent.problem.precision import in_precision_of
 from jaxdescent.problem.squares import SumOfSquares
 from jaxdescent.result import Result
 from jaxdescent.run.dispatch import solve_one
@@ -29,13 +30,20 @@ def least_squares(
 
     As in SciPy's `least_squares`, a pair of sequences in `bounds` is `(lower, upper)`, and
     `kwargs` go to `residuals` and `jac`. A list of `args` is unpacked, unless `residuals` takes
-    it as one argument.
+    it as one argument. `jac` is the residuals' Jacobian, or "forward" as in `minimize`.
 
     Returns:
         A `Result`, with the `residuals` at `x`, and half their sum of squares as `cost`.
     """
-    x0 = prepare_start(x0)
-    jac, options = from_scipy(jac, options, is_array(x0))
+    problem = residuals, args, loss, f_scale, jac, kwargs, options
+    return in_precision_of(x0, lambda: _solve(prepare_start(x0), *problem))
+
+
+def _solve(
+    x0: Any, residuals: Any, args: Any, loss: Any, f_scale: Any, jac: Any, kwargs: Any, options: Any
+) -> Result:
+    is_minpack = isinstance(options.get("method"), str) and options["method"] == "lm"
+    jac, options = from_scipy(jac, options, is_array(x0), is_minpack)
     objective = SumOfSquares(residuals, loss, f_scale, jac)
     last = (dict(kwargs),) if kwargs else ()
     if last:

@@ -15,6 +15,8 @@ from jaxdescent.compiler.programs import Programs
 from jaxdescent.problem.function import Recipe
 from jaxdescent.problem.layout import Layout, prepare_start
 from jaxdescent.problem.objective import Function, Objective
+from jaxdescent.problem.precision import in_precision_of
+from jaxdescent.problem.starts import as_meant
 
 _MOST_VARIABLES = 200
 _RANDOM_DIRECTIONS = 20
@@ -55,9 +57,13 @@ def check_gradient(
     """
     if rtol is not None:
         check_positive("rtol", rtol)
-    x = prepare_start(x, "x")
-    function, args = Recipe.read(fun, jac, has_aux).trace(x, args)
-    with Programs(fun, (function, x), args) as programs:
+    recipe = Recipe.read(fun, jac, has_aux)
+    return in_precision_of(x, lambda: _check(recipe, prepare_start(x, "x"), args, rtol))
+
+
+def _check(recipe: Recipe, x: Any, args: Any, rtol: float | None) -> GradientCheck:
+    function, args = recipe.trace(x := as_meant(recipe, x, args), args)
+    with Programs(recipe.fun, (function, x), args) as programs:
         *arrays, eps = programs.run(_sample)
     value, claimed, steps, ahead, behind = (np.asarray(array, float) for array in arrays)
     if not (np.isfinite(value) and np.all(np.isfinite(claimed))):

@@ -11,13 +11,17 @@ from jax.core import Tracer
 from jax.sharding import Mesh
 
 from jaxdescent.common import checks
+from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.skeleton import is_array
+from jaxdescent.fitting.columns import namespace
 from jaxdescent.options.options import Options, read_count, read_lengths
 from jaxdescent.options.spellings import put
 from jaxdescent.outer.walk import Walk
+from jaxdescent.problem.function import Recipe
 from jaxdescent.problem.layout import working_dtype
+from jaxdescent.problem.precision import in_precision_of
 from jaxdescent.run.dispatch import solve_many
-from jaxdescent.run.job import prepare_starts
+from jaxdescent.run.job import part_inputs, prepare_starts, types_of
 from jaxdescent.storage.archive import FilePath
 from jaxdescent.sweep.sweep import Sweep
 
@@ -50,7 +54,8 @@ def basinhopping(
     each local solve.
 
     Args:
-        key: A JAX random key. The same key gives the same answers.
+        starts: A row for each walker, or a list of starts. A vector that `fun` takes is one.
+        key: A JAX random key. The same key gives the same answers. An eager call needs none.
         niter: The most hops of each walker.
         T: A minimum that is higher by ΔE is accepted with the chance exp(−ΔE/T).
         stepsize: The most that a hop moves each variable, at first. It then adapts. A number or
@@ -75,41 +80,70 @@ def basinhopping(
     if take_step is not None:
         checks.check_function("take_step", take_step, "a function of (key, x)")
     args, key, options = _from_scipy(args, key, options)
-    starts, checked = prepare_starts(starts), Options.read(fun, **options)
-    is_vector = is_array(starts) and starts.ndim == 1 and len(starts) > 1
-    if is_vector and args_axes is None and checked.function.accepts(starts, args):
-        checks.warn(
-            f"starts is a vector, so it means {len(starts)} walkers of one variable each, though "
-            "fun also takes it whole. For one walker, as in SciPy, write [x0]. For walkers of one "
-            "variable without this warning, give starts the shape (n, 1)."
+    if key is None and is_eager():
+        key = jax.random.key(0)
+
+    def walk_from(starts: Any) -> Walk:
+        def as_data(number: Any) -> Any:
+            is_ready = number is None or isinstance(number, Tracer)
+            return number if is_ready else working_dtype(starts)(number)
+
+        lengths = read_lengths("stepsize", stepsize, starts, _STEPSIZE)
+        if not all(isinstance(s, Tracer) or s is None or np.all(np.isfinite(s)) for s in lengths):
+            raise ValueError(f"stepsize must be finite; got {stepsize!r}.")
+        return Walk(
+            _read_key(key),
+            read_count("niter", niter, least=0),
+            as_data(T),
+            lengths,
+            take_step,
+            as_data(target),
+            checks.static_count("With history, niter", niter, 0) + 1 if history else 0,
+            history != "values",
         )
 
-    def as_data(number: Any) -> Any:
-        is_ready = number is None or isinstance(number, Tracer)
-        return number if is_ready else working_dtype(starts)(number)
+    def solve() -> Sweep:
+        checked, given = Options.read(fun, **options), prepare_starts(starts)
+        walkers = None if args_axes is not None else _as_walkers(checked.function, given, args)
+        return solve_many(
+            checked,
+            given if walkers is None else walkers,
+            args,
+            args_axes=args_axes,
+            mesh=mesh,
+            workers=workers,
+            checkpoint=checkpoint,
+            outer=walk_from,
+            otherwise=None if walkers is None else given,
+        )
 
-    walk = Walk(
-        _read_key(key),
-        read_count("niter", niter, least=0),
-        as_data(T),
-        read_lengths("stepsize", stepsize, starts, _STEPSIZE),
-        take_step,
-        as_data(target),
-        checks.static_count("With history, niter", niter, 0) + 1 if history else 0,
-        history != "values",
-    )
-    if not all(isinstance(s, Tracer) or s is None or np.all(np.isfinite(s)) for s in walk.stepsize):
-        raise ValueError(f"stepsize must be finite; got {stepsize!r}.")
-    return solve_many(
-        checked,
-        starts,
-        args,
-        args_axes=args_axes,
-        mesh=mesh,
-        workers=workers,
-        checkpoint=checkpoint,
-        outer=walk,
-    )
+    return in_precision_of(starts, solve)
+
+
+def _as_walkers(recipe: Recipe, given: Any, args: Any) -> Any:
+    """Rows for a list of whole starts, or for SciPy's bare vector. None if `given` has them."""
+    if is_array(given):
+        is_whole = given.ndim == 1 and len(given) > 1 and recipe.accepts(given, args)
+        return given[None] if is_whole else None
+    if type(given) not in (list, tuple) or len({str(_shapes(each)) for each in given}) > 1:
+        return None
+    is_lone = len(given) == 1 and all(np.ndim(leaf) <= 1 for leaf in jax.tree.leaves(given))
+    if (not is_lone and _has_rows(recipe, given, args)) or not recipe.accepts(given[0], args):
+        return None
+    xp = namespace(given)
+    return jax.tree.map(lambda *each: xp.stack(each) if is_array(each[0]) else each[0], *given)
+
+
+def _shapes(tree: Any) -> Any:
+    return jax.tree.map(np.shape, tree)
+
+
+def _has_rows(recipe: Recipe, starts: Any, args: Any) -> bool:
+    """Whether `starts` could be one pytree, with a row of each leaf for each walker."""
+    try:
+        return recipe.accepts(types_of(part_inputs(starts, (), None)[0]), args)
+    except ValueError:
+        return False
 
 
 def _from_scipy(args: Any, key: Any, options: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:

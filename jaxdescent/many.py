@@ -6,6 +6,7 @@ from typing import Any
 from jax.sharding import Mesh
 
 from jaxdescent.options.options import Options
+from jaxdescent.problem.precision import in_precision_of
 from jaxdescent.run.dispatch import solve_many
 from jaxdescent.storage.archive import FilePath
 from jaxdescent.sweep.sweep import Sweep
@@ -47,13 +48,10 @@ def multistart(
         Interrupted: On Ctrl-C in an eager call on one host, with the sweep so far.
         ValueError: If `checkpoint` is of other starts, data, options or another objective.
     """
-    return solve_many(
-        Options.read(fun, **options),
-        starts,
-        args,
-        args_axes=args_axes,
-        mesh=mesh,
-        lanes=lanes,
-        workers=workers,
-        checkpoint=checkpoint,
-    )
+    of_sweep = {"mesh": mesh, "lanes": lanes, "workers": workers, "checkpoint": checkpoint}
+
+    def solve() -> Sweep:
+        checked = Options.read(fun, **options)
+        return solve_many(checked, starts, args, args_axes=args_axes, **of_sweep)
+
+    return in_precision_of(starts, solve)

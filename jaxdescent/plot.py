@@ -5,17 +5,20 @@ or a sweep.
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdescent.compiler.tracing import trace
 from jaxdescent.fitting.columns import columns, on_host
 from jaxdescent.fitting.drawing import drawing
 from jaxdescent.fitting.fit import Fit
 from jaxdescent.problem.function import as_args
 from jaxdescent.problem.layout import is_inexact
+from jaxdescent.problem.precision import in_precision_of
 from jaxdescent.result import Result, Side
 from jaxdescent.run.job import prepare_starts
 from jaxdescent.sweep.minima import Minima
@@ -168,7 +171,7 @@ def basins(
 
 
 def fit(fit: Fit, ax: Axes | None = None, *, row: Any = None) -> Axes:
-    """The data with their error bars, the curve with its one-sigma band, and the residuals below.
+    """The data with their error bars, the curve with its 68% band, and the residuals below.
 
     `fit` is from `curve_fit`, with one real predictor. `row` picks one fit of a batch.
     """
@@ -184,7 +187,7 @@ def fit(fit: Fit, ax: Axes | None = None, *, row: Any = None) -> Axes:
     ax.errorbar(*points[:3], label="data", **dots)
     ax.plot(curve.x, curve.y, "C3", label="fit", zorder=3)
     band: dict[str, Any] = {"color": "C3", "alpha": 0.25, "linewidth": 0, "zorder": 2.5}
-    ax.fill_between(curve.x, curve.y - curve.error, curve.y + curve.error, label="±1σ", **band)
+    ax.fill_between(curve.x, curve.y - curve.error, curve.y + curve.error, label="68% band", **band)
     below.errorbar(points.x, points.y - points.model, points.error, **dots)
     below.axhline(0, color="C3", linewidth=1)
     below.fill_between(curve.x, -curve.error, curve.error, **band)
@@ -406,8 +409,10 @@ def _evaluate(
         return output[0] if isinstance(output, tuple) else output  # With has_aux or jac=True.
 
     # In batches, since an objective over a data set needs memory for each point.
-    heights = jax.lax.map(height, jnp.asarray(points), batch_size=_CONTOUR_POINTS)
-    return np.asarray(heights, float).ravel()
+    def heights() -> Any:
+        return trace(partial(jax.lax.map, height, batch_size=_CONTOUR_POINTS), points)(points)
+
+    return np.asarray(in_precision_of(track, heights), float).ravel()
 
 
 def _extent(points: np.ndarray, margin: float) -> tuple[np.ndarray, np.ndarray]:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from jax import Array
 
 from jaxdescent.options.options import DEFAULT_MAX_BYTES, Options
+from jaxdescent.problem.precision import in_precision_of
 from jaxdescent.result import Result
 from jaxdescent.run.dispatch import solve_one
 
@@ -49,7 +51,8 @@ def minimize(
 
     Args:
         fun: Returns a real scalar, or `(scalar, aux)` with `has_aux`.
-        x0: An array or any pytree. Its floating and complex arrays are optimised.
+        x0: An array or any pytree. Its floating and complex arrays are optimised. In an eager
+            call, Python numbers and NumPy's float64 give float64 results in NumPy.
         args: Further arguments of `fun`. New values do not recompile.
         method: A `Method`, a name ("steepest", "cg", "bfgs", "lbfgs", "newton", "newton-cg",
             "lm"), an optax transformation, or None to choose by the objective and its size.
@@ -80,7 +83,7 @@ def minimize(
         linear_solver: `solver(matvec, b)`, to replace the solve in derivatives.
         max_bytes: The most memory for a dense matrix or a history.
         compiler: "native" or "xla". None takes the first for an eager call on a small problem.
-        tol: SciPy's name for `gtol`.
+        tol: As in SciPy: `gtol`, or for Newton-CG `xatol`.
         options: SciPy's dictionary, such as `{"maxiter": 99, "ftol": 1e-9}`.
         **others: Any other keyword raises an error that says what to write instead.
 
@@ -90,7 +93,8 @@ def minimize(
     Raises:
         Interrupted: On Ctrl-C in an eager call, with the result so far.
     """
-    checked = Options.read(
+    read = partial(
+        Options.read,
         fun,
         method=method,
         bounds=bounds,
@@ -118,4 +122,4 @@ def minimize(
         options=options,
         **others,
     )
-    return solve_one(checked, x0, args)
+    return in_precision_of(x0, lambda: solve_one(read(), x0, args))

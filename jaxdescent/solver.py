@@ -24,6 +24,7 @@ from jaxdescent.options.limits import Limits
 from jaxdescent.options.options import Options
 from jaxdescent.problem.bounds import reduced_gradient
 from jaxdescent.problem.layout import Layout, prepare_start
+from jaxdescent.problem.starts import warn_of_integers
 from jaxdescent.result import Result
 from jaxdescent.run.capacity import check_capacity
 from jaxdescent.run.choice import refusal
@@ -48,7 +49,7 @@ class Solver:
 
     def init(self, x0: Any, args: Any = ()) -> SolverState:
         """Evaluate the objective at `x0`."""
-        x0 = prepare_start(x0)
+        warn_of_integers(x0 := prepare_start(x0))
         options, args = self._options.for_start(x0).traced(x0, args)
         with Programs(self._fun, (options, x0), args) as programs:
             return programs.run(_init)

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxdescent.problems import PROBLEMS, Problem
@@ -44,6 +43,8 @@ def read_task(arguments: argparse.Namespace) -> Task:
         problem = _built_in(name, size, x0)
     if x0:
         problem = problem._replace(x0=to_vector("--x0", x0, problem.x0.size))
+    if arguments.float32:
+        problem = problem._replace(x0=problem.x0.astype(np.float32))
     names = "gtol", "gtol_norm", "frtol", "maxiter", "maxfev", "progress", "lanes"
     given = {key: getattr(arguments, key, None) for key in names}
     options = {key: value for key, value in given.items() if value is not None}
@@ -92,21 +93,7 @@ def _from_file(name: str, size: int | None) -> Problem:
     fun = _load_function(name)
     if size is None:
         raise ValueError(f"{name} needs --x0 or --size, to say how many variables it takes.")
-    if _reads_past_the_end(fun, size):
-        warning = f"{name} reads past the end of an array. Has it more than {size} variables?"
-        print(f"jaxdescent: warning: {warning}", file=sys.stderr)
     return Problem(fun, np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf), None, None)
-
-
-def _reads_past_the_end(fun: Callable[..., Any], size: int) -> bool:
-    """JAX clamps an index that is out of range, which silently changes the problem."""
-    from jax.experimental import checkify  # Slow to import.
-
-    try:
-        error, _ = jax.jit(checkify.checkify(fun, checkify.index_checks))(np.zeros(size))
-    except Exception:  # The solve will report it, with better advice.
-        return False
-    return error.get() is not None
 
 
 def _load_function(name: str) -> Callable[..., Any]:

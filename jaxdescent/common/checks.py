@@ -17,6 +17,10 @@ class Hint(str):
     """A note on an exception that says what the user should change."""
 
 
+class TooLarge(ValueError):
+    """A call would need more memory than `max_bytes` allows."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """At the line of the user's own that led here."""
     frame, level = sys._getframe(), 1
@@ -78,7 +82,7 @@ def check_max_bytes(max_bytes: Any) -> None:
 
 def check_bytes(subject: str, needed: float, max_bytes: float, remedy: str) -> None:
     if needed > max_bytes:
-        raise ValueError(
+        raise TooLarge(
             f"{subject} needs {_in_words(needed)}, and max_bytes allows {_in_words(max_bytes)}. "
             f"{remedy}, or raise max_bytes."
         )

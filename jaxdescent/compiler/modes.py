@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.compiler.jaxprs import equations, without_reverse_rules
+from jaxdescent.compiler.jaxprs import bodies, equations, without_reverse_rules
 from jaxdescent.compiler.tracing import Computation, trace
 
 _REFUSALS = Exception
@@ -44,6 +44,15 @@ class Modes(NamedTuple):
 
 def _is_plain(jaxpr: Any) -> bool:
     return _OBSTACLES.isdisjoint(eqn.primitive.name for eqn in equations(jaxpr))
+
+
+def has_bare_loop(jaxpr: Any) -> bool:
+    """Whether it holds a `while_loop` that no reverse rule encloses."""
+    return any(
+        eqn.primitive.name == "while" or any(map(has_bare_loop, bodies(eqn)))
+        for eqn in jaxpr.eqns
+        if eqn.primitive.name != "custom_vjp_call"
+    )
 
 
 def forward_differentiable(function: Callable[..., Any], *inputs: Any) -> Any:

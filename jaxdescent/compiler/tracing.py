@@ -14,6 +14,7 @@ from jaxdescent.compiler.fingerprint import CALLBACKS, Fingerprint, fingerprint_
 from jaxdescent.compiler.jaxprs import equations, rewrite, without_constants
 from jaxdescent.compiler.settings import is_eager, is_jit_disabled
 from jaxdescent.compiler.skeleton import Skeleton, split
+from jaxdescent.compiler.widening import is_widened, trace_apart
 
 _JITTED: Any = type(jax.jit(abs))
 _known: weakref.WeakKeyDictionary[Any, tuple[Any, dict[Any, Any]]] = weakref.WeakKeyDictionary()
@@ -83,10 +84,14 @@ def trace(function: Callable[..., Any], *args: Any, data: Sequence[Any] = ()) ->
         outputs.append(output)
         return results
 
-    jaxpr = jax.make_jaxpr(flat)(*arrays, *data)
-    # While JAX's own copy of a NumPy array is alive, it hides later edits of the original.
-    captured = [np.array(c) if isinstance(c, np.ndarray) else c for c in jaxpr.consts]
-    return Traced(Computation(without_constants(jaxpr), outputs[0]), captured)
+    def capture(jaxpr: Any) -> Traced:
+        # While JAX's own copy of a NumPy array is alive, it hides later edits of the original.
+        captured = [np.array(c) if isinstance(c, np.ndarray) else c for c in jaxpr.consts]
+        return Traced(Computation(without_constants(jaxpr), outputs[-1]), captured)
+
+    if is_widened() and is_eager():
+        return trace_apart(flat, (*arrays, *data), capture)
+    return capture(jax.make_jaxpr(flat)(*arrays, *data))
 
 
 def known_trace(function: Any, *args: Any) -> dict[Any, Any] | None:

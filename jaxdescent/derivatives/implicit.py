@@ -83,16 +83,46 @@ def stationary_point(
         dx = -solve_symmetric(hessian, jnp.where(free & sound, direct.grad, 0), linear_solver)
         dx = dx if d_held is None else dx + d_held
         total = push(at, x, theta, dx, d_theta)
-        return point, jax.tree.map(
-            lambda leaf, d: (
-                mask(d) if is_inexact(leaf) and leaf.size else zero_from_primal(leaf, True)
-            ),
-            point,
-            Point(dx, direct.value, *total[2:]),
-        )
+        causes = [tangents[0][i] for i in moving] + list(filter(_is_live, tangents[1] or ()))
+        unknown = _nan_unless_zero(_mixture(causes, x.dtype), sound, jnp.isfinite(point.value))
+
+        def tangent(leaf: Any, d: Any) -> Any:
+            if not (is_inexact(leaf) and leaf.size):
+                return zero_from_primal(leaf, True)
+            return jnp.where(sound, d, _weights(leaf) * unknown.astype(leaf.dtype))
+
+        return point, jax.tree.map(tangent, point, Point(dx, direct.value, *total[2:]))
 
     solution.defjvp(solution_jvp, symbolic_zeros=True)
     return solution(captured, box, point, sound)
+
+
+def _nan_unless_zero(change: Array, sound: Array, is_finite: Array) -> Array:
+    """A failed run's derivative is NaN, but what does not use the run must not get 0·NaN.
+
+    This is its own transpose, so reverse mode gives NaN only if the run's cotangent is not 0. A
+    loss that masks a run whose value is not finite can make NaN of that 0, so there NaN is 0.
+    """
+
+    def spoil(_: Any, change: Array) -> Array:
+        is_used = (change != 0) & (is_finite | ~jnp.isnan(change))
+        return jnp.where(is_used & ~sound, jnp.nan, jnp.zeros_like(change))
+
+    return lax.custom_linear_solve(lambda change: change, change, spoil, symmetric=True)
+
+
+def _mixture(changes: list[Array], dtype: Any) -> Array:
+    sums = (jnp.sum(_weights(change) * change).real.astype(dtype) for change in changes)
+    return sum((total * (2 + place) ** 0.5 for place, total in enumerate(sums)), dtype.type(0))
+
+
+def _weights(like: Array) -> Array:
+    """They differ from element to element, so that no difference of two cancels."""
+    dtype = jnp.finfo(like.dtype).dtype
+    places = sum(
+        lax.broadcasted_iota(dtype, like.shape, axis) / (axis + 1.5) for axis in range(like.ndim)
+    )
+    return jnp.sqrt(jnp.asarray(places + 1, dtype)).astype(like.dtype)
 
 
 def _is_live(tangent: Any) -> bool:

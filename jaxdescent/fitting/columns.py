@@ -10,6 +10,7 @@ from jax.core import Tracer
 
 from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.problem.layout import is_inexact
+from jaxdescent.problem.precision import in_numpy
 
 
 def namespace(*trees: Any) -> Any:
@@ -34,6 +35,8 @@ def on_host(tree: Any) -> Any:
 
 def on_device(tree: Any, like: Any) -> Any:
     """The way back, to where the array `like` is."""
+    if _is_numpy(like):
+        return in_numpy(tree)
     is_placed = not isinstance(like, Tracer) and getattr(like, "committed", False)
     place = like.sharding if is_placed and len(like.sharding.device_set) == 1 else None
     return jax.tree.map(lambda leaf: jax.device_put(leaf, place) if _is_numpy(leaf) else leaf, tree)

@@ -14,9 +14,21 @@ from jaxdescent.problem.layout import is_number_list
 _DIFFERENCES = ("2-point", "3-point", "cs")
 
 
-def from_scipy(jac: Any, options: dict[str, Any], is_vector: bool) -> tuple[Any, dict[str, Any]]:
-    """`is_vector` says whether the parameters are one array. `Options` reads the rest."""
+def from_scipy(
+    jac: Any, options: dict[str, Any], is_vector: bool, is_minpack: bool
+) -> tuple[Any, dict[str, Any]]:
+    """Give the residuals' Jacobian or None, and the options for `Options` to read.
+
+    `is_vector` says whether the parameters are one array, and `is_minpack` whether SciPy would
+    use MINPACK. Its `gtol` is a cosine, which no unit affects, so the default test stands for it.
+    """
     options = dict(options)
+    if is_minpack and any(options.get(name) is not None for name in ("gtol", "tol")):
+        options[spellings.MEANT] = {"gtol": None}
+    if isinstance(jac, str) and jac == "forward":
+        options["jac"], jac = jac, None
+    if type(options.get("maxfev")) is int and options["maxfev"] == 0:  # MINPACK's default.
+        options["maxfev"] = None
     if isinstance(method := options.get("method"), str) and method in ("trf", "dogbox"):
         options["method"] = "lm"
     for name in ("ftol", "xtol"):

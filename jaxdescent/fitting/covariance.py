@@ -51,7 +51,8 @@ class Uncertainty:
         errors = xp.where(success[..., None], errors, np.nan)
         correlation = xp.where(success[..., None, None], correlation, np.nan)
         covariance = xp.where(correlation == 0, 0, correlation * _pairs(errors))
-        errors = xp.where(sides_of(result, xp) >= Side.LOWER, np.nan, errors)
+        is_held = (sides_of(result, xp) >= Side.LOWER) & (spread.errors == 0)
+        errors = xp.where(is_held, np.nan, errors)
         is_diagonal = np.eye(errors.shape[-1], dtype=bool)[(None,) * success.ndim]
         covariance = xp.where(is_diagonal, errors[..., None] ** 2, covariance)
         is_known = xp.diagonal(correlation, 0, -2, -1) > 0
@@ -99,11 +100,21 @@ class Spread(NamedTuple):
     def at(
         cls, objective: Objective, point: Point, result: Result, is_robust: bool = True
     ) -> "Spread":
-        """If a loss `is_robust`, the steps gave outliers more weight than the errors may."""
-        free = sides_of(result) == Side.FREE
+        """If a loss `is_robust`, the steps gave outliers more weight than the errors may.
+
+        A bound does not make a parameter known, so one that is on it counts as free.
+        """
+        free = sides_of(result) != Side.FIXED
         terms = jax.eval_shape(objective.terms, point.x)
         if terms is None:
-            inverse, units, is_open = _of_hessian(objective, point, free)
+            inside = sides_of(result) == Side.FREE
+            found = _of_hessian(objective, point, free, inside)
+            if result._sides is not None:
+                # Beside a bound, H need not be finite or convex. The bound must then hold.
+                is_sound = jnp.all(jnp.isfinite(found[0]))
+                held = partial(_of_hessian, objective, point, inside, inside)
+                found, free = rarely(~is_sound, held, found), where(is_sound, free, inside)
+            inverse, units, is_open = found
         else:
             is_known = point.factor is not None and (terms.weights is None or not is_robust)
             factor: Any = point.factor if is_known else objective.factor(point.x)
@@ -135,7 +146,10 @@ def _of_factor(factor: Factor, free: Array, is_wanted: Array) -> tuple[Array, Ar
     return inverse, ratio(1.0, norms), jnp.any(is_involved, axis=0) | ~factor.is_independent
 
 
-def _of_hessian(objective: Objective, point: Point, free: Array) -> tuple[Array, Array, Array]:
+def _of_hessian(
+    objective: Objective, point: Point, free: Array, inside: Array
+) -> tuple[Array, Array, Array]:
+    """The same from H. The gradient is to be 0 where x is `inside` its bounds."""
     identity, eps = jnp.eye(free.size, dtype=point.x.dtype), objective.layout.eps
 
     def hessian(x: Array) -> Array:
@@ -145,10 +159,10 @@ def _of_hessian(objective: Objective, point: Point, free: Array) -> tuple[Array,
     first = hessian(point.x)
     weights = ratio(1.0, jnp.sqrt(abs(diagonal(first))), 1.0)
     values, vectors = jnp.linalg.eigh(outer(weights, weights) * first)
-    vectors, slopes = vectors.T, weights * where(free, point.grad, 0)
+    vectors, slopes = vectors.T, weights * where(inside, point.grad, 0)
     # x is not exactly at the minimum. A curvature that is owed to that changes on the way there.
     clear = where(values > eps**0.5 * largest(values), values, 0)
-    step = -weights * combine(ratio(project(vectors, slopes), clear), vectors)
+    step = where(inside, -weights * combine(ratio(project(vectors, slopes), clear), vectors), 0)
     change = outer(weights, weights) * (hessian(objective.confine(point.x + step)) - first)
     doubt = 4 * abs(jnp.sum(combine(vectors, change) * vectors, axis=1))
     is_flat = abs(values) <= doubt + DOUBTFUL_ULPS * eps * largest(values)

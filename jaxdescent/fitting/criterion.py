@@ -55,13 +55,17 @@ class Criterion:
     def read(self, objective: SumOfSquares, options: dict[str, Any]) -> Options:
         """The checked options, with tolerances that suit `unit`."""
         checked = Options.read(objective, **options)
-        limits: Any = checked.limits
-        for name in ("gtol", "fatol") if self.unit != 1 else ():
+        checked = checked._replace(function=checked.function._replace(checks_args=False))
+        if self.unit == 1:
+            return checked
+        return checked._replace(
+            limits=self._in_unit(checked.limits),
+            stated_limits=checked.stated_limits and self._in_unit(checked.stated_limits),
+            l1=jax.tree.map(lambda weight: weight / self.unit / self.unit, checked.l1),
+        )
+
+    def _in_unit(self, limits: Any) -> Any:
+        for name in ("gtol", "fatol"):
             if (tolerance := getattr(limits, name)) is not None:
                 limits = limits._replace(**{name: np.float64(tolerance) / self.unit / self.unit})
-        if self.unit != 1:
-            l1 = jax.tree.map(lambda weight: weight / self.unit / self.unit, checked.l1)
-            checked = checked._replace(l1=l1)
-        return checked._replace(
-            function=checked.function._replace(checks_args=False), limits=limits
-        )
+        return limits

@@ -14,8 +14,10 @@ from jaxdescent.common.checks import check_function
 from jaxdescent.common.vectors import where
 from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.compiler.tracing import trace
+from jaxdescent.compiler.widening import is_widened
 from jaxdescent.fitting.arrays import as_numbers, read_predictors
 from jaxdescent.fitting.data import Data
+from jaxdescent.problem.layout import is_inexact
 
 _HUGE = float(np.finfo(np.float32).max) ** 0.5
 """In float32, the square of a larger number overflows."""
@@ -36,8 +38,6 @@ class Curve:
     def means_and_counts(self, parameters: Any, data: Data) -> tuple[Array, Array]:
         """Both are 0 at an omitted point."""
         means = jnp.broadcast_to(self._at(parameters, data), data.y.shape)
-        if jnp.iscomplexobj(means):
-            raise ValueError('With likelihood="poisson", the model must give real numbers.')
         return data.weigh(means), self._failing_if_few(data.weigh(data.y), data)
 
     def _at(self, parameters: Any, data: Data) -> Array:
@@ -49,6 +49,11 @@ class Curve:
                 f"{values.shape} where ydata has {data.y.shape}."
                 + " For a fit to each row, pass batch=True."
                 * is_stack
+            )
+        if jnp.iscomplexobj(values) and not jnp.iscomplexobj(data.y):
+            raise ValueError(
+                "The model gives complex numbers, but ydata is real. Return the part that was "
+                "measured, such as .real or abs(), or pass ydata as complex numbers."
             )
         return values.reshape(()) if values.size == 1 else values
 
@@ -89,11 +94,18 @@ def predictors_for(model: Callable[..., Any], xdata: Any, guess: Any, batch: fro
         return True
 
     floats = read_predictors(xdata)
+    if is_widened():  # What the model computes from its predictors alone is to be in float64 too.
+        floats = jax.tree.map(_in_64_bits, floats)
     kinds = (getattr(getattr(a, "dtype", None), "kind", "O") for a in jax.tree.leaves(xdata))
     if all(kind in "fc" for kind in kinds) or suits(floats):
         return floats
     mixed = read_predictors(xdata, keeps_integers=True)
     return mixed if suits(mixed) else floats
+
+
+def _in_64_bits(leaf: Any) -> Any:
+    is_narrow = is_inexact(leaf) and jnp.finfo(leaf.dtype).bits < 64
+    return np.asarray(leaf, complex if jnp.iscomplexobj(leaf) else float) if is_narrow else leaf
 
 
 def first_row(x: Any, guess: Any, batch: frozenset[str]) -> tuple[Any, ...]:
@@ -134,11 +146,17 @@ def read_guess(model: Callable[..., Any], p0: Any, bounds: Any, rows: int) -> An
         guess: Any = {name: as_numbers(f"p0[{name!r}]", value) for name, value in p0.items()}
     else:
         guess = as_numbers("p0", p0)
+        if rows and guess.ndim == 1 and len(parameter_names(model) or ()) == len(guess) > 1:
+            raise ValueError(
+                f"batch names p0, so it must have a row for each fit; got shape {guess.shape}. "
+                'For one guess that all fits share, leave "p0" out of batch.'
+            )
         guess = guess[..., None] if guess.ndim == rows else guess
         if guess.ndim != rows + 1:
             hint = ' For a row for each fit, name "p0" in batch.' * (not rows)
             raise ValueError(
-                f"p0 must have a number for each parameter; got shape {guess.shape}.{hint}"
+                f"p0 must have a number for each parameter{' of each fit' * rows}; got shape "
+                f"{guess.shape}.{hint}"
             )
     if (
         not all(isinstance(a, jax.Array) or np.isfinite(a).all() for a in jax.tree.leaves(guess))
@@ -159,7 +177,8 @@ def _check_signature(model: Callable[..., Any], guess: Any) -> None:
             0, *range(guess.shape[-1])
         )
     except TypeError as error:
-        raise ValueError(f"p0 does not suit model{signature}: {error}.") from None
+        given = list(guess) if isinstance(guess, dict) else f"shape {guess.shape}"
+        raise ValueError(f"p0 does not suit model{signature}: {error}. It has {given}.") from None
 
 
 def _inside(size: int, bounds: Any) -> np.ndarray:

@@ -83,6 +83,13 @@ class Data(NamedTuple):
         return Data(*(part if axis is None else jax.tree.map(pick, part) for part, axis in pairs))
 
 
+class Omission(NamedTuple):
+    is_present: Any
+    """Which points hold no NaN."""
+    has_predictors: Any
+    """Which hold none in `xdata`, or None for all. The others have been given stand-ins."""
+
+
 def _largest(array: Any, axis: int | None) -> Any:
     """In each row, without a copy of a large real array."""
     xp = namespace(array)
@@ -109,8 +116,8 @@ def read_batch(batch: Any) -> frozenset[str]:
 
 def read_data(
     x: Any, ydata: Any, sigma: Any, nan_policy: Any, batch: frozenset[str]
-) -> tuple[Data, Data, Any]:
-    """The data; for each field its batch axis, 0 or None; and which points hold no NaN, or None."""
+) -> tuple[Data, Data, "Omission | None"]:
+    """The data; for each field its batch axis, 0 or None; and the points that hold NaN."""
     check_choice("nan_policy", nan_policy, ("raise", "omit", None))
     y = as_numbers("ydata", ydata)
     x_rows, y_rows, sigma_rows = (int(name in batch) for name in ("xdata", "ydata", "sigma"))
@@ -132,9 +139,11 @@ def read_data(
         gaps.append(xp.isnan(y))
         y = xp.where(gaps[-1], 0, y)
     leaves, structure = jax.tree.flatten(x)
+    gaps_of_y = len(gaps)
     for i, leaf in enumerate(leaves):
         if is_array(leaf) and _has_gaps("xdata", leaf, omits):
             leaves[i] = _fill_gaps(xp, leaf, shape, x_rows, gaps)
+    has_predictors = _outside(xp, gaps[gaps_of_y:], shape)
     has_errors, is_traced = sigma is not None and not is_matrix, isinstance(sigma, Tracer)
     if omits and has_errors and (is_traced or np.isnan(sigma).any()):
         gaps.append(xp.isnan(sigma))
@@ -162,7 +171,7 @@ def read_data(
         for rows in (x_rows, y_rows, sigma_rows, sigma_rows, kept_rows, kept_rows)
     )
     data = Data(jax.tree.unflatten(structure, leaves), y, weights, whitener, kept, count)
-    return data, Data(*axes), is_present
+    return data, Data(*axes), None if is_present is None else Omission(is_present, has_predictors)
 
 
 def _outside(xp: Any, gaps: list[Any], shape: tuple[int, ...]) -> Any:

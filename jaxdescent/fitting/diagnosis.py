@@ -1,6 +1,7 @@
 """Why the data do not determine some parameters of one fit."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxdescent.common.checks import warn
 from jaxdescent.fitting.columns import columns, on_host
+from jaxdescent.problem.precision import in_precision_of
+from jaxdescent.result import Side
+from jaxdescent.status import Status
 
 MOST_NAMED = 8
 _NUDGE = 0.01
@@ -22,6 +26,24 @@ def warn_of_errors(message: str) -> None:
     warn(message, OptimizeWarning)
 
 
+def differs(now: Any, fitted: Any, size: Any) -> Any:
+    """Whether two values of half of χ² differ beyond the round-off of data of that `size`.
+
+    An inner solver may make the second half of the digits differ from one compiler to the other.
+    """
+    blur = _ROUNDING_ULPS * float(np.finfo(now.dtype).eps) * size
+    slack = float(np.finfo(now.dtype).eps) ** 0.5 * abs(fitted) + blur * (abs(fitted) ** 0.5 + blur)
+    return ~(abs(now - fitted) <= _ROUNDING_ULPS * slack)
+
+
+def check_unchanged(has_changed: Any) -> None:
+    if has_changed:
+        raise ValueError(
+            "The model has changed since it was fitted, as when a variable that it reads has a new "
+            "value: it no longer gives this fit's χ². Restore that, or fit again."
+        )
+
+
 def listed(names: Sequence[str], count: int | None = None) -> str:
     more = (len(names) if count is None else count) - len(shown := names[:MOST_NAMED])
     return ", ".join(shown) + f" and {more:,} more" * (more > 0)
@@ -29,20 +51,23 @@ def listed(names: Sequence[str], count: int | None = None) -> str:
 
 def diagnose(fit: Any, guess: Any = None) -> str | None:
     """Those parameters, the likely cause and its cure; or None if all is well."""
-    fit = on_host(fit)
+    fit, as_given = on_host(fit), fit.result.x
     values, errors = (columns(tree) for tree in (fit.result.x, fit.stderr))
     is_open, start = np.isinf(errors), values if guess is None else columns(guess)
     sizes = np.maximum(abs(values), abs(start))
     # An error that dwarfs its parameter is as suspect. But a value alone may be near 0 by chance.
     is_vague = (abs(errors) * np.finfo(errors.dtype).eps ** 0.5 > sizes) & (guess is not None)
-    if not (is_open | is_vague).any() or not fit.result.success:
+    if fit.result.status == Status.PLATEAU:
+        is_vague = True if fit.result._sides is None else columns(fit.result._sides) == Side.FREE
+    elif not (is_open | is_vague).any() or not fit.result.success:
         return None
-    if fit.dof <= 0 and not fit._is_absolute:
+    elif fit.dof <= 0 and not fit._is_absolute:
         return (
             f"The errors of {_named(fit, is_open)} are infinite: with as many parameters as "
             "points, no scatter is left to set them. Add points, or pass absolute_sigma=True."
         )
-    is_inert = _inert(fit, is_open | is_vague, sizes, start == 0)
+    inert = partial(_inert, fit, is_open | is_vague, sizes, start == 0)
+    is_inert = np.asarray(in_precision_of(as_given, inert))
     parts = []
     if is_inert.any():
         is_at_start = guess is not None and np.allclose(values[is_inert], start[is_inert], atol=0)

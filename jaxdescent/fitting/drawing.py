@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxdescent.fitting.columns import on_host
 from jaxdescent.fitting.fit import Fit
+from jaxdescent.fitting.student import widening
 
 _CURVE_POINTS = 400
 _GAP, _NEIGHBOURS = 5, 3
@@ -22,9 +23,8 @@ class Series(NamedTuple):
 
 
 def drawing(fit: Fit) -> tuple[Series, Series]:
-    """The points that were fitted; and the curve, with NaN between its separate runs."""
-    fit = on_host(fit)
-    data = fit._data
+    """The points that were fitted; and the curve and its 68% band, with NaN between their runs."""
+    data = on_host(fit._data)
     if not fit.result.success:
         raise ValueError("This fit failed or was skipped, so it has no curve. Print it to see why.")
     if np.shape(data.x) != data.y.shape or data.y.ndim != 1 or np.iscomplexobj(data.y):
@@ -34,11 +34,13 @@ def drawing(fit: Fit) -> tuple[Series, Series]:
     kept = np.ones(len(data.y), bool) if data.kept is None else data.kept
     columns = np.broadcast_arrays(data.x, data.y, _errors(fit, own.y), own.y)
     points = Series(*(column[kept] for column in columns))
-    return points, _between_points(fit, own) or _at_points(own)
+    curve = _between_points(fit, own) or _at_points(own)
+    factor = 1 if fit._is_absolute else widening(1.0, np.asarray(fit.dof), np)
+    return points, curve._replace(error=factor * curve.error)
 
 
 def _errors(fit: Fit, means: np.ndarray) -> Any:
-    data = fit._data
+    data = on_host(fit._data)
     if fit._is_poisson:
         return np.sqrt(means)
     if data.whitener is not None:

@@ -13,6 +13,8 @@ import numpy as np
 from jaxdescent.common.checks import check_fraction
 
 MOST_ROUNDS = 30
+MOST_ATTEMPTS = 3
+"""From the minimum, and then from each of two starts past an obstacle."""
 _STIFFNESS = 16
 """A spring's, over that of a parabola that ends where it aims. So it rests near its aim, and still
 stretches enough for its force to be read in float32."""
@@ -24,7 +26,7 @@ _NEAR = 0.1
 """That step is believed only from a point whose z is within this share of the end's, or
 nearer if a stiffer spring blurs the slope."""
 _NARROW = 1e-3
-"""A bracket of this share of the distance is an end, even if the profile jumps there."""
+"""A bracket of this share of the distance is an end, unless the profile jumps there."""
 _GROWTH = 8
 """Of the distance in a round. Up to that many first distances it only doubles, lest it step over
 another valley."""
@@ -136,7 +138,8 @@ class Search(NamedTuple):
         is_close &= abs(rise - course.goal) <= 2 * _NEAR * course.goal * xp.sqrt(self.give)
         is_in_noise = has_converged & (abs(rise - course.goal) <= course.noise)
         is_narrow = new.outer - new.inner <= _NARROW * new.inner
-        is_found = is_close | is_in_noise | (is_narrow & new.is_bracket)
+        is_high = course.goal - new.inner_rise <= _LAST_STEP * course.goal + course.noise
+        is_found = is_close | is_in_noise | (is_narrow & new.is_bracket & is_high)
         found = xp.where(is_close, guess, xp.where(is_in_noise, distance, new.inner))
         is_level = is_inside & self._is_level(seen, course, xp)
 
@@ -164,6 +167,19 @@ class Search(NamedTuple):
         )
         is_sought = self.end == int(End.SOUGHT)
         return Search(*(xp.where(is_sought, a, b) for a, b in zip(new, self, strict=True)))
+
+    def reach(self, xp: Any) -> Any:
+        """How far the interval is known to go."""
+        return xp.where(self.end == int(End.FOUND), self.aim, self.inner)
+
+    def past_the_end(self, course: Course, xp: Any) -> "Search":
+        """New searches from just beyond these, for those that met something in their way."""
+        was_hard = (self.give < 1) | (self.failures > 0)
+        is_doubtful = ((self.end == int(End.FOUND)) & was_hard) | (self.end == int(End.LOST))
+        is_doubtful &= self.reach(xp) > 0
+        first = xp.where(is_doubtful, (1 + _LAST_STEP) * self.reach(xp), 1)
+        end = xp.where(is_doubtful, int(End.SOUGHT), xp.full_like(self.end, int(End.LOST)))
+        return Search.first(end, course._replace(first=first), xp)
 
     def _is_short(self, seen: Reading) -> Any:
         return seen.distance < (1 - _NEAR) * self.aim

@@ -5,6 +5,7 @@ import math
 import operator
 import pickle
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,11 +14,13 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxdescent.common.printing import is_concrete
+from jaxdescent.compiler.settings import is_eager
 from jaxdescent.fitting.columns import namespace, on_device, on_host
 from jaxdescent.fitting.covariance import count_unfixed, scatter
 from jaxdescent.fitting.criterion import Criterion
 from jaxdescent.fitting.curve import Curve
 from jaxdescent.fitting.data import SHARED, Data
+from jaxdescent.fitting.diagnosis import check_unchanged, differs
 from jaxdescent.fitting.ends import read_level
 from jaxdescent.fitting.interval import Interval
 from jaxdescent.fitting.prediction import predict
@@ -25,6 +28,7 @@ from jaxdescent.fitting.profile import profile
 from jaxdescent.fitting.report import report
 from jaxdescent.fitting.springs import Sweeps
 from jaxdescent.problem.function import Recipe
+from jaxdescent.problem.precision import in_precision_of
 from jaxdescent.result import Result
 
 _OF_EACH_FIT = "result covariance correlation stderr chisqr dof _cost _wanted".split()
@@ -50,7 +54,7 @@ class Fit:
     # The pickles of release 0.1.0 lack the rest, and so take these defaults.
     _criterion: Criterion = Criterion.of(False, 1.0, "linear", 1.0)
     _cost: Any = None
-    """`result.fun` in the criterion's unit, where it does not underflow."""
+    """Half of χ² in the criterion's unit, where it does not underflow."""
     _wanted: Any = None
     """What `where` was."""
 
@@ -100,6 +104,9 @@ class Fit:
         """
         if self._mapped_axes:
             return jax.vmap(lambda fit: fit.predict(xdata))(self)
+        return in_precision_of(self.result.x, partial(self._predict, xdata))
+
+    def _predict(self, xdata: Any) -> tuple[Array, Array]:
         curve, data = self._model(), self._data.in_unit(self._criterion.unit)
         objective = self._criterion.objective(curve)
         spread = None if self.result._ties is None else (self.stderr, self.correlation)
@@ -118,14 +125,25 @@ class Fit:
         """
         if self._mapped_axes:
             return jax.vmap(lambda fit: fit.interval(level))(self)
-        sigmas, criterion, result = read_level(level), self._criterion, self._in_unit()
+        return in_precision_of(self.result.x, partial(self._interval, read_level(level)))
+
+    def _interval(self, sigmas: float) -> Interval:
+        criterion, result = self._criterion, self._in_unit()
         recipe = Recipe.read(criterion.objective(self._model()), None, False)
         if (options := criterion.options) is None:
             raise ValueError("This fit was pickled without its bounds and options: fit again.")
         data = self._data.in_unit(criterion.unit)
         sweeps = Sweeps.of(recipe, (data,), (self._axes,), result, options, criterion.read)
-        size = None if self._is_poisson else data.largest(self._axes)
-        return profile(sweeps, result, self.stderr, self._scale(), sigmas, self._names, size)
+        size = data.largest(self._axes)
+        if sweeps.options.l1 is not None:  # The profiles are of what was minimised.
+            value = self.result.fun / criterion.unit / criterion.unit
+            result = dataclasses.replace(result, fun=value)
+        if is_eager():
+            now, (fitted, success) = sweeps.values_at(result), on_host((result.fun, result.success))
+            points = np.sqrt(np.asarray(data.count))
+            check_unchanged(np.any(success.ravel() & differs(now, fitted.ravel(), size * points)))
+        dof, size = None if self._is_absolute else self.dof, None if self._is_poisson else size
+        return profile(sweeps, result, self.stderr, self._scale(), dof, sigmas, self._names, size)
 
     @property
     def _is_poisson(self) -> bool:
@@ -142,12 +160,13 @@ class Fit:
         return self._curve
 
     def _in_unit(self) -> Result:
-        """The result as the solver had it, without what takes room."""
-        result = dataclasses.replace(self.result, history=None, residuals=None)
+        """The result as the solver had it, without its ℓ₁ term and what takes room."""
+        cost = self.result.fun if self._cost is None else self._cost
+        result = dataclasses.replace(self.result, fun=cost, history=None, residuals=None)
         if (unit := self._criterion.unit) == 1:
             return result
         jac = jax.tree.map(lambda a: a / unit / unit, _for_arithmetic(result.jac)[1][0])
-        return dataclasses.replace(result, fun=self._cost, jac=jac)
+        return dataclasses.replace(result, jac=jac)
 
     def _scale(self) -> Any:
         """The error of one residual, in the criterion's unit."""
@@ -156,14 +175,27 @@ class Fit:
             return xp.full_like(cost, 1 / self._criterion.unit)
         return scatter(xp.where(xp.isfinite(cost), cost, 1), dof, xp)
 
+    def _parameters(self) -> Any:
+        """`popt`, which is NaN for a fit that failed."""
+        xp, (x, success) = _for_arithmetic(self.result.x, self.result.success)
+        if xp is np and success.all():
+            return self.result.x
+
+        def blank(leaf: Any) -> Any:
+            return xp.where(
+                xp.expand_dims(success, tuple(range(success.ndim, leaf.ndim))), leaf, np.nan
+            )
+
+        return on_device(jax.tree.map(blank, x), self.dof)
+
     def __iter__(self) -> Iterator[Any]:
-        return iter((self.result.x, self.covariance))
+        return iter((self._parameters(), self.covariance))
 
     def __len__(self) -> int:
         return 2
 
     def __getitem__(self, index: Any) -> Any:
-        return (self.result.x, self.covariance)[index]
+        return (self._parameters(), self.covariance)[index]
 
     def __getstate__(self) -> dict[str, Any]:
         """The figures need no code, so a model or options that cannot be pickled stay behind."""
@@ -213,4 +245,5 @@ def _read_index(index: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:
 def _pick(tree: Any, index: tuple[Any, ...]) -> Any:
     is_traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((tree, index)))
     xp = jax.numpy if is_traced else np
-    return on_device(jax.tree.map(lambda leaf: xp.asarray(leaf)[index], tree), None)
+    picked = jax.tree.map(lambda leaf: xp.asarray(leaf)[index], tree)
+    return on_device(picked, jax.tree.leaves(tree)[0])

@@ -1,22 +1,32 @@
-"""Leaving points out of one fit, so that the model never sees them.
+"""Leaving points out of a fit, so that they have no part in the model.
 
 A mask gives the same if the model treats each point alone, and then compiles nothing new.
 """
 
+import dataclasses
+import enum
+import math
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from jax.core import Tracer
 
 from jaxdescent.compiler.graph import ELEMENTWISE, Graph
 from jaxdescent.compiler.jaxprs import equations
-from jaxdescent.compiler.skeleton import is_array
+from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.compiler.tracing import trace
-from jaxdescent.fitting.curve import Curve
-from jaxdescent.fitting.data import Data
+from jaxdescent.fitting.curve import Curve, first_row
+from jaxdescent.fitting.data import Data, Omission
+from jaxdescent.problem.layout import is_inexact
+from jaxdescent.result import Result
+from jaxdescent.status import Status
 
 _POINTWISE = ELEMENTWISE | {"broadcast_in_dim"}
+_ROUNDING_ULPS = 16
 
 
 def without_points(data: Data, is_present: Any, curve: Curve, guess: Any) -> Data | None:
@@ -24,20 +34,120 @@ def without_points(data: Data, is_present: Any, curve: Curve, guess: Any) -> Dat
     if is_present is None or isinstance(is_present, Tracer) or is_present.all():
         return None
     x = jax.tree.map(lambda leaf: _at(is_present, leaf), data.x)
-    try:
-        whole, part = (trace(curve, each, guess).computation.jaxpr for each in (data.x, x))
-    except (TypeError, ValueError, IndexError):  # It is tied to arrays of its own, or to a grid.
+    kind = _kind_of(curve, guess, data.x, x, int(is_present.sum()))
+    if kind in (_Kind.POINTWISE, _Kind.TIED):
         return None
-    inputs = len(jax.tree.leaves(guess)), sum(map(is_array, jax.tree.leaves(x)))
-    if part.outvars[0].aval.shape != (is_present.sum(),) or (
-        _is_pointwise(part, *inputs) and _numbers(whole) == _numbers(part)
-    ):
-        return None
-    weights, kept, flat = data.weights, data.kept[is_present], is_present.ravel()
+    return _at_points(data, is_present)
+
+
+def sample_of_points(data: Data, curve: Curve, guess: Any, most: int) -> Data:
+    """At most that many, if the model treats each point alone. Otherwise all."""
+    if data.y.size <= most or data.whitener is not None:
+        return data
+    kept = np.flatnonzero(np.ones(data.y.shape) if data.kept is None else data.kept)
+    # One at random from each of so many stretches, since a fixed stride could alias a period.
+    places = (np.arange(most) + np.random.default_rng(0).random(most)) * len(kept) / most
+    is_chosen = np.zeros(data.y.shape, bool)
+    is_chosen.flat[kept[places.astype(int)]] = True
+    few = _at_points(data, is_chosen)
+    if _kind_of(curve, guess, data.x, few.x, few.y.size) is _Kind.TIED:
+        return data
+    whole, part = (np.asarray(jax.jit(curve.__call__)(each.x, guess)) for each in (data, few))
+    is_same = np.allclose(whole[is_chosen], part, equal_nan=True, atol=0)
+    count = np.int32(few.y.size * (1 + np.iscomplexobj(few.y)))
+    return few._replace(count=count) if is_same else data
+
+
+def _at_points(data: Data, is_present: np.ndarray) -> Data:
+    x = jax.tree.map(lambda leaf: _at(is_present, leaf), data.x)
+    weights, flat = data.weights, is_present.ravel()
     if weights is not None:
         weights = weights[is_present] if weights.shape == is_present.shape else weights.ravel()
     whitener = None if data.whitener is None else data.whitener[flat][:, flat]
-    return Data(x, data.y[is_present], weights, whitener, None if kept.all() else kept, data.count)
+    kept = None if data.kept is None or data.kept[is_present].all() else data.kept[is_present]
+    return Data(x, data.y[is_present], weights, whitener, kept, data.count)
+
+
+def without_leaks(
+    result: Result, curve: Curve, data: Data, axes: Data, omission: Omission
+) -> Result:
+    """Refuse fits that a mask has served, if their omitted points have had a part in the model.
+
+    Traced fits cannot raise, so those end NON_FINITE.
+    """
+    rank, shape = result.status.ndim, data.y.shape[axes.y is not None :]
+    x, guess = first_row(data.x, result.x, frozenset(["xdata"] * (axes.x == 0) + ["p0"] * rank))
+    but_one = np.arange(math.prod(shape)).reshape(shape) > 0
+    fewer = jax.eval_shape(partial(jax.tree.map, partial(_at, but_one)), split(x)[0])
+    kind = _kind_of(curve, guess, x, split(x)[1].fill(fewer), but_one.size - 1)
+    # Alone, a model that is tied to all of its points would have seen them too.
+    is_present = omission.has_predictors if kind is _Kind.TIED else omission.is_present
+    if kind is _Kind.POINTWISE or is_present is None:
+        return result
+    arrays, skeleton = split(data.x)
+
+    def leaks(parameters: Any, arrays: list[Any], is_present: Any) -> Array:
+        values = curve(skeleton.fill(arrays), parameters)
+        others = curve(skeleton.fill(map(partial(_refilled, is_present), arrays)), parameters)
+        values, others = (
+            jnp.where(is_present, each.squeeze() if each.size == 1 else each, 0)
+            for each in (values, others)
+        )
+        rounding = _ROUNDING_ULPS * jnp.finfo(values.dtype).eps * jnp.max(abs(values))
+        is_counted = (kind is _Kind.COUNTS_POINTS) & ~jnp.all(is_present)
+        return is_counted | (jnp.max(abs(others - values)) > rounding)
+
+    if rank:
+        leaks = jax.vmap(leaks, (0, axes.x, 0 if is_present.ndim > len(shape) else None))
+    has_leaked = jax.jit(leaks)(lax.stop_gradient(result.x), arrays, is_present)
+    if isinstance(has_leaked, Tracer):
+        status = jnp.where(has_leaked, np.int32(Status.NON_FINITE), result.status)
+        return dataclasses.replace(result, status=status)
+    if np.any(has_leaked):
+        raise ValueError(
+            f"Row {np.argmax(has_leaked)} has points to omit, but the model does not treat each "
+            "point alone: it uses a term such as t[0], t.mean() or len(t), in which they would "
+            "count. Compute that term for each row beforehand and pass it in xdata, or fit the "
+            "rows one by one. To keep points in the model but out of χ², give them sigma=inf."
+        )
+    return result
+
+
+def _refilled(is_present: Array, leaf: Array) -> Array:
+    """A predictor with its last value that is present at every point that is not."""
+    shape, rank = is_present.shape, is_present.ndim
+    last = is_present.size - 1 - jnp.argmax(is_present.ravel()[::-1])
+    if leaf.shape[-rank:] == shape:
+        rows = leaf.reshape(-1, is_present.size)
+        return jnp.where(is_present.reshape(1, -1), rows, rows[:, last, None]).reshape(leaf.shape)
+    if leaf.shape[:rank] == shape:
+        rows = leaf.reshape(is_present.size, -1)
+        return jnp.where(is_present.reshape(-1, 1), rows, rows[None, last]).reshape(leaf.shape)
+    return leaf
+
+
+class _Kind(enum.Enum):
+    """What the trace of a model shows, when it is given fewer points."""
+
+    POINTWISE = enum.auto()
+    TIED = enum.auto()
+    """It takes no other number of points, as when it holds arrays of its own, or needs a grid."""
+    COUNTS_POINTS = enum.auto()
+    """Their number enters its arithmetic."""
+    UNKNOWN = enum.auto()
+
+
+def _kind_of(curve: Curve, guess: Any, x: Any, fewer: Any, count: int) -> _Kind:
+    try:
+        whole, part = (trace(curve, each, guess).computation.jaxpr for each in (x, fewer))
+    except (TypeError, ValueError, IndexError):
+        return _Kind.TIED
+    if part.outvars[0].aval.shape != (count,):
+        return _Kind.TIED
+    if _numbers(whole) != _numbers(part):
+        return _Kind.COUNTS_POINTS
+    inputs = len(jax.tree.leaves(guess)), sum(map(is_array, jax.tree.leaves(fewer)))
+    return _Kind.POINTWISE if _is_pointwise(part, *inputs) else _Kind.UNKNOWN
 
 
 def _at(is_present: np.ndarray, leaf: Any) -> Any:
@@ -64,6 +174,6 @@ def _is_pointwise(jaxpr: Any, parameters: int, predictors: int) -> bool:
 
 
 def _numbers(jaxpr: Any) -> list[Any]:
-    """Those written into it, among which may be the number of points."""
-    atoms = (atom for eqn in equations(jaxpr) for atom in eqn.invars)
-    return [np.asarray(atom.val).tobytes() for atom in atoms if hasattr(atom, "val")]
+    """Those written into it that are no indices. Among them may be the number of points."""
+    atoms = (atom for eqn in equations(jaxpr) for atom in eqn.invars if hasattr(atom, "val"))
+    return [np.asarray(atom.val).tobytes() for atom in atoms if is_inexact(np.asarray(atom.val))]

@@ -19,6 +19,7 @@ from jaxdescent.fitting.columns import in_rows, on_device, on_host, real_columns
 from jaxdescent.fitting.covariance import DOUBTFUL_ULPS, sides_of
 from jaxdescent.fitting.curve import Curve, predictors_for
 from jaxdescent.fitting.data import Data
+from jaxdescent.fitting.diagnosis import check_unchanged, differs
 from jaxdescent.problem.function import Recipe
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Objective
@@ -38,6 +39,7 @@ def predict(
     `scale` holds s; and None, or if constraints tie the parameters their errors and correlation.
     """
     shape, place = result.status.shape, result.status
+    _check_predictors(x, data.x)
     result, scale = in_rows(on_host((result, scale)) if is_eager() else (result, scale), len(shape))
     has_rows = axes.x is not None and _has_rows(x, data.x, shape)
     x = in_rows(jax.tree.map(_as_array, x, is_leaf=_is_list), len(shape)) if has_rows else x
@@ -46,8 +48,8 @@ def predict(
     _, marked, rows = part_inputs(result.status, inputs, (0, 0, axes, 0 if has_rows else None))
     shared, skeleton = split(marked)
 
-    def for_all(shared: list[Any], rows: list[Any]) -> tuple[Array, Array]:
-        def for_one(row: list[Any]) -> tuple[Array, Array]:
+    def for_all(shared: list[Any], rows: list[Any]) -> tuple[Array, ...]:
+        def for_one(row: list[Any]) -> tuple[Array, ...]:
             return _predict(curve, squares, *fill_marks(skeleton.fill(shared), row))
 
         if not shape:
@@ -56,9 +58,16 @@ def predict(
         return jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), found)
 
     if not is_eager():
-        return for_all(*jax.tree.map(jnp.asarray, (shared, rows[1:])))
+        return for_all(*jax.tree.map(jnp.asarray, (shared, rows[1:])))[:2]
     with Programs(curve.model, trace(for_all, shared, rows[1:]), (shared, rows[1:])) as programs:
-        return on_device(programs.run(_call), place)
+        values, errors, has_changed = programs.run(_call)
+    check_unchanged(np.any(has_changed))
+    return on_device((values, errors), place)
+
+
+def _check_predictors(x: Any, fitted: Any) -> None:
+    if x is None and fitted is not None:
+        raise TypeError("predict needs the xdata at which to give the curve; got None.")
 
 
 def _call(traced: Traced, args: tuple[Any, ...]) -> Any:
@@ -86,14 +95,19 @@ def _has_rows(new: Any, fitted: Any, shape: tuple[int, ...]) -> bool:
 
 def _predict(
     curve: Curve, squares: SumOfSquares, result: Result, scales: Any, data: Data, x: Any
-) -> tuple[Array, Array]:
-    """The error is s‖R⁻ᵀj‖, with J = QR the fit's Jacobian and j the curve's gradient.
+) -> tuple[Array, ...]:
+    """Also gives whether the model is no longer the one that was fitted.
+
+    The error is s‖R⁻ᵀj‖, with J = QR the fit's Jacobian and j the curve's gradient.
 
     The covariance would give the same, but in float32 its entries may cancel to nothing. And a
     curve may be well known where its parameters are not.
     """
-    values, free = curve(x, result.x), (sides_of(result) == Side.FREE)[:, None]
+    has_changed = result.success & differs(squares(result.x, data), result.fun, _size(data))
+    values, free = curve(x, result.x), (sides_of(result) != Side.FIXED)[:, None]
     scale, tied = scales
+    if not values.size:
+        return values, values, has_changed
     design, roots = _linearised(squares, result.x, data)
     design = design if roots is None else design * roots[None, :]
     # A parameter that is held gets a point of its own, and no part in the curve.
@@ -111,9 +125,17 @@ def _predict(
     is_open = jnp.any(abs(overlaps_of(slopes.T, unseen)) > limit, axis=1)
     if tied is not None:
         errors, is_open = _by_covariance(slopes, real_columns(tied[0], result.x, 0, jnp), tied[1])
-    errors = where(result.success, where(is_open, jnp.inf, errors), jnp.nan)
+    errors = where(is_open, jnp.inf, errors)
     errors = lax.complex(*jnp.split(errors, 2)) if jnp.iscomplexobj(values) else errors
-    return values, errors.reshape(values.shape)
+    is_known = result.success & ~has_changed & ~jnp.isnan(values)
+    return *(
+        where(is_known, a, jnp.nan) for a in (values, errors.reshape(values.shape))
+    ), has_changed
+
+
+def _size(data: Data) -> Array:
+    """Of the terms that cancel in the residuals."""
+    return jnp.linalg.norm(data.weigh(jnp.asarray(data.y)).ravel())
 
 
 def _by_covariance(slopes: Array, stderr: Array, correlation: Array) -> tuple[Array, Array]:

@@ -15,16 +15,19 @@ from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.fitting.columns import from_real_columns, in_rows, on_device, on_host, real_columns
 from jaxdescent.fitting.covariance import sides_of
-from jaxdescent.fitting.ends import MOST_ROUNDS, Course, End, Reading, Search
+from jaxdescent.fitting.ends import MOST_ATTEMPTS, MOST_ROUNDS, Course, End, Reading, Search
 from jaxdescent.fitting.interval import Interval
 from jaxdescent.fitting.springs import Spring, Sweeps
+from jaxdescent.fitting.student import widening
 from jaxdescent.problem.bounds import read_bounds
 from jaxdescent.problem.layout import is_inexact
 from jaxdescent.result import Result, Side
-from jaxdescent.status import is_success
+from jaxdescent.status import Status, is_success
 
 _MOST_BYTES = 2**28
 """Each search has a copy of its result's data, so a larger batch goes in parts."""
+_RUNAWAY = 8
+"""A variable that has changed by this many times its size is on its way to infinity."""
 _LOUD = 0.25
 """With round-off of this share of the rise, the curvature is a better guide than the values."""
 
@@ -34,26 +37,33 @@ def profile(
     result: Result,
     errors: Any,
     scale: Any,
+    dof: Any,
     sigmas: float,
     names: tuple[str, ...] | None = None,
     size: Any = None,
 ) -> Interval:
     """The intervals of `sigmas` standard deviations.
 
-    `errors` are the standard errors, `scale` is s, and `size` is that of the terms that cancel
-    in the residuals. Each may be None.
+    `errors` are the standard errors, `scale` is s, `dof` the degrees of freedom if the scatter has
+    set that, and `size` is that of the terms that cancel in the residuals. Each may be None.
     """
     xp, shape, place = np if is_eager() else jnp, result.status.shape, result.status
-    given = result, errors, scale
-    rows, errors, scale = in_rows(on_host(given) if xp is np else given, len(shape))
+    given = result, errors, scale, dof
+    rows, errors, scale, dof = in_rows(on_host(given) if xp is np else given, len(shape))
     with np.errstate(all="ignore"):
         minima = _Minima.of(rows, errors, scale, size, sweeps.options.bounds, xp)
+        if dof is not None:
+            minima = minima.widened(widening(sigmas, dof, xp).astype(minima.x.dtype))
+        if sweeps.options.l1 is not None:
+            minima = minima._replace(is_free=minima.is_free & ~sweeps.zeros(rows.x, xp))
         count, width = minima.x.shape
         places = np.arange(width)
-        if xp is np:
+        if xp is np and minima.is_free.any():
             places = places[np.any(minima.is_free, axis=0)]
         each = 2 * len(places) * (sum(a.nbytes for a in sweeps.rows) / count + minima.x[0].nbytes)
-        parts = np.array_split(np.arange(count), min(math.ceil(each * count / _MOST_BYTES), count))
+        parts = np.array_split(
+            np.arange(count), min(math.ceil(each * count / _MOST_BYTES) or 1, count)
+        )
         found = [_profile(sweeps, rows.x, minima, part, places, sigmas, xp) for part in parts]
         ends, kinds, better = (xp.concatenate(arrays) for arrays in zip(*found, strict=True))
 
@@ -109,6 +119,11 @@ class _Minima(NamedTuple):
             x, errors, sides != Side.FIXED, lower, upper, steepness, value, scale, noise, success
         )
 
+    def widened(self, factor: Any) -> "_Minima":
+        """As if s were larger by the `factor` that Student's t asks for."""
+        errors, noise = self.errors * factor[:, None], self.noise / factor**2
+        return self._replace(errors=errors, scale=self.scale * factor, noise=noise)
+
 
 def _box(bounds: Any, x: Any, xp: Any) -> list[Any]:
     leaves, structure = jax.tree.flatten(x)
@@ -124,6 +139,40 @@ def _box(bounds: Any, x: Any, xp: Any) -> list[Any]:
         for side, far in zip(sides, (-np.inf, np.inf), strict=True)
     )
     return [real_columns(tree, x, 0, xp) for tree in trees]
+
+
+class _Found(NamedTuple):
+    search: Search
+    points: Any
+    """The last of each search that was inside the interval."""
+    rise: Any
+
+
+def _while_sought(step: Any, state: tuple[Any, ...], most: int, xp: Any) -> tuple[Any, ...]:
+    """The `state` begins with a `Search`, and ends with a count of its steps."""
+
+    def goes_on(state: tuple[Any, ...]) -> Any:
+        return xp.any(state[0].end == int(End.SOUGHT)) & (state[-1] < most)
+
+    while xp is np and goes_on(state):
+        state = step(state)
+    return state if xp is np else lax.while_loop(goes_on, step, state)
+
+
+def _where(xp: Any, is_new: Any, new: Any, old: Any) -> Any:
+    return jax.tree.map(
+        lambda a, b: xp.where(is_new[(..., *[None] * (a.ndim - 1))], a, b), new, old
+    )
+
+
+def _past(minimum: Any, last: Any, goes_on: Any, xp: Any) -> Any:
+    """A start beyond an obstacle, with each variable as far again if it `goes_on`.
+
+    Otherwise it is back at the minimum, as is any that the obstacle has made run away.
+    """
+    change = last - minimum
+    is_tame = abs(change) <= _RUNAWAY * abs(minimum)
+    return xp.where(goes_on & is_tame, last + change, minimum)
 
 
 class _Profiles(NamedTuple):
@@ -147,6 +196,7 @@ class _Profiles(NamedTuple):
         springs = Spring(
             xp.where(self.picks, (self.scale * root)[:, None], 0),
             xp.where(is_wanted, anchor, np.nan),
+            self.sweeps.zeros(self.like, xp),
         )
         floats = from_real_columns(starts, self.like, 1, xp)
         starts = jax.tree.map(lambda old, new: old if new is None else new, self.like, floats)
@@ -158,11 +208,34 @@ class _Profiles(NamedTuple):
         distance, strain = self.sign * (rest - self.centre), self.sign * root * (anchor - rest)
         fun = xp.where(is_wanted, fun, self.value).astype(x.dtype)
         rise = (fun - self.value) / self.scale / self.scale - strain**2 / 2
-        return Reading(distance, rise, root * distance * strain, is_success(status)), x
+        # Where the model has let go of another parameter, the profile is still at its lowest.
+        has_converged = is_success(status) | (status == int(Status.PLATEAU))
+        return Reading(distance, rise, root * distance * strain, has_converged), x
 
-    def search(self, first: Search, starts: Any, xp: Any) -> tuple[Search, Any, Any]:
-        """Also gives the last point of each that was inside, and the rise there."""
+    def search(self, first: Search, starts: Any, xp: Any) -> _Found:
+        """Follow each profile from its minimum, and try again past the end where that was hard.
 
+        A solve gives only an upper bound on the profile. Where the model degenerates, as when two
+        of its terms merge, the solves jam, though the profile goes on smoothly beyond. So of two
+        ends the further is the true one.
+        """
+
+        def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            search, points, best, number = state
+            new = self._follow(search, points, number > 0, xp)
+            is_further = (search.end == int(End.SOUGHT)) & (
+                new.search.inner > best.search.reach(xp)
+            )
+            best = _where(xp, (number == 0) | is_further, new, best)
+            onward = best.search.past_the_end(self.course, xp)
+            points = _past(starts, best.points, number % 2 == 0, xp)
+            aimed = (self.centre + self.sign * onward.aim)[:, None]
+            return onward, xp.where(self.picks, aimed, points), best, number + 1
+
+        state = first, starts, _Found(first, starts, xp.zeros_like(first.aim)), 0
+        return _while_sought(attempt, state, MOST_ATTEMPTS, xp)[2]
+
+    def _follow(self, first: Search, starts: Any, is_retry: Any, xp: Any) -> _Found:
         def go_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
             search, starts, rise, rounds = state
             is_sought = search.end == int(End.SOUGHT)
@@ -173,15 +246,13 @@ class _Profiles(NamedTuple):
             # A solve from outside the interval may be in another valley, and stay there.
             moves = is_sought & (seen.rise < self.course.goal)
             starts, rise = xp.where(moves[:, None], x, starts), xp.where(moves, seen.rise, rise)
-            return search.after(seen, self.course, xp), starts, rise, rounds + 1
-
-        def goes_on(state: tuple[Any, ...]) -> Any:
-            return xp.any(state[0].end == int(End.SOUGHT)) & (state[-1] < MOST_ROUNDS)
+            search = search.after(seen, self.course, xp)
+            is_in_vain = is_retry & (rounds == 0) & is_sought & ~moves
+            search = search._replace(end=xp.where(is_in_vain, int(End.LOST), search.end))
+            return search, starts, rise, rounds + 1
 
         state = first, starts, xp.zeros_like(first.aim), 0
-        while xp is np and goes_on(state):
-            state = go_round(state)
-        return (state if xp is np else lax.while_loop(goes_on, go_round, state))[:3]
+        return _Found(*_while_sought(go_round, state, MOST_ROUNDS, xp)[:3])
 
     def with_derivatives(self, search: Search, starts: Any) -> Any:
         """The distances that were found, each as the fixed point of its Newton step."""
@@ -232,8 +303,9 @@ def _profile(
     is_sought = end == int(End.SOUGHT)
     # Off a bound the rise begins as a line. With no error or slope, only the value suggests a size.
     by_slope = xp.where((centre == lower) | (centre == upper), goal * scale**2 / steepness, np.inf)
-    aim = xp.where(by_slope < np.inf, by_slope, xp.where(centre == 0, 1, abs(centre)))
-    aim = xp.where(is_sought, xp.where(has_error, sigmas * error, aim), 1)
+    aim = xp.minimum(by_slope, xp.where(has_error, sigmas * error, np.inf))
+    aim = xp.where(aim < np.inf, aim, xp.where(centre == 0, 1, abs(centre)))
+    aim = xp.where(is_sought, aim, 1)
     course = Course(sigmas, xp.where(is_sought, room, 1), aim, xp.maximum(aim, abs(centre)), noise)
 
     # A model need not bear the NaN of a failed result, even for one evaluation.
@@ -249,7 +321,7 @@ def _profile(
         course,
     )
 
-    def run() -> tuple[Search, Any, Any]:
+    def run() -> _Found:
         return profiles.search(Search.first(end, course, xp), minima.x[sources], xp)
 
     search, points, rise = run() if xp is np else without_derivatives(run)

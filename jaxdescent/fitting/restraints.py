@@ -65,7 +65,7 @@ def restrained_spread(
     if result._sides is not None:
         entries = layout.structure.flatten_up_to(result._sides)
         sides = layout.spread("result", entries, float(Side.FIXED))
-    free = is_kept = sides == Side.FREE
+    free = is_kept = sides != Side.FIXED
     if weights is not None:
         is_kept &= (x != 0) | (weights == 0)
     basis = jnp.diag(is_kept.astype(x.dtype))

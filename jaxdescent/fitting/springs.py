@@ -17,10 +17,11 @@ from jax import Array
 
 from jaxdescent.compiler.settings import is_eager, is_jit_disabled
 from jaxdescent.compiler.skeleton import is_array
-from jaxdescent.fitting.columns import namespace
+from jaxdescent.fitting.columns import in_rows, namespace, on_host, real_columns
 from jaxdescent.options.options import Options
+from jaxdescent.problem.constraints import read_weights
 from jaxdescent.problem.function import Recipe
-from jaxdescent.problem.layout import Layout
+from jaxdescent.problem.layout import Layout, is_inexact
 from jaxdescent.problem.objective import Function
 from jaxdescent.problem.squares import SumOfSquares, Terms, with_jacobian
 from jaxdescent.result import Result, Side
@@ -37,6 +38,16 @@ class Spring(NamedTuple):
     """For each real variable. All but one are 0."""
     anchor: Any
     """Where it would hold that one. NaN ends the solve at its first evaluation."""
+    zeros: Any = None
+    """Which variables an ℓ₁ term has made 0, or None. The objective is shown 0 for them."""
+
+    def shown(self, x: Any) -> Any:
+        if self.zeros is None:
+            return x
+        return Layout.of(x).unravel(jnp.where(self.zeros, 0, Layout.of(x).ravel(x)))
+
+    def without_zeros(self, grad: Array) -> Array:
+        return grad if self.zeros is None else jnp.where(self.zeros, 0, grad)
 
     def strain(self, x: Any) -> Array:
         return jnp.sum(self.weights * (Layout.of(x).ravel(x) - self.anchor))
@@ -83,6 +94,29 @@ class Sweeps(NamedTuple):
     def for_results(self, places: np.ndarray) -> "Sweeps":
         """With the rows at `places`."""
         return self._replace(rows=[namespace(rows).asarray(rows)[places] for rows in self.rows])
+
+    def zeros(self, x: Any, xp: Any) -> Any:
+        """For rows of `x`, the real variables that an ℓ₁ term holds at 0; or None."""
+        if self.options.l1 is None:
+            return None
+        leaves, structure = jax.tree.flatten(x)
+        flags = [
+            is_inexact(leaf) and (leaf == 0) & xp.broadcast_to(w is not None and w > 0, leaf.shape)
+            for leaf, w in zip(leaves, read_weights(self.options.l1, x), strict=True)
+        ]
+        return real_columns(structure.unflatten(flags), x, 1, xp)
+
+    def values_at(self, result: Result) -> np.ndarray:
+        """The objective as it is now at each result, by the code that the profiles will run."""
+        x = in_rows(on_host(result.x), result.status.ndim)
+        table = real_columns(x, x, 1)
+        # As many starts as a profile has, or a sweep of one or two would have other lanes.
+        places = np.arange(max(len(table), 2 * table.shape[1])) % len(table)
+        x, weights = jax.tree.map(lambda leaf: leaf[places], x), np.zeros_like(table[places])
+        limits = self.options.limits._replace(maxiter=np.int32(0))
+        sweeps = self.for_results(places)._replace(options=self.options._replace(limits=limits))
+        found = sweeps.solve(x, Spring(weights, weights[:, 0], self.zeros(x, np)))
+        return np.asarray(found.fun)[: len(table)]
 
     def solve(self, starts: Any, springs: Spring) -> Result:
         args = (*fill_marks(self.marked, self.rows), springs)
@@ -147,26 +181,30 @@ def _plain(recipe: Recipe, output: Any) -> Any:
 
 
 def _residuals(recipe: Any, x: Any, *args: Any) -> tuple[Any, Array]:
-    return _plain(recipe, recipe.fun.residuals(x, *args[:-1])), args[-1].strain(x)
+    return _plain(recipe, recipe.fun.residuals(args[-1].shown(x), *args[:-1])), args[-1].strain(x)
 
 
 def _jacobian(recipe: Any, x: Any, *args: Any) -> list[Array]:
     """A block of columns for each leaf of `x`."""
     terms = recipe.fun.weigh(_residuals(recipe, x, *args)[0])[1]
-    blocks = with_jacobian(terms, recipe.fun.jac(x, *args[:-1]), x)[0].jacobian
+    blocks = with_jacobian(terms, recipe.fun.jac(args[-1].shown(x), *args[:-1]), x)[0].jacobian
+    layout = Layout.of(x)
+    rows = jax.vmap(lambda row: args[-1].without_zeros(layout.ravel_gradient(row)))(blocks)
+    blocks = jax.vmap(layout.unravel_gradient)(rows)
     pairs = zip(*map(jax.tree.leaves, (blocks, args[-1].gradient(x))), strict=True)
     joined = [jnp.concatenate([block, row[None]]) for block, row in pairs]
     return [block.reshape(len(block), -1) for block in joined]
 
 
 def _value(recipe: Recipe, x: Any, *args: Any) -> Array:
-    return _plain(recipe, recipe.fun(x, *args[:-1])) + args[-1].strain(x) ** 2 / 2
+    return _plain(recipe, recipe.fun(args[-1].shown(x), *args[:-1])) + args[-1].strain(x) ** 2 / 2
 
 
 def _value_and_gradient(recipe: Recipe, x: Any, *args: Any) -> tuple[Array, Any]:
-    output, strain = recipe.fun(x, *args[:-1]), args[-1].strain(x)
+    x, strain = args[-1].shown(x), args[-1].strain(x)
+    output = recipe.fun(x, *args[:-1])
     output, grad = output if recipe.jac is True else (output, recipe.jac(x, *args[:-1]))
     layout = Layout.of(x)
     vector = layout.ravel_gradient(jnp.asarray(grad) if is_array(x) else grad)
-    total = layout.unravel_gradient(vector + strain * args[-1].weights)
+    total = layout.unravel_gradient(args[-1].without_zeros(vector) + strain * args[-1].weights)
     return _plain(recipe, output) + strain**2 / 2, total

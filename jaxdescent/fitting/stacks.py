@@ -80,10 +80,13 @@ class Stack(NamedTuple):
         return data._replace(y=y), axes._replace(y=0)
 
     def blanked(self, result: Result) -> Result:
-        """A skipped fit is one that never began, and it has no numbers."""
+        """A fit that was skipped, or could not begin, has no numbers."""
+        xp = namespace(result, self.wanted)
+        has_begun = (result.status != int(Status.NON_FINITE)) | (result.nit > 0)
+        x = jax.tree.map(lambda a: xp.where(_along(has_begun, a), a, np.nan), result.x)
+        result = dataclasses.replace(result, x=x)
         if self.wanted is None:
             return result
-        xp = namespace(result, self.wanted)
 
         def fill(tree: Any, blank: Any) -> Any:
             return jax.tree.map(lambda a: xp.where(_along(self.wanted, a), a, blank), tree)
@@ -103,7 +106,7 @@ class Stack(NamedTuple):
 
 
 def _along(mask: Any, rows: Any) -> Any:
-    return mask.reshape(-1, *[1] * (rows.ndim - 1))
+    return mask.reshape((*mask.shape, *[1] * (rows.ndim - mask.ndim)))
 
 
 def _as_arrays(name: str, value: Any) -> Any:

@@ -17,12 +17,13 @@ from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.methods.base import Method
 from jaxdescent.methods.choice import method_for, method_without_residuals
 from jaxdescent.options.limits import Limits
-from jaxdescent.options.spellings import advice_for, from_scipy
+from jaxdescent.options.spellings import MEANT, advice_for, from_scipy
 from jaxdescent.problem.bounds import read_bounds
 from jaxdescent.problem.constraints import read_constraints, read_weights, trace_constraints
 from jaxdescent.problem.function import Recipe, as_args
 from jaxdescent.problem.layout import spread_prefix, working_dtype
 from jaxdescent.problem.models import hold_model_state
+from jaxdescent.problem.precision import as_users_code
 
 DEFAULT_MAXITER = 10_000
 DEFAULT_MAX_BYTES = 2**31
@@ -52,6 +53,8 @@ class Options(NamedTuple):
     """A list of `Named` ones, and once they are traced their `Constraints`."""
     ctol: Any = None
     l1: Any = None
+    stated_limits: Limits | None = None
+    """The user's own numbers, if SciPy's meaning has changed them. A checkpoint records these."""
 
     @property
     def is_constrained(self) -> bool:
@@ -102,6 +105,7 @@ class Options(NamedTuple):
         compiler: str | None = None,
         **unknown: Any,
     ) -> "Options":
+        meant = unknown.pop(MEANT)
         if unknown:
             raise _unknown_option(next(iter(unknown)))
         checks.check_choice("history", history, (False, True, "values"))
@@ -115,7 +119,10 @@ class Options(NamedTuple):
         if maxiter is None:
             # A user who sets only maxfev means that to be the budget.
             maxiter = DEFAULT_MAXITER if maxfev is None or history else maxfev
-        limits = _read_limits(gtol, gtol_norm, fatol, frtol, xatol, maxiter, maxfev)
+        given = gtol, gtol_norm, fatol, frtol, xatol, maxiter, maxfev
+        limits = _read_limits(
+            *(meant.get(*pair) for pair in zip(Limits._fields, given, strict=True))
+        )
         rows = checks.static_count("With history, maxiter", maxiter, 0) + 1 if history else 0
         return cls(
             Recipe.read(fun, jac, has_aux),
@@ -124,7 +131,7 @@ class Options(NamedTuple):
             rows,
             bool(history) and history != "values",
             bool(progress),
-            None if callback is None else HostFunction(callback),
+            None if callback is None else HostFunction(as_users_code(callback)),
             linear_solver,
             max_bytes,
             bounds,
@@ -134,12 +141,14 @@ class Options(NamedTuple):
             ctol=None if ctol is None else _tolerance("ctol", ctol),
             l1=l1,
             compiler=compiler,
+            stated_limits=_read_limits(*given) if meant else None,
         )
 
     def for_start(self, x0: Any, batch_axes: int = 0) -> "Options":
         """Match the options with the leaves of `x0`."""
         return self._replace(
             limits=_in_dtype(self.limits, working_dtype(x0)),
+            stated_limits=self.stated_limits and _in_dtype(self.stated_limits, working_dtype(x0)),
             bounds=None if self.bounds is None else read_bounds(self.bounds, x0, batch_axes),
             fixed=hold_model_state(None if self.fixed is None else read_fixed(self.fixed, x0), x0),
             max_step=None if self.max_step is None else read_lengths("max_step", self.max_step, x0),

@@ -11,6 +11,9 @@ from jaxdescent.methods.choice import read_method
 from jaxdescent.methods.lbfgs import LBFGS
 from jaxdescent.searches.wolfe import Wolfe
 
+MEANT = "_meant"
+"""The key for tolerances that replace those given, where SciPy's name means another test."""
+
 _METHODS = {
     "trust-exact": "newton",
     "dogleg": "newton",
@@ -20,11 +23,12 @@ _METHODS = {
     "slsqp": None,
     "trust-constr": None,
 }
+_WITH_EUCLIDEAN_GTOL = ("trust-exact", "dogleg", "trust-ncg", "trust-krylov")
 _WITHOUT_GRADIENTS = ("nelder-mead", "powell", "cobyla", "cobyqa")
 _IN_OPTIONS = {
     "gtol": ("gtol",),
     "norm": ("gtol_norm",),
-    "ftol": ("frtol", "fatol"),  # SciPy divides the change by max(|f|, 1).
+    "ftol": ("frtol", "fatol"),
     "fatol": ("fatol",),
     "xtol": ("xatol",),
     "xatol": ("xatol",),
@@ -71,7 +75,8 @@ def from_scipy(given: dict[str, Any]) -> dict[str, Any]:
         name: value for name, value in given.items() if not (value is None and name in _INSTEAD)
     }
     tol, options = ours.pop("tol", None), ours.pop("options", None)
-    if isinstance(method := ours.get("method"), str):
+    name = method.lower() if isinstance(method := ours.get("method"), str) else None
+    if isinstance(method, str):
         if method.lower() in _WITHOUT_GRADIENTS:
             raise ValueError(
                 f"method={method!r} uses no gradient, and here autodiff gives one: leave method "
@@ -80,10 +85,29 @@ def from_scipy(given: dict[str, Any]) -> dict[str, Any]:
         ours["method"] = _METHODS.get(method.lower(), method)
     if options is not None:
         _take_options(ours, options)
+    meant = _meant(name, ours, tol, options or {}) | ours.get(MEANT, {})
+    if tol is not None and ours.get("gtol") is None:
+        ours["gtol"] = tol
+    return ours | {MEANT: meant}
+
+
+def _meant(method: str | None, ours: dict[str, Any], tol: Any, options: Any) -> dict[str, Any]:
+    """Tolerances that hold only where those of that method of SciPy's would."""
+    meant: dict[str, Any] = {}
     if tol is not None:
         check_tolerance("tol", tol)
-        ours["gtol"] = tol if ours.get("gtol") is None else ours["gtol"]
-    return ours
+        if method == "newton-cg":  # Its test is of the step.
+            step = ours.get("xatol")
+            is_unset = step is None or (type(step) in (int, float) and step == 0)
+            meant = {"gtol": ours.get("gtol"), "xatol": tol if is_unset else step}
+    if method in _WITH_EUCLIDEAN_GTOL and (tol is not None or options.get("gtol") is not None):
+        meant["gtol_norm"] = 2
+    if (ftol := options.get("ftol")) is not None:
+        check_tolerance("options['ftol']", ftol)
+        is_absolute = method in ("slsqp", "tnc") or ours.get("constraints")
+        # L-BFGS-B divides the change by max(|f|, 1), which is at least half of |f| + 1.
+        meant |= {"fatol": ftol / 2, "frtol": 0 if is_absolute else ftol / 2}
+    return meant
 
 
 def advice_for(name: str) -> str | None:

@@ -91,6 +91,10 @@ class OuterLoop(Component, abc.ABC):
         """
         solve(self.goes_on(carries))
 
+    def interrupt(self, carries: Any) -> None:
+        """Write into `carries` that the starts with work left have not ended."""
+        return None
+
     def to_table(self, records: Any, as_results: Callable[[], Any]) -> Any:
         """What the host and a checkpoint keep: the `records`, or results made from them."""
         return records

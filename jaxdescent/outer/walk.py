@@ -20,7 +20,7 @@ from jaxdescent.machine.state import State
 from jaxdescent.options.options import Options
 from jaxdescent.outer.base import OuterLoop
 from jaxdescent.result import History
-from jaxdescent.status import is_success
+from jaxdescent.status import Status, is_success
 from jaxdescent.watching.history import blank_history, write_row
 
 # SciPy's rule: every 50 hops, move the step size a tenth towards accepting half of them.
@@ -137,6 +137,9 @@ class Walk(OuterLoop):
             if pause == self.niter or np.any(walkers.has_arrived & (walkers.solves <= pause + 1)):
                 return
             pause = self._next_pause(pause)
+
+    def interrupt(self, walkers: Any) -> None:
+        walkers.best.status[(walkers.solves <= self.niter) & ~walkers.has_arrived] = Status.RUNNING
 
     # A walk amplifies round-off, and XLA may round one lane differently. So each walker has the
     # same lane of equally many, however the sweep is shared out.

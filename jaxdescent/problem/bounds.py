@@ -67,6 +67,8 @@ def read_bounds(bounds: Any, x0: Any, batch_axes: int = 0) -> tuple[list[Any], l
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         # SciPy stores a scalar as an array of one element.
         bounds = tuple(np.squeeze(b) if np.size(b) == 1 else b for b in (bounds.lb, bounds.ub))
+    elif isinstance(bounds, list | tuple) and len(bounds) == 1 and _is_pair(bounds[0]):
+        bounds = tuple(bounds[0])  # As in SciPy, one pair serves all variables.
     elif shape is not None and _means_pairs(bounds, shape):
         bounds = tuple(side.reshape(shape) for side in _from_pairs(bounds))
     if not (_is_sequence(bounds) and len(bounds) == 2):

@@ -18,8 +18,10 @@ from jaxdescent.compiler.settings import is_jit_disabled
 from jaxdescent.compiler.sharding import mesh_of, strong, vary
 from jaxdescent.compiler.skeleton import NUMBERS, is_array, split
 from jaxdescent.compiler.tracing import trace
+from jaxdescent.problem.indices import check_indices
 from jaxdescent.problem.layout import spread_prefix, working_dtype
 from jaxdescent.problem.objective import sketch
+from jaxdescent.problem.ties import check_ties
 
 _FORMS = "a Constraint, or SciPy's dictionary, LinearConstraint or NonlinearConstraint"
 
@@ -200,6 +202,8 @@ def trace_constraints(
             traced = trace(partial(values, True), [arrays] * len(named), data=data)
         except (TypeError, IndexError):  # A Python number may set a shape or a branch.
             traced = trace(partial(values, False), [arrays] * len(named), data=data)
+    check_ties(traced, len(arrays) * len(named))
+    check_indices(traced, len(arrays) * len(named), data)
     outputs, nesting = jax.tree.flatten(returned)
     if not sum(output.size for output in outputs):
         return None

@@ -10,14 +10,18 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxdescent.common.checks import Hint, check_function
+from jaxdescent.compiler.modes import has_bare_loop
 from jaxdescent.compiler.settings import is_jit_disabled
 from jaxdescent.compiler.sharding import mesh_of, strong, vary, varying_axes
 from jaxdescent.compiler.skeleton import NUMBERS, is_array, split
 from jaxdescent.compiler.tracing import Traced, known_trace, trace
-from jaxdescent.problem.layout import Layout, in_native_order, is_pandas
-from jaxdescent.problem.narrowing import check_arguments, check_closure
+from jaxdescent.problem.indices import check_indices
+from jaxdescent.problem.layout import Layout, in_native_order, is_inexact, is_pandas
+from jaxdescent.problem.narrowing import check_arguments
 from jaxdescent.problem.objective import Function, Objective, Outputs, sketch
+from jaxdescent.problem.precision import refuse_damage
 from jaxdescent.problem.squares import SumOfSquares, with_jacobian
+from jaxdescent.problem.ties import check_ties
 
 
 class Recipe(NamedTuple):
@@ -70,17 +74,22 @@ class Recipe(NamedTuple):
         return function, arrays
 
     def check_narrowing(self, function: Function, arrays: Sequence[Any], args: Any) -> None:
-        """Warn of damage to the `arrays` that `trace` took from `args`."""
+        """Report damage to the `arrays` that `trace` took from `args`."""
         if self.checks_args and isinstance(function.outputs, Traced):
             check_arguments(function.outputs, arrays, args)
+        refuse_damage()
 
     def accepts(self, x: Any, args: Any) -> bool:
         """Whether the function can be traced with these, and gives what it should."""
+        return self.try_trace(x, args) is not None
+
+    def try_trace(self, x: Any, args: Any) -> Traced | None:
         try:
-            self._trace_with_numbers(x, as_args(args))
+            traced, arrays = self._trace_with_numbers(x, as_args(args))
+            check_indices(traced, len(split(x)[0]), arrays)
         except Exception:  # If nothing else suits it either, `trace` will say why.
-            return False
-        return True
+            return None
+        return traced
 
     def _trace(
         self, x: Any, args: tuple[Any, ...], fixed: list[Any] | None, axes: frozenset[str]
@@ -88,12 +97,16 @@ class Recipe(NamedTuple):
         is_forward = isinstance(self.jac, str)
         with mesh_of(split((x, args))[0]):
             traced, arrays = self._trace_with_numbers(x, args)
-            check_closure(traced, self.owner)
+            variables = len(split(x)[0])
+            check_ties(traced, variables)
+            check_indices(traced, variables, arrays)
             value = traced.computation.jaxpr.outvars[0].aval
             of_value = value.manual_axis_type.varying
             if of_value or axes or varying_axes(split(x)[0]):
                 x, axes = _across_shards(x, of_value, axes)
                 traced, arrays = self._trace_with_numbers(x, args)
+            if self.differentiates and not is_forward:
+                is_forward = _has_only_forward_mode(traced, x, arrays)
             function = Function(
                 traced, is_forward, float(jnp.finfo(value.dtype).eps), axes, not self.differentiates
             )
@@ -121,6 +134,27 @@ class Recipe(NamedTuple):
 def as_args(args: Any) -> tuple[Any, ...]:
     """As in SciPy, anything but a tuple is the only argument."""
     return in_native_order(args if isinstance(args, tuple) else (args,))
+
+
+def _has_only_forward_mode(traced: Traced, x: Any, arrays: tuple[Any, ...]) -> bool:
+    """Reverse mode cannot go through a `while_loop` that has no rule of its own."""
+    if not has_bare_loop(traced.computation.jaxpr):
+        return False
+    leaves, skeleton = split(x)
+    places = [place for place, leaf in enumerate(leaves) if is_inexact(leaf)]
+
+    def gradient(leaves: list[Any], arrays: Any) -> Any:
+        def value(moved: list[Any]) -> Array:
+            given = dict(zip(places, moved, strict=True))
+            return traced(skeleton.fill(given.get(*pair) for pair in enumerate(leaves)), *arrays)[0]
+
+        return jax.grad(value)([leaves[place] for place in places])
+
+    try:
+        jax.eval_shape(gradient, leaves, arrays)
+    except Exception as error:  # Any other is raised again when the gradient is taken.
+        return "Reverse-mode differentiation" in str(error)
+    return False
 
 
 def _across_shards(x: Any, of_value: frozenset[str], axes: frozenset[str]) -> tuple[Any, Any]:

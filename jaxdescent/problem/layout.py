@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdescent.common.checks import warn
 from jaxdescent.common.vectors import where
 from jaxdescent.compiler.sharding import strong
 from jaxdescent.compiler.skeleton import is_array
@@ -63,9 +62,6 @@ def prepare_start(x0: Any, name: str = "x0") -> Any:
         # A Python number inside a model, such as a dropout rate, is a setting.
         return jax.tree.map(_float_to_array, x0, is_leaf=callable)
     if any(isinstance(leaf, float | complex) for leaf in leaves):
-        if {type(leaf) for leaf in leaves} == {int, float}:
-            advice = "Write 1.0 to optimise one, or np.int32(1) to hold it without this warning."
-            warn(f"The integers in {name} stay fixed. {advice}")
         return jax.tree.map(_float_to_array, x0)
     if not any(map(_is_integer, leaves)):
         raise TypeError(f"{name} must be a number, an array or a pytree with some; got {x0!r}.")

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 
 from jaxdescent.common.checks import warn
-from jaxdescent.compiler.jaxprs import constants
 from jaxdescent.compiler.tracing import Traced
-from jaxdescent.problem.closures import arrays_in_reach
+from jaxdescent.problem.precision import report_damage
 
 _SINGLE = np.finfo(np.float32)
 _LEAST, _GREATEST = float(_SINGLE.tiny), float(_SINGLE.max)
@@ -23,16 +22,15 @@ _MOST_COLUMNS = 16
 """Up to this many columns are variables, of which one may be a time. More are points."""
 _SAMPLE = 256
 """Points, and series. Means of so many are good to a few per cent."""
-_EXACT_INTEGERS = 2**24
 _TURN_ON = 'turn on 64-bit types with jax.config.update("jax_enable_x64", True).'
 
 
 def check_data(name: str, data: Any, share: float = HALF_THE_DIGITS, columns: bool = True) -> None:
-    """Warn of each NumPy array in the pytree `data` that JAX would damage."""
+    """Report each NumPy array in the pytree `data` that JAX would damage."""
     if not jax.enable_x64.value:
         for path, leaf in jax.tree.leaves_with_path(data):
             if damage := _damage(leaf, share, columns):
-                warn(f"{name}{jax.tree_util.keystr(path)} {damage}")
+                report_damage(f"{name}{jax.tree_util.keystr(path)} {damage}")
 
 
 def check_arguments(traced: Traced, arrays: Sequence[Any], args: Any) -> None:
@@ -43,29 +41,7 @@ def check_arguments(traced: Traced, arrays: Sequence[Any], args: Any) -> None:
     for var, array in zip(reversed(jaxpr.invars), reversed(arrays), strict=False):
         if (damage := _damage(array)) and _is_used(var, jaxpr):
             paths = (path for path, leaf in jax.tree.leaves_with_path(args) if leaf is array)
-            warn(f"args{jax.tree_util.keystr(next(paths, ()))} {damage}")
-
-
-def check_closure(traced: Traced, function: Any) -> None:
-    """The same for what `function` closes over. Its trace holds only narrow copies."""
-    if jax.enable_x64.value:
-        return
-    for narrow in filter(_is_suspect, _closed_over(traced)):
-        damages = (_damage(_original(narrow, array)) for array in arrays_in_reach(function))
-        if damage := next(filter(None, damages), None):
-            warn(f"An array of shape {narrow.shape}, which the function closes over, {damage}")
-
-
-def _original(narrow: np.ndarray, array: np.ndarray) -> np.ndarray | None:
-    """The values of `array` from which `narrow` was made, if it was."""
-    if array.dtype.kind != narrow.dtype.kind or array.itemsize <= narrow.itemsize:
-        return None
-    array, narrow = np.asarray(array), np.asarray(narrow)
-    with np.errstate(over="ignore"):
-        rounded, values = array.astype(narrow.dtype), narrow[narrow == narrow]
-    if rounded.shape == narrow.shape and np.array_equal(rounded, narrow, equal_nan=True):
-        return array
-    return array[np.isin(rounded, values)] if np.isin(values, rounded).all() else None
+            report_damage(f"args{jax.tree_util.keystr(next(paths, ()))} {damage}")
 
 
 def check_conversion(name: str, integers: np.ndarray) -> None:
@@ -141,23 +117,3 @@ def _is_blurred(values: np.ndarray, lost: np.ndarray, share: float, columns: boo
 
 def _is_used(var: Any, jaxpr: Any) -> bool:
     return any(atom is var for eqn in jaxpr.eqns for atom in eqn.invars)
-
-
-def _closed_over(traced: Traced) -> list[np.ndarray]:
-    calls = (eqn for eqn in traced.computation.jaxpr.eqns if eqn.primitive.name == "jit")
-    arrays = *traced.data, *(array for eqn in calls for array in constants(eqn.params["jaxpr"]))
-    return [array for array in arrays if isinstance(array, np.ndarray) and array.size > 1]
-
-
-def _is_suspect(array: np.ndarray) -> bool:
-    """Whether a narrow array looks as damaged ones do: integers are huge, and floats coarse."""
-    if array.dtype in (np.int32, np.uint32):
-        return max(-int(array.min()), int(array.max())) > _EXACT_INTEGERS
-    if array.dtype != np.float32 or _is_plainly_safe(array):
-        return False
-    sample = _sample(np.asarray(array)).astype(float)
-    # Rounding may have made a constant of it. Steps of one place stand in for what was lost.
-    places = abs(sample) * float(_SINGLE.eps)
-    steps = places * (np.indices(sample.shape).sum(0) % 2)
-    is_huge = np.any(abs(sample) > _EXACT_INTEGERS * HALF_THE_DIGITS)
-    return _is_blurred(sample + steps * is_huge, places / 2, HALF_THE_DIGITS, True)

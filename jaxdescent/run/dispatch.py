@@ -1,6 +1,7 @@
 """Choosing how to run a call: natively, or by XLA in slices if it is eager, or as one program."""
 
 import contextlib
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -21,25 +22,28 @@ from jaxdescent.outer.base import OuterLoop
 from jaxdescent.outer.constrained_walk import loop_for
 from jaxdescent.problem.function import as_args
 from jaxdescent.problem.layout import prepare_start
+from jaxdescent.problem.starts import as_meant, integer_variables, with_variables
 from jaxdescent.result import Result
 from jaxdescent.run.capacity import check_capacity
 from jaxdescent.run.choice import try_natively
 from jaxdescent.run.devices import sweep_compiled
 from jaxdescent.run.driver import run_to_the_end
 from jaxdescent.run.eager import sweep_eagerly
-from jaxdescent.run.job import Job, is_mark, part_inputs, prepare_starts
+from jaxdescent.run.job import Job, is_mark, part_inputs, prepare_starts, types_of
 from jaxdescent.run.native import NativeEngine, solve_natively
 from jaxdescent.run.results import to_result
 from jaxdescent.run.slices import solve_in_slices
 from jaxdescent.run.workers import XlaEngine
+from jaxdescent.storage.journal import OtherStarts
 from jaxdescent.sweep.sweep import Sweep
 
 
-def solve_one(options: Options, x0: Any, args: Any) -> Result:
-    owner, x0 = options.function.owner, prepare_start(x0)
+def solve_one(options: Options, x0: Any, args: Any, shared_with: int = 1) -> Result:
+    """Solve from one start, with the native code of a sweep of `shared_with` starts."""
+    owner, x0 = options.function.owner, as_meant(options.function, prepare_start(x0), args)
     compiler, options = options.compiler, options._replace(compiler=None)
     options, args = options.for_start(x0).traced(x0, args)
-    solve = partial(solve_natively, owner, options, x0, args)
+    solve = partial(solve_natively, owner, options, x0, args, shared_with)
     if (result := try_natively(solve, compiler, options, x0, args)) is not None:
         return result
     if is_eager():
@@ -72,19 +76,48 @@ def solve_many(
     lanes: int | None = None,
     workers: int | None = None,
     checkpoint: Any = None,
-    outer: OuterLoop | None = None,
+    outer: Callable[[Any], OuterLoop] | None = None,
+    otherwise: Any = None,
 ) -> Sweep:
+    """Solve from each start. `outer` makes the outer loop for the starts, if there is one.
+
+    A checkpoint may hold the starts as they can be read `otherwise`.
+    """
     if not (mesh is None or isinstance(mesh, Mesh)):
         raise TypeError(f"mesh must be None or a jax.sharding.Mesh; got {mesh!r}.")
     if checkpoint is not None and not is_eager():
         raise ValueError("checkpoint needs an eager call: this one is inside jit, vmap or grad.")
     lanes = None if lanes is None else static_count("lanes", lanes)
     workers = None if workers is None else static_count("workers", workers)
-    owner, starts = options.function.owner, prepare_starts(starts)
-    start, args, rows = part_inputs(starts, given := as_args(args), args_axes)
+    starts, args = prepare_starts(starts), as_args(args)
+    *marked, rows = part_inputs(starts, args, args_axes)
+    if places := integer_variables(options.function, starts, *types_of(marked)):
+        starts, otherwise = with_variables(starts, places, (len(rows[0]),)), starts
+    solve = partial(_sweep, options, args, args_axes, mesh, lanes, workers, checkpoint, outer)
+    try:
+        return solve(starts)
+    except OtherStarts:
+        if otherwise is None:
+            raise
+    return solve(otherwise)
+
+
+def _sweep(
+    options: Options,
+    given: tuple[Any, ...],
+    args_axes: Any,
+    mesh: Mesh | None,
+    lanes: int | None,
+    workers: int | None,
+    checkpoint: Any,
+    outer: Callable[[Any], OuterLoop] | None,
+    starts: Any,
+) -> Sweep:
+    owner, (start, args, rows) = options.function.owner, part_inputs(starts, given, args_axes)
     compiler, options = options.compiler, options._replace(compiler=None)
     options = options.for_start(starts, batch_axes=1)
-    job, args = Job.of(options, start, args, lanes, mesh is not None, loop_for(options, outer))
+    loop = loop_for(options, outer and outer(starts))
+    job, args = Job.of(options, start, args, lanes, mesh is not None, loop)
     if args_axes is not None:
         options.function.check_narrowing(
             job.options.function, _own_arrays(start, args, rows), given

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxdescent.common.interruption import Interrupted
 from jaxdescent.compiler.sharding import outside_any_mesh, spread_over
+from jaxdescent.problem.precision import delivered, returns_numpy
 from jaxdescent.run.devices import stays_spread
 from jaxdescent.run.identity import identify
 from jaxdescent.run.job import Job, fill_marks, is_mark
-from jaxdescent.run.pacing import Interrupted
 from jaxdescent.run.progress import Bar, progress_bar
 from jaxdescent.run.results import check_results_fit, row_of_sweep
 from jaxdescent.run.tables import Tables
@@ -39,6 +40,7 @@ def sweep_eagerly(
         except KeyboardInterrupt:
             if not sweep.tables.has_begun.any():
                 raise
+            sweep.interrupt()
             raise Interrupted(sweep.results()) from None
         return sweep.results()
 
@@ -120,11 +122,14 @@ class _EagerSweep:
                 ]
             self.tables.has_begun[:] = True
 
+    def interrupt(self) -> None:
+        self._job.outer.interrupt(self._job.carry_in(self._rows))
+
     def results(self) -> Sweep:
         """The results so far. A start that never began is RUNNING, with an infinite value."""
         marked, arrays = self._job.outer.from_table(self._read_results, self._convert_records)
-        if self._mesh is None:
-            return fill_marks(marked, jax.device_put(arrays, self._place))
+        if self._mesh is None or returns_numpy():
+            return fill_marks(marked, delivered(arrays, self._place))
         sharding = spread_over(self._mesh, stays_spread(self._size, self._mesh))
         arrays = [np.asarray(array) for array in arrays]
         return fill_marks(

@@ -33,7 +33,7 @@ def identify(owner: Any, job: Job, args: Any, rows: list[np.ndarray]) -> Identit
     options, of_outer_loop = job.options._replace(callback=None), job.outer.settings()
     job, starts = job._replace(options=options), sum(map(is_mark, jax.tree.leaves(job.start)))
     settings = {
-        **{name: getattr(options.limits, name) for name in _LIMITS},
+        **{name: getattr(options.stated_limits or options.limits, name) for name in _LIMITS},
         **{name: getattr(options, name) for name in ("bounds", "fixed", "max_step")},
         "method": (type(options.method).__name__, options.method),
         "history": options.history_rows,

@@ -47,7 +47,7 @@ class Job(NamedTuple):
         outer: OuterLoop,
     ) -> tuple["Job", Any]:
         """From what `part_inputs` marked. Also gives the `args` that the traced function takes."""
-        types = jax.tree.map(lambda a: a.type if isinstance(a, _Own) else a, (start, args))
+        types = types_of((start, args))
         with on_one_device(types) if has_mesh else contextlib.nullcontext(types) as seen:
             options, taken = options.traced(*seen)
             outer = outer.traced(seen[0])
@@ -92,6 +92,11 @@ def fill_marks(marked: Any, arrays: Sequence[Any]) -> Any:
         return jax.random.wrap_key_data(next(remaining), impl=leaf.key_kind)
 
     return jax.tree.map(fill, marked)
+
+
+def types_of(marked: Any) -> Any:
+    """With the type of one start's own array in place of each mark."""
+    return jax.tree.map(lambda leaf: leaf.type if is_mark(leaf) else leaf, marked)
 
 
 def is_mark(leaf: Any) -> bool:

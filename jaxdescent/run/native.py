@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdescent.common.interruption import Interrupted
 from jaxdescent.compiler.fingerprint import plain_array
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.skeleton import is_array, split
@@ -20,12 +21,13 @@ from jaxdescent.native.scheduler import FINISHED, LEAVE, PAUSED
 from jaxdescent.options.options import Options
 from jaxdescent.outer.lagrangian import Lagrangian
 from jaxdescent.outer.one_solve import OneSolve
+from jaxdescent.problem.precision import delivered
 from jaxdescent.result import Result
 from jaxdescent.run import stages
 from jaxdescent.run.choice import choose_width
 from jaxdescent.run.job import Job, fill_marks, part_inputs
 from jaxdescent.run.kernels import HALT, Kernels
-from jaxdescent.run.pacing import SLICE_SECONDS, Interrupted, Pace
+from jaxdescent.run.pacing import SLICE_SECONDS, Pace
 from jaxdescent.run.progress import Bar
 from jaxdescent.run.results import residuals_at
 from jaxdescent.run.tables import SECONDS_BETWEEN_SAVES, Tables
@@ -185,9 +187,9 @@ def _slice(run: _Run, threads: ThreadPoolExecutor) -> list[int]:
 
 
 def solve_natively(
-    owner: Any, options: Options, x0: Any, args: Any, is_forced: bool, device: Any
+    owner: Any, options: Options, x0: Any, args: Any, shared_with: int, is_forced: bool, device: Any
 ) -> Result:
-    """As a sweep of one start."""
+    """As a sweep of one start, in the lanes of one that has `shared_with` starts."""
     callback, shows = options.callback, options.progress
     if not all(isinstance(a.dtype, np.dtype) for a in split(x0)[0]):
         raise Unsupported("a PRNG key in x0")
@@ -199,7 +201,7 @@ def solve_natively(
             raise Unsupported("a callback or a progress bar with constraints or l1")
         job, rows = _with_first_stage(owner, job._replace(outer=_LoneLagrangian()), args, rows)
     with Programs(owner, job, args) as programs, contextlib.ExitStack() as exits:
-        kernels = Kernels.of(programs, rows, 1, is_forced)
+        kernels = Kernels.of(programs, rows, choose_width(start, shared_with, None), is_forced)
         tables = [np.zeros((1, *kind.shape), kind.dtype) for kind in kernels.outputs.types[:-1]]
         run = _Run(programs, kernels, rows, tables, None, 1)
         found = fill_marks(kernels.marked(programs), [table[0, ...] for table in tables]).results
@@ -208,7 +210,7 @@ def solve_natively(
         def result() -> Result:
             run.report()
             arrays, skeleton = split(_with_residuals(programs, options, found))
-            return skeleton.fill(jax.device_put([np.array(array) for array in arrays], device))
+            return skeleton.fill(delivered([np.array(array) for array in arrays], device))
 
         try:
             _follow(run, found, result, callback, bar)

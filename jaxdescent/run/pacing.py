@@ -7,14 +7,6 @@ SLICE_SECONDS = 0.3
 _MOST_PASSES = 2**30
 
 
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped an eager call. `result` is the `Result` or `Sweep` so far."""
-
-    def __init__(self, result: Any) -> None:
-        super().__init__("the results so far are in this exception's `result`")
-        self.result = result
-
-
 class Pace:
     """How many passes of the machine fit in a slice. It is remembered in `notes[key]`."""
 

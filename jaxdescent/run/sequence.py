@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdescent.common.interruption import Interrupted
 from jaxdescent.common.vectors import where
 from jaxdescent.compiler.packing import Parcel
 from jaxdescent.compiler.programs import Programs, device_constant
@@ -20,7 +21,7 @@ from jaxdescent.outer.lagrangian import Lagrangian, Stage
 from jaxdescent.result import Result
 from jaxdescent.run.capacity import check_capacity
 from jaxdescent.run.driver import Transitions, drive
-from jaxdescent.run.pacing import Interrupted, Pace
+from jaxdescent.run.pacing import Pace
 from jaxdescent.run.progress import Bar
 from jaxdescent.run.results import to_result
 from jaxdescent.status import Status

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdescent.common.interruption import Interrupted
 from jaxdescent.compiler.packing import Parcel
 from jaxdescent.compiler.programs import Programs, device_constant
 from jaxdescent.machine.machine import Machine
@@ -15,7 +16,7 @@ from jaxdescent.options.options import Options
 from jaxdescent.result import Result
 from jaxdescent.run.capacity import check_capacity
 from jaxdescent.run.driver import Transitions, drive, lends_memory, with_fresh_memory
-from jaxdescent.run.pacing import Interrupted, Pace
+from jaxdescent.run.pacing import Pace
 from jaxdescent.run.progress import Bar
 from jaxdescent.run.results import to_result
 from jaxdescent.run.sequence import solve_in_stages

@@ -47,7 +47,9 @@ class Tables:
         """Take in what the checkpoint holds."""
         for places, columns in self._journal.records() if self._journal else ():
             for name, whole in self._columns().items():
-                whole[places] = columns[name].view(whole.dtype)
+                # Rows that were solved to a `gtol` have no record of a review.
+                if name in columns or not name.startswith("_blur"):
+                    whole[places] = columns[name].view(whole.dtype)
             self.has_begun[places] = self.is_saved[places] = True
 
     def save(self) -> None:

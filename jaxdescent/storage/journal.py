@@ -17,6 +17,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from jaxdescent.common.checks import warn
+from jaxdescent.compiler.widening import TiedTo32Bits, is_widened
 from jaxdescent.storage.archive import FilePath
 from jaxdescent.storage.files import lock, replacing, sync
 
@@ -47,6 +48,10 @@ class Identity(NamedTuple):
         if self.releases == saved.releases and self.program != saved.program:
             return "another objective or method"
         return None
+
+
+class OtherStarts(ValueError):
+    """The checkpoint is of a sweep from other starts."""
 
 
 class _Replaced(Exception):
@@ -171,8 +176,10 @@ class Journal:
                 f"The checkpoint {self._path} has version {version} of the format, and this "
                 f"jaxdescent reads up to version {_VERSION}. Upgrade jaxdescent."
             )
+        if is_widened() and fields["eps"] > self._identity.eps:
+            raise TiedTo32Bits("its checkpoint was written in float32")
         if difference := self._identity.difference(Identity(**fields)):
-            raise ValueError(
+            raise (OtherStarts if difference == "other starts" else ValueError)(
                 f"The checkpoint {self._path} is of a sweep with {difference}. {advice}"
             )
         self._header = header

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdescent.common.printing import is_concrete
@@ -28,10 +29,11 @@ class Sweep:
         """The lowest successful result; failing that, the lowest finite or most nearly feasible."""
         arrays, skeleton = split(self.results)
         results, values = self.results, self.results.fun
+        xp = np if isinstance(values, np.ndarray) else jnp
         if results.multipliers:  # A failed run is lower for having missed its constraints.
-            values = jnp.where(
-                jnp.any(results.success, -1, keepdims=True), values, results.violation
-            )
+            values = xp.where(xp.any(results.success, -1, keepdims=True), values, results.violation)
+        if xp is np and values.ndim == 1:
+            return results[int(_place_of_best(np, values, results.success))]
         return skeleton.fill(_pick_best(values, results.success, arrays))
 
     def minima(self, by: str = "position", tol: Any = None, include: Any = None) -> Minima:
@@ -62,10 +64,14 @@ class Sweep:
         )
 
 
+def _place_of_best(xp: Any, values: Any, success: Any) -> Any:
+    eligible = xp.where(xp.any(success, -1, keepdims=True), success, xp.isfinite(values))
+    return xp.argmin(xp.where(eligible, values, xp.inf), -1)
+
+
 @jax.jit
 def _pick_best(values: Array, success: Array, arrays: list[Array]) -> list[Array]:
-    eligible = jnp.where(jnp.any(success, -1, keepdims=True), success, jnp.isfinite(values))
-    index = jnp.argmin(jnp.where(eligible, values, jnp.inf), -1)
+    index = _place_of_best(jnp, values, success)
 
     def pick(array: Array, index: Array) -> Array:
         if index.ndim:  # A sweep that came out of `vmap` has more axes in front.

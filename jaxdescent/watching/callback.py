@@ -23,14 +23,21 @@ def wants_stop(callback: Callable[[Result], Any], result: Result) -> bool:
 def ask_callback(callback: Callable[[Result], Any], result: Result, is_due: Array) -> Array:
     """From inside compiled code, show `result` to the callback if `is_due`."""
     arrays, skeleton = split(result)
+    types = [(array.shape, array.dtype) for array in arrays]
 
-    def on_host(is_due: Any, arrays: list[Any]) -> np.bool_:
+    def on_host(is_due: Any, words: list[Any]) -> np.bool_:
         # NumPy, because running JAX operations from a host callback can deadlock.
-        return np.bool_(
-            bool(is_due) and wants_stop(callback, skeleton.fill(map(np.asarray, arrays)))
-        )
+        pairs = zip(words, types, strict=True)
+        arrays = (np.array(a).ravel().view(dtype).reshape(shape) for a, (shape, dtype) in pairs)
+        return np.bool_(bool(is_due) and wants_stop(callback, skeleton.fill(arrays)))
 
+    words = [_in_words(array) for array in lax.stop_gradient(arrays)]
     answer = jax.ShapeDtypeStruct((), bool)
-    return jax.pure_callback(
-        on_host, answer, is_due, lax.stop_gradient(arrays), vmap_method="sequential"
-    )
+    return jax.pure_callback(on_host, answer, is_due, words, vmap_method="sequential")
+
+
+def _in_words(array: Array) -> Array:
+    """JAX calls back on a thread where 64-bit types may be off, and would narrow them there."""
+    if array.dtype == np.complex128:
+        array = jax.numpy.stack([array.real, array.imag], -1)
+    return lax.bitcast_convert_type(array, "uint32") if array.dtype.itemsize == 8 else array

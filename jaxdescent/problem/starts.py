@@ -1,0 +1,79 @@
+"""What a start means, where only the function can tell."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdescent.common.checks import warn
+from jaxdescent.compiler.graph import Graph, Step
+from jaxdescent.compiler.skeleton import is_array, split
+from jaxdescent.problem.function import Recipe
+from jaxdescent.problem.layout import working_dtype
+
+
+def as_meant(recipe: Recipe, x0: Any, args: Any) -> Any:
+    """A prepared start, with its integers as variables, or as a vector if it is one number."""
+    if is_array(x0):
+        # As in SciPy, where every start is a vector, the function may read x[0].
+        is_indexed = not x0.ndim and not recipe.accepts(x0, args) and recipe.accepts(x0[None], args)
+        return x0[None] if is_indexed else x0
+    return with_variables(x0, integer_variables(recipe, x0, x0, args))
+
+
+def integer_variables(recipe: Recipe, given: Any, point: Any, args: Any) -> list[int]:
+    """The places of the integers in `given` with respect to which the function has a slope.
+
+    Any other is an index, a count, a label, or unused. `point` is `given`, or one of its rows.
+    """
+    candidates = _plain_integers(given)
+    if any(type(a) is int and i not in candidates for i, a in enumerate(jax.tree.leaves(given))):
+        warn_of_integers(given)
+    return [place for place in candidates if _has_slope(recipe, point, place, args)]
+
+
+def with_variables(x0: Any, places: list[int], rows: tuple[int, ...] = ()) -> Any:
+    """With floats for the integers at `places`. A Python integer is repeated for all `rows`."""
+    if not places:
+        return x0
+    (leaves, structure), dtype = jax.tree.flatten(x0), working_dtype(x0)
+    for place in places:
+        leaves[place] = np.full(np.shape(leaves[place]) or rows, leaves[place], dtype)
+    return structure.unflatten(leaves)
+
+
+def warn_of_integers(x0: Any) -> None:
+    """Warn where a start of single numbers has a Python integer that will not move."""
+    leaves = jax.tree.leaves(x0)
+    if int in map(type, leaves) and all(
+        type(leaf) is int or (isinstance(leaf, np.ndarray) and not leaf.ndim) for leaf in leaves
+    ):
+        warn("The integers in x0 stay fixed. Write 1.0 to optimise one, or use fixed=.")
+
+
+def _plain_integers(tree: Any) -> list[int]:
+    """Python's and NumPy's, in plain containers. In a model they are settings."""
+    places, count = [], 0
+    for node in jax.tree.leaves(tree, lambda node: not isinstance(node, dict | list | tuple)):
+        is_numpy = isinstance(node, np.ndarray | np.generic)
+        if type(node) is int or (is_numpy and node.dtype.kind in "iu"):
+            places.append(count)
+        count += len(jax.tree.leaves(node))
+    return places
+
+
+def _has_slope(recipe: Recipe, point: Any, place: int, args: Any) -> bool:
+    leaves, structure = jax.tree.flatten(point)
+    dtype = jax.dtypes.canonicalize_dtype(working_dtype(point))
+    leaves[place] = number = jax.ShapeDtypeStruct(np.shape(leaves[place]), dtype)
+    if (traced := recipe.try_trace(structure.unflatten(leaves), args)) is None:
+        return False
+    jaxpr = traced.computation.jaxpr
+    inputs = [*traced.data, *split(leaves)[0]]
+    inputs += [None] * (len(jaxpr.invars) - len(inputs))
+    return Graph(jaxpr).run([each is number for each in inputs], _carry_slope, lambda _: False)[0]
+
+
+def _carry_slope(step: Step, marks: list[bool]) -> list[bool]:
+    return [any(marks) and jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in step.eqn.outvars]

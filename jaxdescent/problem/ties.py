@@ -1,0 +1,66 @@
+"""What ties a function to 32 bits, so that in 64 it would not be the one that its author runs."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdescent.compiler.fingerprint import CALLBACKS
+from jaxdescent.compiler.graph import Graph, Step
+from jaxdescent.compiler.jaxprs import bodies, equations
+from jaxdescent.compiler.tracing import Traced
+from jaxdescent.compiler.widening import TiedTo32Bits, is_widened
+
+_SINGLE = frozenset(map(np.dtype, ("float32", "complex64")))
+_DOUBLE = frozenset(map(np.dtype, ("float64", "complex128")))
+_MAY_MIX = frozenset(("convert_element_type", "dot_general", "sort", *CALLBACKS))
+
+
+def check_ties(traced: Traced, variables: int) -> None:
+    """In a widened call, raise if `traced` is tied. Its first `variables` arguments are x's."""
+    if not is_widened():
+        return
+    jaxpr, narrows = traced.computation.jaxpr, False
+    for eqn in equations(jaxpr):
+        name = eqn.primitive.name
+        if name == "random_bits" and eqn.params["bit_width"] == 64:
+            raise TiedTo32Bits("the function draws random numbers, which differ in 64 bits")
+        if name in ("pure_callback", "io_callback") and _dtypes(eqn.invars) & (_SINGLE | _DOUBLE):
+            raise TiedTo32Bits("the function has a callback, which JAX runs in 32 bits")
+        if _reads_a_narrow_copy(eqn):
+            raise TiedTo32Bits("a jitted function has already run with float32 copies of its data")
+        narrows |= _narrows(eqn)
+    if narrows:
+        first = len(traced.data)
+        marks = [first <= place < first + variables for place in range(len(jaxpr.invars))]
+        Graph(jaxpr).run(marks, _refuse_narrowing, lambda _: False)
+
+
+def _dtypes(atoms: Any) -> set[Any]:
+    return {getattr(atom.aval, "dtype", None) for atom in atoms}
+
+
+def _reads_a_narrow_copy(eqn: Any) -> bool:
+    """JAX then leaves out a conversion, and the equation mixes the two widths."""
+    if eqn.primitive.name == "jit":
+        pairs = zip(eqn.invars, eqn.params["jaxpr"].invars, strict=True)
+        return any(_dtypes([outer]) != _dtypes([inner]) for outer, inner in pairs)
+    dtypes = _dtypes((*eqn.invars, *eqn.outvars))
+    is_mixed = bool(dtypes & _SINGLE and dtypes & _DOUBLE)
+    return is_mixed and eqn.primitive.name not in _MAY_MIX and not bodies(eqn)
+
+
+def _narrows(eqn: Any) -> bool:
+    """A Python number that meets a float32 is narrowed too, but it has a weak type."""
+    return (
+        eqn.primitive.name == "convert_element_type"
+        and eqn.invars[0].aval.dtype in _DOUBLE
+        and eqn.outvars[0].aval.dtype in _SINGLE
+        and not eqn.invars[0].aval.weak_type
+    )
+
+
+def _refuse_narrowing(step: Step, marks: list[bool]) -> list[bool]:
+    inner = (eqn for body in bodies(step.eqn) for eqn in equations(body))
+    if any(marks) and any(map(_narrows, (step.eqn, *inner))):
+        raise TiedTo32Bits("the function converts its variables to float32")
+    return [any(marks)] * len(step.outputs)
