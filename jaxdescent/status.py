@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 12
     INVALID_BOUNDS = 13
     INFEASIBLE = 14
+    PLATEAU = 15
 
     @property
     def message(self) -> str:
@@ -96,11 +97,17 @@ _MESSAGES = {
         "could follow. Check its sign, or add bounds or a penalty."
     ),
     Status.INVALID_BOUNDS: (
-        "The bounds leave no room: a lower bound is above its upper bound, or is NaN. "
-        "Check the order of (lower, upper)."
+        "The bounds leave no room, or an l1 weight is negative or NaN. Check that no bound is NaN, "
+        "the order of (lower, upper), and the sign of l1."
     ),
     Status.INFEASIBLE: (
         "No point near x meets all the constraints and bounds: x is where they are missed least. "
         "Those with the largest multipliers conflict. If they are nonlinear, try another start."
+    ),
+    Status.PLATEAU: (
+        "The model does not respond to a free parameter at x, so the data have not determined it: "
+        "as when a peak lies outside the data or has no height, or an exponential has died away. "
+        "Start where every parameter changes the model, or sweep several starts. If the model "
+        "does not need the parameter, remove it or hold it with fixed=."
     ),
 }

@@ -41,6 +41,11 @@ class Solve(NamedTuple):
         return self.state.status == int(status)
 
     @property
+    def has_converged(self) -> Array:
+        """A plateau counts, since it may be gone once other constraints are active."""
+        return is_success(self.state.status) | self.ended_as(Status.PLATEAU)
+
+    @property
     def is_whole(self) -> Array:
         """Whether it was not cut short."""
         return ~self.ended_as(Status.MAXITER)
@@ -94,15 +99,15 @@ def conclusion(
     if ctol is not None:
         gaps = course.penalty.gaps(limited, limited.values(solve.end.x))[0]
         is_allowed = jnp.max(limited.violations(found.values)) <= ctol
-        is_settled |= is_allowed & is_success(status) & (largest(gaps) <= ctol)
+        is_settled |= is_allowed & solve.has_converged & (largest(gaps) <= ctol)
     is_blind = _is_too_stiff(course, seen, eps)
     is_settled &= ~(is_blind & course.may_soften)
     is_allowed &= ~is_blind
-    failure = where(is_success(status), int(Status.PRECISION_LIMIT), status)
+    failure = where(solve.has_converged, int(Status.PRECISION_LIMIT), status)
     has_given_up = (
         course.is_last_search & solve.is_whole & _is_apart(limited, solve, seen, ctol, eps)
     )
-    is_least = is_success(status) | solve.ended_as(Status.PRECISION_LIMIT)
+    is_least = solve.has_converged | solve.ended_as(Status.PRECISION_LIMIT)
     return first_true(
         # Sides that are traced could not be refused before the run.
         (jnp.any(limited.lower > limited.upper), Status.INFEASIBLE),
@@ -163,7 +168,7 @@ def _is_apart(limited: Limited, solve: Solve, seen: Findings, ctol: Any, eps: fl
     """Whether a search for a feasible point has surely missed. One that has failed shows less."""
     violations = limited.violations(seen.polished.values)
     is_clear = jnp.any(violations * eps**0.25 > shared(seen.polished.resolution, seen.scales.sizes))
-    is_apart = seen.is_plain | (is_clear & is_success(solve.state.status))
+    is_apart = seen.is_plain | (is_clear & solve.has_converged)
     return is_apart if ctol is None else is_apart & (jnp.max(violations) > ctol)
 
 

@@ -19,6 +19,11 @@ _MOST_RESIZINGS = 6
 """Each can change the length of a difference by ε^(1/3), so these span the dtype's digits."""
 
 
+def horizon(like: Array) -> float:
+    """Squares of longer steps overflow, and in float64 no variable is meant to be so large."""
+    return min(float(jnp.finfo(like.dtype).max) ** 0.5 / 16, 1e50)
+
+
 class Product(NamedTuple):
     vector: Array
     """A difference gives this back as rounding and the box have left it."""

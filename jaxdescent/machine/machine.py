@@ -57,6 +57,8 @@ class Machine:
         _, search = self.search.start(Line(zero, -one, zero), one, one)
         may_scale = self.has_default_test and self.search.monotone and self.preconditioner is None
         is_invalid = self.box is not None and ~self.box.is_valid()
+        if self.options.l1 is not None:
+            is_invalid |= ~jnp.all(self.layout.spread("l1", self.options.l1, 0.0) >= 0)
         state = State(
             point=point,
             best=None if self.search.monotone else point,
@@ -140,13 +142,16 @@ class Machine:
         s, y = new.x - point.x, new.grad - point.grad
         if self.box is not None:  # A gradient can be infinite at a bound, as that of √x is.
             y = where(jnp.isfinite(y), y, 0)
-        events = stopping.Events(is_first, stepped, failed, ran_away, value == -jnp.inf)
-        status = stopping.status_after(self, after, events, line, trial, s, grad_norm)
-        after = publish(self, after._replace(status=status), trial, grad_norm, moved, stepped)
-
         s, y = (where(is_searching & (trial.value < jnp.inf), change, 0) for change in (s, y))
         retreat = ratio(judgement.step, trial.step)
         attempt = Attempt(s, y, trial.value - line.value, moved, retreat, trial.noise)
+        is_foreseen = self.method.has_foreseen(state.memory, attempt)
+        events = stopping.Events(
+            is_first, stepped, failed, ran_away, value == -jnp.inf, is_foreseen
+        )
+        status = stopping.status_after(self, after, events, line, trial, s, grad_norm)
+        after = publish(self, after._replace(status=status), trial, grad_norm, moved, stepped)
+
         restart = is_first
         if state.is_restarting is not None:
             restart |= state.is_restarting & moved

@@ -19,13 +19,14 @@ from jaxdescent.curvature.samples import SLIGHT, Samples, take_samples
 from jaxdescent.curvature.scales import scales_of
 from jaxdescent.curvature.seeds import Axes, Residuals, kept_directions
 from jaxdescent.machine.machine import Machine
+from jaxdescent.machine.plateau import Finding, find_plateau, is_sum_of_squares, suspects_of
 from jaxdescent.machine.restart import send_on
 from jaxdescent.machine.state import IN_REVIEW, Record, State
-from jaxdescent.machine.stopping import VANISHED, first_true, is_unbounded
+from jaxdescent.machine.stopping import VANISHED, allowance, first_true, is_unbounded
 from jaxdescent.machine.verdict import Evidence, verdict
 from jaxdescent.methods.choice import LARGEST_DENSE
 from jaxdescent.result import Blur
-from jaxdescent.status import Status
+from jaxdescent.status import Status, is_success
 
 _LEAST_EFFORT = 12
 """Any review may take this many directions, and faces of a box, and 1 more for every 16 steps."""
@@ -38,7 +39,9 @@ _FIXED_STEP_ULPS = 1024
 
 def review(machine: Machine, state: State) -> State:
     """End a run that is waiting for a review, or send it on. Any other stays as it is."""
-    concern, has_verdict = state.status - IN_REVIEW, ~state.is_routine
+    concern = state.status - IN_REVIEW
+    is_met = is_success(concern)  # One of the user's tolerances, which only a plateau overrules.
+    has_verdict = ~state.is_routine & ~is_met
     hessian = Hessian(machine.objective, state.point, state.progress.noise)
     nfev, most = state.nfev + hessian.nfev, machine.limits.most_evaluations
     budget = where(state.is_in_review, most - nfev, 0)
@@ -69,9 +72,19 @@ def review(machine: Machine, state: State) -> State:
     is_stuck = seen.setbacks > 1 if machine.search.monotone else (seen.setbacks > 0) | has_failed
     status = verdict(seen, hessian.eps, concern, machine.has_default_test, is_stuck)
     nfev += model.nfev + samples.nfev
+    status = where(is_met, concern, where(has_verdict, status, int(Status.RUNNING)))
+    has_ended = seeds.is_done & samples.is_done & (status != int(Status.RUNNING))
+    if is_sum_of_squares(machine.objective, state.point):
+        rounding = allowance(machine.objective, state.point, state.progress)
+        suspects, roots = suspects_of(hessian, seeds.diagonal, rounding)
+        suspects &= free & state.is_in_review & has_ended & (status != int(Status.MAXITER))
+        find = partial(find_plateau, hessian, suspects, roots, worst + noise, most - nfev)
+        found = if_needed(jnp.any(suspects), find, Finding.none)
+        status = where(found.is_plateau, int(Status.PLATEAU), status)
+        has_ended, nfev = has_ended & found.is_done, nfev + found.nfev
     status = first_true(
         (is_unbounded(state, seen.rounding_cost, is_stuck, hessian.eps), Status.UNBOUNDED),
-        (has_verdict & seeds.is_done & samples.is_done & (status != int(Status.RUNNING)), status),
+        (has_ended, status),
         (state.nit >= machine.limits.most_steps, Status.MAXITER),
         (nfev >= most, Status.MAXFEV),
     )
@@ -84,9 +97,9 @@ def review(machine: Machine, state: State) -> State:
     )
     if machine.search.monotone:
         escape = samples._replace(fall=fall)
-        ended, found = after, (state.is_routine, model, seeds, scales, grad, escape)
+        ended, known = after, (state.is_routine, model, seeds, scales, grad, escape)
         after = if_needed(
-            status == int(Status.RUNNING), partial(send_on, machine, ended, *found), lambda: ended
+            status == int(Status.RUNNING), partial(send_on, machine, ended, *known), lambda: ended
         )
     return select(state.is_in_review, typed_like(after, state), state)
 
@@ -153,7 +166,7 @@ def _measure(
 def _evidence(machine: Machine, state: State, model: Quadratic, seeds: Any) -> Evidence:
     (x, value, *_), progress, eps = state.point, state.progress, machine.objective.eps
     ulps, first = machine.layout.eps * abs(x), abs(progress.first_value)
-    within, vanished = 2 * ulps, jnp.finfo(x.dtype).tiny
+    within, vanished = 2 * ulps, jnp.asarray(jnp.finfo(x.dtype).tiny)
     if not machine.search.monotone:  # Nor can it be sent to a minimum at the origin.
         within, vanished = _FIXED_STEP_ULPS * ulps, VANISHED * first
     within = jnp.minimum(abs(model.step), within)

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdescent.common.vectors import dot, where
-from jaxdescent.curvature.hessian import ULPS
+from jaxdescent.curvature.hessian import ULPS, horizon
+from jaxdescent.machine.plateau import is_sum_of_squares, suspects_by
 from jaxdescent.machine.state import IN_REVIEW, ROUTINE, Progress, State
 from jaxdescent.methods.choice import LARGEST_DENSE
 from jaxdescent.problem.objective import Objective, Point
 from jaxdescent.searches.base import Line, Trial
-from jaxdescent.status import Status
+from jaxdescent.status import Status, is_success
 
 if TYPE_CHECKING:
     from jaxdescent.machine.machine import Machine
@@ -46,6 +47,8 @@ class Events(NamedTuple):
     failed: Array
     ran_away: Array
     is_bottomless: Array
+    is_foreseen: Any
+    """Whether the fall bore out the method's model."""
 
 
 def status_after(
@@ -59,21 +62,41 @@ def status_after(
     idle, is_out_of_steps = nit - progress.nit, nit >= limits.most_steps
     # A slow method may use up `maxiter` at a minimum, without noticing that it is there.
     may_be_done = machine.has_default_test and (nit > 0 if may_hurry else idle > patience)
+    is_slow = did.stepped & limits.meets_ftol(trial.value, line.value)
+    met = first_true(
+        (moved & limits.meets_gtol(norm), Status.CONVERGED_GTOL),
+        (is_slow & did.is_foreseen, Status.CONVERGED_FTOL),
+        (did.stepped & limits.meets_xtol(lax.stop_gradient(s)), Status.CONVERGED_XTOL),
+    )
+    is_met, is_spent = is_success(met), state.nfev >= limits.most_evaluations
+    if any(test is not None for test in (limits.gtol, limits.fatol, limits.frtol, limits.xatol)):
+        in_review = where(is_spent, int(Status.MAXFEV), IN_REVIEW + met)
+        met = where(_may_be_on_plateau(machine, state), in_review, met)
     return first_true(
         (~state.is_stepping, state.status),
         (did.is_first & ~is_finite, Status.NON_FINITE),
         (did.ran_away | (did.failed & did.is_bottomless), IN_REVIEW + Status.UNBOUNDED),
-        (moved & limits.meets_gtol(norm), Status.CONVERGED_GTOL),
-        (did.stepped & limits.meets_ftol(trial.value, line.value), Status.CONVERGED_FTOL),
-        (did.stepped & limits.meets_xtol(lax.stop_gradient(s)), Status.CONVERGED_XTOL),
+        (is_met, met),
         (is_out_of_steps & may_be_done, IN_REVIEW + Status.MAXITER),
         (is_out_of_steps, Status.MAXITER),
-        (state.nfev >= limits.most_evaluations, Status.MAXFEV),
+        (is_spent, Status.MAXFEV),
         (did.failed & ~is_finite, IN_REVIEW + Status.NON_FINITE),
         (did.failed, IN_REVIEW + Status.LINE_SEARCH_FAILED),
         (did.stepped & (idle > patience + (progress.nit >> 2)), IN_REVIEW + Status.STALLED),
         (moved & _is_routine(machine, state), ROUTINE),
     )
+
+
+def _may_be_on_plateau(machine: "Machine", state: State) -> Any:
+    """A plateau meets any tolerance. Without a factor, only a review can rule one out."""
+    point, movable = lax.stop_gradient(state.point._replace(aux=None)), machine.layout.movable
+    if point.factor is None:
+        return is_sum_of_squares(machine.objective, point)
+    rounding = allowance(machine.objective, point, state.progress)
+    suspects = suspects_by(point.factor.norms, point.x, rounding)
+    if machine.box is not None:
+        suspects &= ~machine.box.blocks(point.x, -point.grad)
+    return jnp.any(suspects if movable is None else suspects & movable)
 
 
 def _is_routine(machine: "Machine", state: State) -> Any:
@@ -162,7 +185,7 @@ def has_run_away(point: Point, line: Line, trial: Trial) -> Any:
         return False
     fall = line.value - trial.value
     has_levelled = -trial.step * trial.slope < fall / _FAR  # Not even a logarithm's slope does.
-    is_far = (trial.step > _horizon(fall)) & ~has_levelled
+    is_far = (trial.step > horizon(fall)) & ~has_levelled
     return (is_far | _is_bottomless(trial.value)) & (fall > 0)
 
 
@@ -171,16 +194,11 @@ def is_unbounded(state: State, rounding_cost: Array, is_stuck: Array, eps: float
     whether the value fell until x was so large that its rounding swamped it.
     """
     (x, value, grad, *_), first = state.point, abs(state.progress.first_value)
-    outwards = dot(where(abs(x) > _horizon(value) / _FAR, grad, 0), x)
+    outwards = dot(where(abs(x) > horizon(value) / _FAR, grad, 0), x)
     falls = ((value < 0) & (outwards < eps * value)) | _is_bottomless(value)
     is_swamped = (jnp.max(abs(x)) > eps**-0.75) & (value < -100 * first)
     is_swamped &= is_stuck | (rounding_cost > -value / _FAR)
     return (falls & (state.status == IN_REVIEW + Status.UNBOUNDED)) | is_swamped
-
-
-def _horizon(like: Array) -> float:
-    """Squares of longer steps overflow, and in float64 no variable is meant to be so large."""
-    return min(float(jnp.finfo(like.dtype).max) ** 0.5 / 16, 1e50)
 
 
 def _is_bottomless(value: Array) -> Array:

@@ -105,6 +105,10 @@ class Method(Component, abc.ABC):
         """Whether to be asked for a new direction after a rejected trial too."""
         return False
 
+    def has_foreseen(self, memory: Any, attempt: Attempt) -> Any:
+        """Whether the fall bore out the method's model. If not, its smallness is no success."""
+        return True
+
     def footprint(self, size: int) -> int:
         """How many numbers the memory holds, if that grows faster than `size`."""
         return 0

@@ -16,6 +16,9 @@ from jaxdescent.problem.objective import Objective
 
 _LARGEST_FACTORED = 128
 _SCALING_PROBES = 4
+_FARTHEST = 1000
+"""A step moves a variable by at most about this many times its length. That leaves room for a poor
+start, and keeps enough digits of the data's own sizes that the model can still be judged there."""
 _MOST_DAMPINGS, _USUAL_DAMPINGS = 12, 3
 """Newton's method finds λ in two or three tries. A step that is still too long is shortened."""
 
@@ -23,8 +26,9 @@ _MOST_DAMPINGS, _USUAL_DAMPINGS = 12, 3
 class LevenbergMarquardt(TrustRegion):
     """(JᵀJ + λDᵀD)d = −Jᵀr, with the λ that keeps ‖Dd‖ within a trust region.
 
-    D holds the largest norm that each column of J has had, so no unit affects the steps. Up to
-    128 variables J is factorised. With more, conjugate gradients need only products with it.
+    D holds the largest norm that each column of J has had, so no unit affects a step that is
+    not enormous. Up to 128 variables J is factorised. With more, conjugate gradients need only
+    products with it.
     """
 
     def prepare(self, objective: Objective) -> Objective:
@@ -33,13 +37,14 @@ class LevenbergMarquardt(TrustRegion):
     def model(self, region: Region, iterate: Iterate, objective: Objective) -> tuple[Model, Array]:
         if iterate.factor is not None:
             scales = jnp.maximum(region.scales, iterate.factor.norms)
-            return _Damped(iterate.factor, scales), scales
+            return _Damped(iterate.factor, _restrained(scales, iterate)), scales
         push, pull, count = objective.jacobian_products(iterate.x)
         like = jnp.zeros_like(push(iterate.x), shape=count)
         probes = (pull(scattered(like, draw)) for draw in range(_SCALING_PROBES))
         scales = jnp.maximum(region.scales, sum(map(abs, probes)) / _SCALING_PROBES)
+        sizes = _restrained(scales, iterate)
         model = Truncated.of(
-            region, iterate, lambda v: pull(push(v)), lambda v: ratio(ratio(v, scales), scales)
+            region, iterate, lambda v: pull(push(v)), lambda v: ratio(ratio(v, sizes), sizes)
         )
         return model, scales
 
@@ -47,6 +52,12 @@ class LevenbergMarquardt(TrustRegion):
         """No further than the start's own size, unless that is little beside the residuals."""
         misfit = jnp.sqrt(2 * abs(iterate.value))
         return clip(jnp.sqrt(jnp.sum((scales * iterate.x) ** 2)), misfit / 100, 3 * misfit)
+
+
+def _restrained(scales: Array, iterate: Iterate) -> Array:
+    """A column that has all but vanished would let a step fling its variable out of sight."""
+    lengths = jnp.maximum(abs(iterate.x), 1)
+    return jnp.maximum(scales, jnp.sqrt(2 * abs(iterate.value)) / _FARTHEST / lengths)
 
 
 class _Damping(NamedTuple):

@@ -16,6 +16,8 @@ from jaxdescent.searches.base import LineSearch
 from jaxdescent.searches.retreat import Retreat
 
 _MOST_ROUNDS_AT_BOUNDS = 4
+_POOR, _GOOD = 0.25, 0.75
+"""The usual marks for the ratio of the actual fall to the predicted one."""
 
 
 class Model(Protocol):
@@ -62,6 +64,12 @@ class TrustRegion(Method):
     def turns_when_rejected(self, memory: Region) -> Array:
         return memory.radius > 0  # A line that a review began stays straight.
 
+    def has_foreseen(self, memory: Region, attempt: Attempt) -> Array:
+        quality, _, is_noise = _quality(memory, attempt)
+        # A good step to the edge was short only for want of a radius, which now grows.
+        is_held_back = (quality > _GOOD) & (2 * memory.length >= memory.radius)
+        return ((quality > _POOR) | is_noise) & ~is_held_back
+
     def direction(self, memory: Any, iterate: Iterate, objective: Objective) -> tuple[Array, Any]:
         is_first = memory.radius == 0
         first_value = where(is_first, iterate.value, memory.first_value)
@@ -76,21 +84,25 @@ class TrustRegion(Method):
         return step, Region(radius, length, largest(step), slope, curvature, *values, scales)
 
 
-def _next_radius(region: Region, iterate: Iterate) -> Array:
-    """By the ratio of the actual fall to the predicted one."""
-    change, half = iterate.value - region.value, jnp.full_like(region.value, 0.5)
-    attempt = iterate.attempt or Attempt(iterate.s, iterate.y, change, half > 0, half, 0 * half)
+def _quality(region: Region, attempt: Attempt) -> tuple[Array, Array, Array]:
+    """The actual fall over the predicted one, the share of the step tried, and if it is noise."""
     share = jnp.minimum(ratio(largest(attempt.s), region.size, 1.0), 1)
     predicted = share * (region.slope + share * region.curvature / 2)
     by_slopes = share * region.slope + dot(attempt.s, attempt.y) / 2
     is_noise = jnp.maximum(abs(attempt.change), -predicted) <= 2 * attempt.noise
-    quality = ratio(where(is_noise, by_slopes, attempt.change), predicted)
+    return ratio(where(is_noise, by_slopes, attempt.change), predicted), share, is_noise
+
+
+def _next_radius(region: Region, iterate: Iterate) -> Array:
+    change, half = iterate.value - region.value, jnp.full_like(region.value, 0.5)
+    attempt = iterate.attempt or Attempt(iterate.s, iterate.y, change, half > 0, half, 0 * half)
+    quality, share, _ = _quality(region, attempt)
     # The model's error grows with the square of the step.
     growth = clip(lax.rsqrt(abs(1 - quality) + 1e-6) / 4, 1.5, 100)
     length = where(share > 0, share, 1) * region.length
     kept = jnp.minimum(region.radius, 1000 * region.length)
-    radius = where(quality > 0.75, jnp.maximum(kept, growth * length), kept)
-    radius = where(quality >= 0.25, radius, length / 2)
+    radius = where(quality > _GOOD, jnp.maximum(kept, growth * length), kept)
+    radius = where(quality >= _POOR, radius, length / 2)
     return where(attempt.is_taken, radius, attempt.retreat * length)
 
 

@@ -219,3 +219,19 @@ def test_a_network_that_is_solved_to_round_off_is_told_to_use_x():
         result = jd.least_squares(misfit, start, np.linspace(-2, 2, 32))
     assert result.fun < 1e-6
     assert "far from" not in result.message and (result.success or "use x" in result.message)
+
+
+@pytest.mark.thorough
+def test_a_traced_l1_weight_that_is_negative_or_nan_fails():
+    solve_for = jax.jit(lambda l1: jd.minimize(lambda x: jnp.sum((x - 1) ** 2), np.zeros(2), l1=l1))
+    assert_allclose(solve_for(1.0).x, 0.5)
+    for weight in (-1.0, np.nan):
+        result = solve_for(weight)
+        assert status(result) == jd.Status.INVALID_BOUNDS and "l1" in result.message
+
+
+def test_a_slight_fall_that_a_trust_region_did_not_foresee_is_no_success():
+    # Newton's step for √(1 + x²) is to −x³, so from next to 1 it lands at nearly the same height.
+    result = jd.minimize(lambda x: jnp.sqrt(1 + x**2), 0.999, method="newton", frtol=0.01)
+    assert result.success
+    assert abs(result.x) < 0.1
