@@ -20,7 +20,7 @@ _STIFFNESS = 16
 stretches enough for its force to be read in float32."""
 _LEAST_GIVE = _STIFFNESS * 1e-4
 """A spring that stiff rests well within the narrowest bracket."""
-_LAST_STEP = 0.02
+LAST_STEP = 0.02
 """A Newton step of this share of the distance leaves an error of about its square."""
 _NEAR = 0.1
 """That step is believed only from a point whose z is within this share of the end's, or
@@ -30,6 +30,8 @@ _NARROW = 1e-3
 _GROWTH = 8
 """Of the distance in a round. Up to that many first distances it only doubles, lest it step over
 another valley."""
+_BEYOND = 1.3
+"""A retry starts this many times as far out, which is clear of what jammed the solves."""
 _FAR = 100
 """A profile that is level at this many times a variable's size, or its error, stays so."""
 _LEAST_FALL = 0.005
@@ -134,11 +136,11 @@ class Search(NamedTuple):
         # On a bound, the spring's force is not the profile's.
         is_telling = has_converged & ~is_on_bound & (rise > course.noise) & (slope > 0)
         guess, power = seen.newton(course.sigmas, xp)
-        is_close = is_telling & (abs(guess - distance) <= _LAST_STEP * distance)
+        is_close = is_telling & (abs(guess - distance) <= LAST_STEP * distance)
         is_close &= abs(rise - course.goal) <= 2 * _NEAR * course.goal * xp.sqrt(self.give)
         is_in_noise = has_converged & (abs(rise - course.goal) <= course.noise)
         is_narrow = new.outer - new.inner <= _NARROW * new.inner
-        is_high = course.goal - new.inner_rise <= _LAST_STEP * course.goal + course.noise
+        is_high = course.goal - new.inner_rise <= LAST_STEP * course.goal + course.noise
         is_found = is_close | is_in_noise | (is_narrow & new.is_bracket & is_high)
         found = xp.where(is_close, guess, xp.where(is_in_noise, distance, new.inner))
         is_level = is_inside & self._is_level(seen, course, xp)
@@ -173,11 +175,11 @@ class Search(NamedTuple):
         return xp.where(self.end == int(End.FOUND), self.aim, self.inner)
 
     def past_the_end(self, course: Course, xp: Any) -> "Search":
-        """New searches from just beyond these, for those that met something in their way."""
+        """New searches from beyond these, for those that met something in their way."""
         was_hard = (self.give < 1) | (self.failures > 0)
         is_doubtful = ((self.end == int(End.FOUND)) & was_hard) | (self.end == int(End.LOST))
         is_doubtful &= self.reach(xp) > 0
-        first = xp.where(is_doubtful, (1 + _LAST_STEP) * self.reach(xp), 1)
+        first = xp.where(is_doubtful, _BEYOND * self.reach(xp), 1)
         end = xp.where(is_doubtful, int(End.SOUGHT), xp.full_like(self.end, int(End.LOST)))
         return Search.first(end, course._replace(first=first), xp)
 

@@ -15,7 +15,15 @@ from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.fitting.columns import from_real_columns, in_rows, on_device, on_host, real_columns
 from jaxdescent.fitting.covariance import sides_of
-from jaxdescent.fitting.ends import MOST_ATTEMPTS, MOST_ROUNDS, Course, End, Reading, Search
+from jaxdescent.fitting.ends import (
+    LAST_STEP,
+    MOST_ATTEMPTS,
+    MOST_ROUNDS,
+    Course,
+    End,
+    Reading,
+    Search,
+)
 from jaxdescent.fitting.interval import Interval
 from jaxdescent.fitting.springs import Spring, Sweeps
 from jaxdescent.fitting.student import widening
@@ -226,6 +234,9 @@ class _Profiles(NamedTuple):
             is_further = (search.end == int(End.SOUGHT)) & (
                 new.search.inner > best.search.reach(xp)
             )
+            is_further &= (new.search.end != int(End.LOST)) | (
+                new.search.inner > (1 + LAST_STEP) * best.search.reach(xp)
+            )
             best = _where(xp, (number == 0) | is_further, new, best)
             onward = best.search.past_the_end(self.course, xp)
             points = _past(starts, best.points, number % 2 == 0, xp)
@@ -243,13 +254,12 @@ class _Profiles(NamedTuple):
             aimed = xp.where(self.picks, (self.centre + self.sign * search.aim)[:, None], starts)
             leaps = is_sought & (search.give < 1)
             seen, x = self.read(search, xp.where(leaps[:, None], aimed, starts), is_sought, xp)
-            # A solve from outside the interval may be in another valley, and stay there.
+            # A solve from outside the interval may be in another valley, and stay there. A retry
+            # is after just that, so it comes in from outside.
             moves = is_sought & (seen.rise < self.course.goal)
+            moves |= is_sought & is_retry & seen.has_converged & (search.inner == 0)
             starts, rise = xp.where(moves[:, None], x, starts), xp.where(moves, seen.rise, rise)
-            search = search.after(seen, self.course, xp)
-            is_in_vain = is_retry & (rounds == 0) & is_sought & ~moves
-            search = search._replace(end=xp.where(is_in_vain, int(End.LOST), search.end))
-            return search, starts, rise, rounds + 1
+            return search.after(seen, self.course, xp), starts, rise, rounds + 1
 
         state = first, starts, xp.zeros_like(first.aim), 0
         return _Found(*_while_sought(go_round, state, MOST_ROUNDS, xp)[:3])
