@@ -6,12 +6,16 @@ import os
 import stat
 import sys
 import uuid
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 if sys.platform != "win32":
     import fcntl
+
+_LEASE_SECONDS = 30
+"""A lock that is not renewed for so long is of a run that died. A busy file server stalls less."""
 
 
 @contextlib.contextmanager
@@ -51,11 +55,16 @@ def sync(file: BinaryIO) -> None:
             fcntl.fcntl(file, fcntl.F_FULLFSYNC)
 
 
-def lock(file: BinaryIO) -> None:
-    """Wait for other writers, and keep them out until `file` is closed, where the system can."""
-    if sys.platform != "win32":
-        with contextlib.suppress(OSError):
-            fcntl.flock(file, fcntl.LOCK_EX)
+def locked(path: Path) -> contextlib.AbstractContextManager[Any]:
+    """Wait for other writers of `path`, and keep them out, by a file beside it.
+
+    That works where `flock` does not: on Windows, and on many clusters' file systems.
+    """
+    from filelock import SoftFileLease  # It is slow to import, and few calls need it.
+
+    target = path.resolve()
+    name = f".jaxdescent-{zlib.crc32(os.fsencode(target.name)):08x}.lock"
+    return SoftFileLease(target.with_name(name), lease_duration=_LEASE_SECONDS)
 
 
 def _copy_access(old: os.stat_result, path: Path) -> None:

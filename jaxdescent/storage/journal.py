@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxdescent.common.checks import warn
 from jaxdescent.storage.archive import FilePath
-from jaxdescent.storage.files import lock, replacing, sync
+from jaxdescent.storage.files import locked, replacing, sync
 
 _MAGIC, _VERSION = b"jaxdescent checkpoint\n", 1
 _FRAME = struct.Struct("<QI")
@@ -81,34 +81,33 @@ class Journal:
     def records(self) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
         """Each record's places and columns, up to the first that is torn. Read before writing."""
         with self._explained():
-            if self._exists():
-                self._check()
-            else:
-                self._replace()
+            if not self._exists():
+                with locked(self._path):
+                    if not self._exists():  # A second run may have come first.
+                        self._replace()
+            self._check()
             with self._opened("rb") as file:
-                for payload in self._payloads(file):
-                    with np.load(io.BytesIO(payload)) as archive:
-                        columns = dict(archive)
+                for columns in map(_unpacked, self._payloads(file)):
                     self.rows += len(columns["places"])
                     yield columns.pop("places"), columns
 
     def write(self, places: np.ndarray, columns: dict[str, Any], replaces: bool) -> bool:
-        """Add a record, or make it the only one. True if earlier ones must be written again."""
+        """Add a record, and drop what it `replaces`. True if earlier ones must be written again."""
         if self._is_lost:
             return False
-        payload, has_gaps = io.BytesIO(), False
-        np.savez(payload, places=places, **columns)
+        payload, has_gaps = _packed({"places": places, **columns}), False
         with self._explained():
-            if replaces:
-                self._replace(payload.getvalue())
-            else:
-                has_gaps = self._append(payload.getvalue())
+            self._confirm()  # Or the lock would make a deleted folder again.
+            with locked(self._path):
+                if replaces:
+                    self._replace(*self._others(places), payload)
+                else:
+                    has_gaps = self._append(payload)
         self.rows = len(places) + (0 if replaces else self.rows)
         return has_gaps
 
     def _append(self, payload: bytes) -> bool:
         with self._opened("r+b") as file:
-            lock(file)
             # A second run of the same call may have added records, or have replaced the file.
             first, has_gaps = file.tell(), False
             if self._last is not None:
@@ -124,17 +123,35 @@ class Journal:
             self._last = place, _frame(payload)
         return has_gaps
 
-    def _replace(self, payload: bytes | None = None) -> None:
+    def _others(self, places: np.ndarray) -> list[bytes]:
+        """Gives a record of the last row of each other start, if a second run has saved any."""
+        parts = []
+        with self._opened("rb") as file:
+            for columns in map(_unpacked, self._payloads(file)):
+                if (is_other := ~np.isin(columns["places"], places)).any():
+                    parts.append({name: rows[is_other] for name, rows in columns.items()})
+        if not parts:
+            return []
+        columns = {name: np.concatenate([part[name] for part in parts])[::-1] for name in parts[0]}
+        _, latest = np.unique(columns["places"], return_index=True)
+        return [_packed({name: rows[latest] for name, rows in columns.items()})]
+
+    def _replace(self, *payloads: bytes) -> None:
+        last = None
         with replacing(self._path) as file:
             file.write(_MAGIC)
             _write_record(file, self._header)
-            if payload is not None:
-                place = file.tell()
+            for payload in payloads:
+                last = file.tell(), _frame(payload)
                 _write_record(file, payload)
+            if payloads:
                 sync(file)  # This takes long, and the check must come just before the swap.
-                with self._opened("rb"):
-                    pass
-        self._last = None if payload is None else (place, _frame(payload))
+                self._confirm()
+        self._last = last
+
+    def _confirm(self) -> None:
+        with self._opened("rb"):
+            pass
 
     def _payloads(self, file: BinaryIO) -> Iterator[bytes]:
         """From here on. It leaves the file at the end of the last whole record."""
@@ -193,6 +210,16 @@ class Journal:
             advice = "What it holds is safe." if os.path.exists(self._path) else "Check its folder."
             reason = f"Cannot use the checkpoint. {advice} {error.strerror}"
             raise OSError(error.errno, reason, str(self._path)) from error
+
+
+def _packed(columns: dict[str, Any]) -> bytes:
+    np.savez(payload := io.BytesIO(), **columns)
+    return payload.getvalue()
+
+
+def _unpacked(payload: bytes) -> dict[str, np.ndarray]:
+    with np.load(io.BytesIO(payload)) as archive:
+        return dict(archive)
 
 
 def _frame(payload: bytes) -> bytes:

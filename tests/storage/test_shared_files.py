@@ -1,14 +1,20 @@
 """Whatever becomes of a file, no sweep gets another's answers, and a save keeps what it should."""
 
+import errno
 import os
+import shutil
 import stat
 import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from jaxdescent.run.job import part_inputs
 from jaxdescent.run.tables import Tables
+from jaxdescent.storage import journal
 from jaxdescent.storage.archive import read_archive, write_archive
 from jaxdescent.storage.journal import Identity, Journal
 
@@ -63,6 +69,49 @@ def test_two_runs_of_one_call_keep_each_others_work(tmp_path):
     for place, tables in enumerate([one, two, one, two]):
         finish(tables, place, place + 1.0)
     assert stored(tmp_path) == [1, 2, 3, 4]
+
+
+def test_runs_that_begin_and_save_at_once_need_no_flock(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
+
+    def write_slowly(file, payload, write=journal._write_record):
+        time.sleep(0.02)  # The others reach the same end of the file, unless they are kept out.
+        write(file, payload)
+
+    def run(place):
+        together.wait()
+        finish(begin(tmp_path), place, place + 1.0)
+
+    if sys.platform != "win32":
+        monkeypatch.setattr("fcntl.flock", refuse)
+    monkeypatch.setattr(journal, "_write_record", write_slowly)
+    together = threading.Barrier(4)
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(run, range(4)))
+    assert stored(tmp_path) == [1, 2, 3, 4]
+    assert os.listdir(tmp_path) == ["sweep.checkpoint"]
+
+
+def test_a_run_that_shortens_the_file_keeps_the_others_latest_rows(tmp_path):
+    one, two = begin(tmp_path), begin(tmp_path)
+    for place, answer in [(3, 1.0), (2, 3.0), (3, 4.0)]:
+        finish(two, place, answer)
+    sizes = []
+    for answer in range(6):
+        finish(one, 0, answer)
+        sizes.append((tmp_path / "sweep.checkpoint").stat().st_size)
+    assert sizes[-1] < sizes[-2]
+    assert stored(tmp_path) == [5, 0, 3, 4]
+
+
+def test_a_deleted_folder_stays_deleted(tmp_path):
+    (folder := tmp_path / "folder").mkdir()
+    tables = begin(folder)
+    shutil.rmtree(folder)
+    with pytest.warns(RuntimeWarning, match="deleted"):
+        finish(tables, 0, 1.0)
+    assert not os.listdir(tmp_path)
 
 
 @pytest.mark.parametrize("lost", [5, 100], ids=["torn", "older"])
