@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdescent.native import llvm
 from jaxdescent.native.registers import INDEX, TYPES, Register, literal
 
 _LONGEST_SUM = 64
@@ -222,8 +223,11 @@ class Code:
 
     def define(self, name: str, header: str, result: str = "void") -> None:
         """End the function. `header` is all that stands between `define` and its body."""
-        # Windows needs a large frame to be touched page by page, and would call a function for it.
-        header += ' nounwind "probe-stack"="inline-asm"'
+        # A large frame must be touched page by page. For Windows LLVM calls the system to do so,
+        # and would take this attribute for the name of another function to call.
+        header += " nounwind" + ' "probe-stack"="inline-asm"' * (
+            "windows" not in llvm.processor()[0]
+        )
         lines = [f"define {header} {{", *self.entry, *self.frame.lines(), f"ret {result}\n}}"]
         self.module.definitions[name] = "\n".join(lines)
 

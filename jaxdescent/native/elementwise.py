@@ -3,14 +3,15 @@
 import math
 import operator
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
 from jaxdescent.native import maths
-from jaxdescent.native.program import Step, Unsupported
+from jaxdescent.native.program import EIGENVECTORS, Step, Unsupported
 from jaxdescent.native.registers import BOOL, Register, maximum, minimum, select
 from jaxdescent.native.scalar_calls import from_c_library, from_scipy
 
@@ -72,8 +73,21 @@ def _polygamma(order: Register, x: Register) -> Register:
     return maths.polygamma(int(order.constant), x)
 
 
-def _is_pole(x: Register) -> Register:
-    return (x <= 0) & x.equals(x.intrinsic("floor"))
+@cache
+def _digamma_of_zeros() -> list[float]:
+    """Asks XLA for its values at 0 and −0, which differ between releases."""
+    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+        return lax.digamma(np.array([0.0, -0.0], np.float32)).tolist()
+
+
+def _digamma(x: Register) -> Register:
+    at_zero = select(1 / x > 0, *map(x.like, _digamma_of_zeros()))
+    return select(maths.is_pole(x), select(x.equals(0), at_zero, np.nan), from_scipy("psi", x))
+
+
+def _keeping_zeros(rule: Callable[[Register], Register]) -> Callable[[Register], Register]:
+    """A function that rises through the origin takes −0 to −0, which its sums would lose."""
+    return lambda x: select(x.equals(0), x, rule(x))
 
 
 def _round(step: Step, x: Register) -> Register:
@@ -128,7 +142,7 @@ _PLAIN: dict[str, Callable[..., Any]] = {
     "rsqrt": lambda x: 1 / x.intrinsic("sqrt"),
     "pow": _power,
     "logistic": lambda x: 1 / (1 + maths.exp(-x)),
-    "log2": lambda x: maths.log(x) / math.log(2),
+    "log2": lambda x: maths.log_to_base(x, 2),
     "log2p1": lambda x: maths.log1p(x) / math.log(2),
     "exp2m1": lambda x: maths.expm1(x * math.log(2)),
     "fma": lambda a, b, c: a.intrinsic("fma", b, c),
@@ -142,11 +156,16 @@ _PLAIN: dict[str, Callable[..., Any]] = {
     "shift_right_logical": partial(_shift, "lshr"),
     "shift_right_arithmetic": partial(_shift, "ashr"),
     "erf_inv": partial(from_scipy, "erfinv"),
-    "digamma": lambda x: select(_is_pole(x), np.nan, from_scipy("psi", x)),
+    "digamma": _digamma,
     "polygamma": _polygamma,
     "bessel_i0e": partial(from_scipy, "i0e"),
     "bessel_i1e": partial(from_scipy, "i1e"),
     "threefry2x32": lambda *words: maths.threefry(words[:2], words[2:]),
+    EIGENVECTORS: lambda x: x,
+}
+_PLAIN |= {
+    name: _keeping_zeros(_PLAIN[name])
+    for name in "bessel_i1e erf_inv exp2m1 expm1 log1p log2p1 sin tan".split()
 }
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
@@ -155,6 +174,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "convert_element_type": lambda step, x: x.astype(step.outputs[0].dtype),
     "bitcast_convert_type": _bitcast,
     "integer_pow": lambda step, x: maths.integer_power(x, step.params["y"]),
+    "log_to_base": lambda step, x: maths.log_to_base(x, step.params["base"]),
     "round": _round,
     "reduce_precision": _reduce_precision,
 }

@@ -14,12 +14,20 @@ from jax.extend.random import threefry_prng_impl as threefry
 from jaxdescent.native import linear_algebra
 from jaxdescent.native.program import Unsupported
 
+_LONGEST_RUN = 16
+"""A longer running sum is taken in blocks, so that its round-off grows only as log n."""
+
 
 def expansion_of(eqn: Any) -> Any:
     """A jaxpr that computes the same, or None."""
     is_composite = eqn.primitive.name == "call_hi_primitive"
     if eqn.primitive.name not in _EXPANSIONS and not is_composite:
         return None
+    with eqn.ctx.manager:  # The settings that it was traced under, as XLA would have them.
+        return _expanded(eqn, is_composite)
+
+
+def _expanded(eqn: Any, is_composite: bool) -> Any:
     types = tuple(jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in eqn.invars)
     if is_composite:  # From JAX 0.12, such as `einsum` and `searchsorted`. It expands itself.
         return jax.make_jaxpr(partial(eqn.primitive.to_lojax, **eqn.params))(*types)
@@ -54,9 +62,18 @@ def _cumulative(combine: Callable[..., Array], x: Array, axis: int, reverse: boo
         total = jnp.where(carry[1], combine(carry[0], row), row)
         return (total, np.True_), total
 
-    rows = jnp.moveaxis(x, axis, 0)
-    start = jnp.zeros(rows.shape[1:], x.dtype), np.False_
-    return jnp.moveaxis(lax.scan(step, start, rows, reverse=reverse)[1], 0, axis)
+    def running(rows: Array) -> Array:
+        count, *shape = rows.shape
+        if count <= _LONGEST_RUN:
+            return lax.scan(step, (jnp.zeros(shape, x.dtype), np.False_), rows)[1]
+        blocks = -(-count // _LONGEST_RUN)
+        rows = jnp.pad(rows, [(0, -count % _LONGEST_RUN)] + [(0, 0)] * len(shape))
+        within = running(rows.reshape(blocks, _LONGEST_RUN, *shape).swapaxes(0, 1)).swapaxes(0, 1)
+        later = combine(running(within[:-1, -1])[:, None], within[1:])
+        return jnp.concatenate([within[:1], later]).reshape(rows.shape)[:count]
+
+    order = slice(None, None, -1 if reverse else 1)
+    return jnp.moveaxis(running(jnp.moveaxis(x, axis, 0)[order])[order], 0, axis)
 
 
 def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:

@@ -17,7 +17,7 @@ from jaxdescent.native.code import Code, Module
 from jaxdescent.native.elementwise import ELEMENTWISE
 from jaxdescent.native.emitter import Emitter
 from jaxdescent.native.llvm import Library
-from jaxdescent.native.program import Block, Step, Unsupported, Value
+from jaxdescent.native.program import EIGENVECTORS, Block, Step, Unsupported, Value
 from jaxdescent.native.reductions import REDUCTIONS
 from jaxdescent.native.registers import INDEX, POINTER, TYPES, Register
 from jaxdescent.native.statements import STATEMENTS
@@ -55,7 +55,17 @@ def link(name: str, result: Any, *operands: Any) -> Any:
 
 
 def check(block: Block) -> None:
-    """Refuse what has no rule, before any work is spent on it."""
+    """Refuse a user's function that would not give XLA's values, before work is spent on it.
+
+    An eigenvector's sign is arbitrary, and only LAPACK gives XLA's. The library's own uses of
+    them do not depend on it, nor do the derivatives of eigenvalues.
+    """
+    _check_rules(block)
+    if any(step.name == EIGENVECTORS for step in block.all_steps()):
+        raise Unsupported("a function of the eigenvectors from eigh")
+
+
+def _check_rules(block: Block) -> None:
     steps = list(block.all_steps())
     for value in (
         *block.used,
@@ -94,7 +104,7 @@ class Kernel:
             if given.get(p) is not v and v.size
         }
         block, outputs = Block(block.inputs, block.steps, list(changed.values())), list(changed)
-        check(block)
+        _check_rules(block)
         vary(block, inputs, width)
         function = _Function(width)
         function.write(block, inputs, outputs)

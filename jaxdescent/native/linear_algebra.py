@@ -111,7 +111,7 @@ def qr(matrix: Array, full_matrices: bool, pivoting: bool, **_: Any) -> tuple[Ar
         column = jnp.where(index >= k, _row(carry[0], k), 0)
         column /= jnp.max(abs(column))
         head, length = _row(column, k), jnp.linalg.norm(column)
-        normal = jnp.where(index == k, head + jnp.where(head < 0, -length, length), column)
+        normal = jnp.where(index == k, head + jnp.copysign(length, head), column)
         normal /= jnp.sqrt(length * (length + abs(head)))
         normal = jnp.where(jnp.any((index > k) & (_row(carry[0], k) != 0)), normal, 0)
         return reflected(carry[0], normal), _with_row(carry[1], k, normal)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import hashlib
-import os
+import stat
 import tempfile
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from jaxdescent.native.program import Unsupported
+from jaxdescent.native.symbols import address_in_system, undefined_symbols
 
 EVENT = "/jaxdescent/native_compile"
 """What `jax.monitoring` is told of each compilation."""
@@ -83,9 +84,12 @@ def _cache_folder() -> Path | None:
 
 def _load(text: str, symbols: dict[str, int], functions: tuple[str, ...], folder: Any) -> Any:
     binding = _binding()
-    for name, address in symbols.items():
-        binding.add_symbol(name, address)
     compiled = _through_cache(text, folder) if folder else _compile(text)
+    for name in undefined_symbols(compiled):
+        # LLVM would load the code without it, and the first call would crash the process.
+        if not (address := symbols.get(name) or address_in_system(name)):
+            raise Unsupported(f"this here, since the system lacks the function {name}")
+        binding.add_symbol(name, address)
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine())
     engine.add_object_file(binding.ObjectFileRef.from_data(compiled))
     engine.finalize_object()
@@ -120,9 +124,10 @@ def _through_cache(text: str, folder: Path) -> bytes:
     compiled = _compile(text)
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=folder, prefix=path.name, delete=False) as file:
-            file.write(_digest(compiled) + compiled)
-        os.replace(file.name, path)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=path.name) as drafts:
+            (draft := Path(drafts, "code")).touch(stat.S_IRUSR | stat.S_IWUSR)
+            draft.write_bytes(_digest(compiled) + compiled)
+            draft.replace(path)
     return compiled
 
 

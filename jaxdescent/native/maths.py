@@ -6,6 +6,7 @@ They are right to a few units in the last place. Subnormal numbers count as 0, a
 import functools
 import math
 from collections.abc import Callable, Iterable
+from decimal import Context
 from fractions import Fraction
 from itertools import count, takewhile
 from typing import Any
@@ -17,6 +18,8 @@ from jaxdescent.native.scalar_calls import unless_rare
 
 _LOG_2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291")
+_DIGITS = 40
+"""Of a constant in decimal, which is more than two float64 hold."""
 _SATURATED = 40.0
 """Beyond this, e⁻ˣ is lost beside 1."""
 _NODES = 40
@@ -69,14 +72,23 @@ def _reduced(x: Register, period: Fraction, bits: int, pieces: int, bias: int = 
     return x, _bits(biased)
 
 
+def _beyond_linear(r: Register) -> Register:
+    """Gives eʳ − 1 − r, for |r| up to ½·log 2."""
+    return r * r * _series(r, math.log(2) / 2, lambda k: 1 / math.factorial(k + 2))
+
+
 def _exponential(x: Register) -> tuple[Register, Register, Register]:
     """m, a and b, with eˣ = (1 + m)ab. With two factors, neither overflows before the product."""
     info = np.finfo(x.dtype)
     x = minimum(maximum(x, (info.minexp - 4) * _LOG_2), (info.maxexp + 1) * _LOG_2)
     r, power = _reduced(x, _LOG_2, info.nexp + 1, 2, 2 * (info.maxexp - 1))
-    m = r + r * r * _series(r, math.log(2) / 2, lambda k: 1 / math.factorial(k + 2))
-    a, b = ((part << info.nmant).view(x.dtype) for part in (power >> 1, power - (power >> 1)))
-    return m, a, b
+    return r + _beyond_linear(r), *_power_of_two(power, x.dtype)
+
+
+def _power_of_two(power: Register, dtype: np.dtype) -> tuple[Register, Register]:
+    """Gives it as two factors. The low bits of `power` hold the sum of their biased exponents."""
+    digits, half = np.finfo(dtype).nmant, power >> 1
+    return (half << digits).view(dtype), ((power - half) << digits).view(dtype)
 
 
 def exp(x: Register) -> Register:
@@ -119,11 +131,22 @@ def _logarithm(x: Register) -> tuple[Register, Register, Register, Register]:
     return e, f, s, s * s * _series(s * s, 0.04, lambda k: 2 / (2 * k + 3))
 
 
-def log(x: Register) -> Register:
-    (e, f, s, r), tiny = _logarithm(x), np.finfo(x.dtype).tiny
-    usual = e * float(_LOG_2) + (f - s * (f - r))
+def _in_two_parts(number: Fraction, dtype: np.dtype) -> tuple[float, float]:
+    """Gives the leading half of its digits, as `_head` does, and the rest."""
+    unit = Fraction(2) ** (math.frexp(number)[1] - np.finfo(dtype).nmant // 2)
+    head = round(number / unit) * unit
+    return float(head), float(number - head)
+
+
+def _with_ends_of_log(x: Register, usual: Register) -> Register:
+    tiny = np.finfo(x.dtype).tiny
     beyond = select(abs(x) < tiny, x.like(-np.inf), np.nan)
     return select(x < tiny, beyond, select(x < np.inf, usual, x))
+
+
+def log(x: Register) -> Register:
+    (e, f, s, r), (head, tail) = _logarithm(x), _in_two_parts(_LOG_2, x.dtype)
+    return _with_ends_of_log(x, e * head + (f - (s * (f - r) - e * tail)))
 
 
 def _head(x: Register) -> Register:
@@ -131,19 +154,39 @@ def _head(x: Register) -> Register:
     return (_bits(x) >> (dropped := np.finfo(x.dtype).nmant // 2 + 1) << dropped).view(x.dtype)
 
 
-def power(x: Register, y: Register) -> Register:
-    """exp(y·log x). That product needs more digits than the result, so it is kept in two parts."""
-    (e, f, s, r), info = _logarithm(x), np.finfo(x.dtype)
-    log_2 = Fraction(round(_LOG_2 * 2 ** (info.nmant // 2)), 2 ** (info.nmant // 2))
-    s_head, f_head, y_head = _head(s), _head(f), _head(y)
+def _times_log(x: Register, y_head: Register, y_tail: Register) -> tuple[Register, Register]:
+    """Gives y·log x as a sum of two parts, which has more digits than one number could."""
+    (e, f, s, r), log_2 = _logarithm(x), _in_two_parts(_LOG_2, x.dtype)
+    s_head, f_head = _head(s), _head(f)
     s_tail = ((f - 2 * s_head - s_head * f_head) - s_head * (f - f_head)) / (f + 2)
-    whole, rest = e * float(log_2), e * float(_LOG_2 - log_2) + (2 * s_tail + s * r)
+    whole, rest = e * log_2[0], e * log_2[1] + (2 * s_tail + s * r)
     head = _head(whole + 2 * s_head + rest)
-    high = y_head * head
-    low = (y - y_head) * head + y * ((whole - head + 2 * s_head) + rest)
-    usual = exp(high + low) * (1 + (high - (high + low) + low))
+    tail = (whole - head + 2 * s_head) + rest
+    return y_head * head, y_tail * head + (y_head + y_tail) * tail
+
+
+def log_to_base(x: Register, base: int) -> Register:
+    """It rounds only once, so a whole power of `base` gives a whole number."""
+    factor = 1 / Fraction(Context(_DIGITS).ln(base))
+    high, low = _times_log(x, *map(x.like, _in_two_parts(factor, x.dtype)))
+    return _with_ends_of_log(x, high + low)
+
+
+def power(x: Register, y: Register) -> Register:
+    """Gives exp(y·log x). Only the last sum rounds by much, so what can be exact is, as in C."""
+    info, log_2 = np.finfo(x.dtype), _in_two_parts(_LOG_2, x.dtype)
+    high, low = _times_log(x, _head(y), y - _head(y))
+    rounder = 1.5 * 2.0**info.nmant + 2 * (info.maxexp - 1)
+    biased = (high + low) * float(1 / _LOG_2) + rounder
+    r_high, r_low = high - (biased - rounder) * log_2[0], low - (biased - rounder) * log_2[1]
+    r = r_high + r_low
+    linear = 1 + r
+    lost = (1 - linear + r) + (r_high - r + r_low) * linear
+    a, b = _power_of_two(_bits(biased), x.dtype)
+    usual = (linear + (_beyond_linear(r) + lost)) * a * b
     is_usual = (x >= info.tiny) & (x < np.inf) & (abs(y) < info.eps**-0.5)
-    is_usual &= high < math.log(info.max) - 1  # Rounding must not decide what overflows.
+    is_usual &= high + low < math.log(info.max) - 1  # Rounding must not decide what overflows.
+    usual = select(high + low < (info.minexp - 1) * math.log(2), 0, usual)
     return unless_rare(~is_usual, usual, "pow", x, y)
 
 
@@ -245,6 +288,11 @@ def integer_power(x: Register, exponent: int) -> Register:
     return root * root * x if exponent % 2 else root * root
 
 
+def is_pole(x: Register) -> Register:
+    """Says whether the gamma function has a pole at x."""
+    return (x <= 0) & x.equals(x.intrinsic("floor"))
+
+
 def polygamma(order: int, x: Register) -> Register:
     """Of order 1 or 2: by recurrence up to where the asymptotic series holds, reflected below ½."""
     y = select(x < 0.5, 1 - x, x)
@@ -257,6 +305,7 @@ def polygamma(order: int, x: Register) -> Register:
     poles = integer_power(math.pi / sinpi(x), order + 1)
     if order == 1:
         return select(x < 0.5, poles - total, total)
+    poles = select(is_pole(x), np.nan, poles)  # Its two sides have opposite signs.
     return select(x < 0.5, -2 * cospi(x) * poles - total, -total)
 
 

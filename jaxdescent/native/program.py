@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+EIGENVECTORS = "eigenvectors"
+"""A step that changes nothing. It stays in a program only if `eigh`'s vectors are used."""
 _ROUNDS_OF_A_LOOP = 8
 """A guess, where the count is not known until the loop runs."""
 

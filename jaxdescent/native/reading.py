@@ -1,5 +1,6 @@
 """From a jaxpr to a program: calls are inlined, and what has no rule is put in terms of others."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,13 +10,15 @@ from jax.extend.core import Literal
 from jaxdescent.compiler.fingerprint import plain_array
 from jaxdescent.compiler.jaxprs import bodies, constants
 from jaxdescent.native.expansions import expansion_of
-from jaxdescent.native.program import Block, Step, Unsupported, Value, constant
+from jaxdescent.native.program import EIGENVECTORS, Block, Step, Unsupported, Value, constant
 
 _CALLS = frozenset(
     "closed_call custom_jvp_call custom_vjp_call custom_vmap_call eval_jaxpr jit remat2".split()
 )
 _IDENTITIES = frozenset("copy device_put name optimization_barrier stop_gradient".split())
 _INDEX, _BOOL = np.dtype("int32"), np.dtype(bool)
+_BASES = range(2, 17)
+"""Those that numbers are written in, where a logarithm's whole part counts the digits."""
 
 
 def read(jaxpr: Any) -> Block:
@@ -51,6 +54,8 @@ class _Reader:
     def __init__(self) -> None:
         self._steps: list[Step] = []
         self._seen: dict[Any, Any] = {}
+        self._logarithms: dict[Value, Value] = {}
+        """What each is the logarithm of."""
 
     def block(self, jaxpr: Any, given: Sequence[Value] = ()) -> Block:
         """`given` are outer values for its first inputs."""
@@ -90,7 +95,10 @@ class _Reader:
             return inputs
         if name == "link":  # It may keep something for a later call.
             return self._add(name, inputs, outputs, params)
-        key = name, *inputs, *(tuple(p) if type(p) is list else p for p in params.values())
+        if name in ("div", "mul") and (base := self._base(name, *inputs, *outputs)):
+            name, inputs, params = "log_to_base", [self._logarithms[inputs[0]]], {"base": base}
+        hashable = (tuple(p) if type(p) is list else p for p in params.values())
+        key = name, eqn.ctx, *inputs, *hashable
         try:
             found = self._seen.get(key)
         except TypeError:
@@ -98,8 +106,26 @@ class _Reader:
         if found is None:
             if (expansion := expansion_of(eqn)) is not None:
                 found = self._inline(expansion, inputs)
+                if name == "eigh":
+                    found[:1] = self._add(EIGENVECTORS, found[:1], outputs[:1], {})
             self._seen[key] = found = found or self._add(name, inputs, outputs, params)
+        if name == "log":
+            self._logarithms[found[0]] = inputs[0]
         return found
+
+    def _base(self, name: str, first: Value, second: Value, output: Value) -> int | None:
+        """Finds the base that a step takes a logarithm to. JAX writes `log10` and `log2` so."""
+        number = self._logarithms.get(second, second).constant
+        if first not in self._logarithms or number is None or second.shape:
+            return None
+        if first.dtype != output.dtype or output.dtype.kind != "f" or not number > 0:
+            return None
+        factor = math.log(number) if second in self._logarithms else float(number)
+        for base in _BASES:
+            wanted = math.log(base) if name == "div" else 1 / math.log(base)
+            if math.isclose(factor, wanted, rel_tol=np.finfo(output.dtype).eps):
+                return base
+        return None
 
     def _add(self, name: str, inputs: list[Value], outputs: list[Value], *rest: Any) -> list[Value]:
         self._steps.append(Step(name, inputs, outputs, *rest))

@@ -303,7 +303,11 @@ def minimum(a: Register, b: Any) -> Register:
 
 
 def _extreme(test: str, a: Register, b: Register) -> Register:
-    """NaN if either is. A failed comparison gives `b`, so only `a` needs a test of its own."""
+    """It is NaN if either is, and −0 counts as less than 0."""
     a, b = (b, a) if b.constant is not None else (a, b)
-    winner = select(a.compare(test, b), a, b)
-    return select(a.differs(a), a, winner) if a.dtype.kind == "f" else winner
+    if a.dtype.kind == "f":
+        if a.constant is None or np.isnan(a.constant):
+            return a.intrinsic("maximum" if test == "gt" else "minimum", b)
+        if a.constant == 0 and np.signbit(a.constant) == (test == "lt"):
+            test = "ge" if test == "gt" else "le"  # This zero beats the other.
+    return select(a.compare(test, b), a, b)

@@ -2,13 +2,13 @@
 
 import ctypes
 import functools
-import sys
 
 import numpy as np
 
 from jaxdescent.native.code import Code
 from jaxdescent.native.program import Unsupported
 from jaxdescent.native.registers import Register, call, from_lanes, select, together
+from jaxdescent.native.symbols import address_in_system
 
 _DOUBLE = np.dtype("float64")
 
@@ -16,7 +16,7 @@ _DOUBLE = np.dtype("float64")
 def from_c_library(name: str, *operands: Register) -> Register:
     operands = together(*operands)
     return call(
-        _for_each_lane(name, _address_in_c_library(name), operands), operands[0].dtype, *operands
+        _for_each_lane(name, address_in_system(name), operands), operands[0].dtype, *operands
     )
 
 
@@ -71,13 +71,6 @@ def _header(name: str, parameters: list[Register], inlining: str) -> str:
     listed = ", ".join(x.typed for x in parameters)
     # Said to have no effect, so that LLVM drops a call whose result is not used.
     return f"internal {parameters[0].type} @{name}({listed}) {inlining} willreturn memory(none)"
-
-
-@functools.cache
-def _address_in_c_library(name: str) -> int | None:
-    """Python itself is linked to C's mathematics."""
-    function = getattr(ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None), name, None)
-    return function and ctypes.cast(function, ctypes.c_void_p).value
 
 
 @functools.cache

@@ -1,5 +1,8 @@
 """Which calls are compiled natively, and what each of them costs."""
 
+import errno
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,6 +108,30 @@ def test_forced_it_names_what_it_cannot_compile(call, reason):
         call(compiler="native")
 
 
+def coupled(x):
+    return jnp.diag(jnp.array([1.0, -2.0, 3.0])) + jnp.outer(x, x[::-1]) + jnp.outer(x[::-1], x)
+
+
+def test_a_function_of_eigenvectors_has_the_value_that_jit_gives():
+    def odd(x):
+        return jnp.sum(x**2) + jnp.linalg.eigh(coupled(x))[1][0] @ jnp.array([1.0, 2.0, 4.0])
+
+    starts = np.random.default_rng(0).normal(size=(19, 3))
+    found = jd.multistart(odd, starts, maxiter=1, **QUICK).results
+    assert_allclose(found.fun, [jax.jit(odd)(x) for x in found.x])
+    with pytest.raises(ValueError, match="eigenvectors"):
+        jd.minimize(odd, starts[0], compiler="native")
+
+
+def test_eigenvalues_and_newtons_method_stay_native():
+    def squares(x):  # It is 2 + (1 + |x|²)² − 8x₀.
+        return jnp.sum(jnp.linalg.eigvalsh(jnp.eye(3) + jnp.outer(x, x)) ** 2) - 8 * x[0]
+
+    result = jd.minimize(squares, np.full(3, 0.5), compiler="native", gtol=1e-9)
+    assert_allclose(result.x, [1, 0, 0], atol=1e-8)
+    assert_allclose(jd.minimize(rosenbrock, STARTS[0], method=jd.Newton(), compiler="native").x, 1)
+
+
 def test_a_large_problem_goes_to_xla_unless_it_is_forced(compilations):
     for compiler, is_native in ((None, False), ("native", True)):
         compilations.clear()
@@ -126,6 +153,17 @@ def test_jaxs_cache_folder_keeps_machine_code_and_a_damaged_file_is_replaced(tmp
     file.write_bytes(file.read_bytes()[:-40])
     assert_array_equal([doubled(), doubled()], [expected] * 2)
     assert len(compiled) == 2
+
+
+@pytest.mark.parametrize("action", ["write_bytes", "replace"])
+def test_a_failed_write_to_the_cache_leaves_nothing(action, tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "No space left")
+
+    monkeypatch.setattr(llvm, "_cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(Path, action, fail)
+    assert_allclose(doubled(), 2 * np.sin(np.arange(9.0)))
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.skipif(not llvm.processor()[0].startswith("x86_64"), reason="It runs x86's code.")

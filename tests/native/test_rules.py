@@ -1,6 +1,7 @@
 """Each rule of the native compiler against XLA, with NaN, infinities and extreme arguments."""
 
 import math
+from fractions import Fraction
 from functools import partial
 
 import jax
@@ -74,6 +75,7 @@ ACCURATE = {
         for name in "asin acos atan asinh acosh atanh".split()
     },
     "log2": (jnp.log2, np.log2),
+    "log10": (jnp.log10, np.log10),
     "rsqrt": (lax.rsqrt, lambda x: 1 / np.sqrt(x)),
     "logistic": (lax.logistic, scipy.special.expit),
     "erf": (lax.erf, scipy.special.erf),
@@ -104,6 +106,62 @@ def test_powers_keep_their_digits_up_to_the_edges_of_the_range(dtype):
     # exp(y·log x) alone would lose as many ulps as the result's logarithm is large.
     allowed = info.eps * (4 + abs(np.log(expected)) / 32) * expected + 2 * info.tiny
     assert np.all(abs(natively(lax.pow, x, y) - expected) <= allowed)
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_a_power_that_a_float_can_hold_is_exact(dtype):
+    info, cases = np.finfo(dtype), []
+    most = 2 ** (info.nmant + 1)
+    large = np.random.default_rng(0).integers(2, math.isqrt(most), 300).tolist()
+    for odd in [*range(3, 400, 2), *large]:
+        powers = [k for k in range(1, 40) if odd**k < most]
+        for root in (Fraction(odd) * Fraction(2) ** shift for shift in (0, -odd.bit_length(), -3)):
+            cases += [
+                (root**d, n / d, root**n) for d in powers if d.bit_count() == 1 for n in powers
+            ]
+    exponents = range(info.minexp, info.maxexp)
+    cases += [(2.0**d, n / d, 2.0**n) for d in (1, 2, -4, 64) for n in exponents]
+    cases += [(x, 1, x) for x in everywhere(dtype) if x >= info.tiny]
+    x, y, expected = np.array(cases, float).astype(dtype).T
+    np.testing.assert_array_equal(natively(lax.pow, x, y), expected)
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_logarithms_and_roots_that_are_whole_are_exact(dtype):
+    info, whole = np.finfo(dtype), np.arange(1.0, 1000)
+    twos, tens = np.arange(info.minexp, info.maxexp), np.arange(-37, 39)
+    for function, x, expected in [
+        (jnp.log2, 2.0**twos, twos),
+        (jnp.log10, np.array([float(f"1e{k}") for k in tens]), tens),
+        (lambda x: jnp.log(x) / math.log(3), 3.0 ** np.arange(15), np.arange(15)),
+        (jnp.exp2, twos, 2.0**twos),
+        (lambda n: jnp.ldexp(dtype(1), n.astype(int)), twos, 2.0**twos),
+        (lambda x: jnp.stack([x**0.5, jnp.sqrt(x)]), whole**2, np.c_[whole, whole]),
+    ]:
+        np.testing.assert_array_equal(natively(function, x.astype(dtype)), expected)
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_zeros_keep_their_signs_and_poles_their_values(dtype):
+    unary = "sin tan sinh tanh expm1 log1p atan erf erf_inv bessel_i1e sqrt sign neg".split()
+
+    def zeros(a, b):
+        pair, ends = jnp.stack([a, b]), [b, dtype(0), -dtype(0)]
+        return {
+            **{name: getattr(lax, name)(a) for name in unary},
+            "extremes": [(f(a, end), f(end, a)) for f in (lax.max, lax.min) for end in ends],
+            "of many": (pair.max(), pair.min(), lax.cummax(pair), jnp.tile(pair, 20).max()),
+            "clipped": (jax.nn.relu(a), jnp.clip(a, 0, 1), lax.clamp(b, a, dtype(1))),
+            "folded": (a - dtype(0), a + -dtype(0), dtype(0) - a, a * dtype(0), a**3.0, a**0.5),
+        }
+
+    def poles(a, b):
+        x = jnp.stack([a, a - 1, a - 2])
+        return lax.digamma(x), lax.lgamma(x), lax.polygamma(dtype(1), x), lax.polygamma(dtype(2), x)
+
+    a, b = np.array([[0, 0, -0.0, -0.0], [0, -0.0, 0, -0.0]], dtype)
+    signs = {"signs": lambda a, b: jax.tree.map(jnp.signbit, zeros(a, b))}
+    check(signs | {"poles": poles}, a, b, widths=(1, 4))
 
 
 def test_special_functions_and_their_first_two_derivatives():
@@ -211,6 +269,15 @@ def test_reductions_over_an_empty_axis_and_over_several():
 def test_a_long_sum_in_float32_keeps_its_digits():
     x = np.full((2, 30_000), 0.1, np.float32)
     np.testing.assert_allclose(natively(jnp.sum, x), 30_000 * np.float64(x[0, 0]), rtol=5e-6)
+
+
+def test_long_running_sums_in_float32_keep_their_digits():
+    x = np.random.default_rng(0).uniform(size=(2, 100_000)).astype(np.float32)
+    x[0] = 0.1
+    found = natively(lambda x: (x.cumsum(), lax.cumsum(x, reverse=True), lax.cumlogsumexp(x)), x)
+    x = x.astype(np.float64)
+    expected = x.cumsum(1), x[:, ::-1].cumsum(1)[:, ::-1], np.log(np.exp(x).cumsum(1))
+    np.testing.assert_allclose(found, expected, 6 * np.finfo(np.float32).eps)
 
 
 @pytest.mark.parametrize("shape", SHAPES[:2])
@@ -328,6 +395,14 @@ def test_linear_algebra(size):
     check(functions, normal(size, size), tolerance=1e-9)
 
 
+def test_factors_have_lapacks_signs_and_pivots_at_zeros_and_ties():
+    a = np.random.default_rng(0).choice([-2, -1, -0.0, 0, 1, 2], (200, 3, 3))
+    a = a[abs(np.linalg.det(a)) > 0.5]
+    a[:, 1:, 1:] += np.triu(normal(2, 2)[0]) / 9  # Round-off would decide a later zero or tie.
+    functions = {"qr": lambda a: (jnp.linalg.qr(a), jnp.linalg.qr(a[:, :1], "complete"))}
+    check(functions | {"lu": lambda a: lax.linalg.lu(a[:, :1])}, a)
+
+
 def test_library_functions_whose_primitives_differ_between_versions_of_jax():
     t = np.linspace(0.1, 2, 9)
     functions = {
@@ -355,7 +430,7 @@ def test_random_numbers_are_jaxs_own():
         )
 
     check(
-        {"draws": draws},
+        {"draws": draws, "under an inner setting": jax.threefry_partitionable(False)(draws)},
         np.arange(ROWS, dtype="int32"),
         shared=(jax.random.key(5),),
         tolerance=1e-9,
