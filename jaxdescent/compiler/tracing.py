@@ -40,22 +40,27 @@ class Computation:
         return Computation(rewrite(self.jaxpr, replace), self.output)
 
     def with_exact_products(self) -> "Computation":
-        """A batch turns a product with a vector into one of matrices, which a GPU would round."""
+        """A GPU would round convolutions, and the matrices that a batch makes of vectors."""
         if not any(map(_exact_precision, equations(self.jaxpr))):
             return self
         return Computation(rewrite(self.jaxpr, _exact_precision), self.output)
 
 
 def _exact_precision(eqn: Any) -> dict[str, Any]:
-    if eqn.primitive.name != "dot_general" or eqn.params["precision"] is not None:
+    name = eqn.primitive.name
+    is_product = name == "conv_general_dilated" or (name == "dot_general" and _has_vector(eqn))
+    if not is_product or eqn.params["precision"] is not None:
         return {}
-    contracted, batched = eqn.params["dimension_numbers"]
-    has_vector = any(
-        all(size == 1 for axis, size in enumerate(atom.aval.shape) if axis not in (*inner, *outer))
-        for atom, inner, outer in zip(eqn.invars, contracted, batched, strict=True)
-    )
     is_single = any(atom.aval.dtype in (np.float32, np.complex64) for atom in eqn.invars)
-    return {"precision": (lax.Precision.HIGHEST,) * 2} if has_vector and is_single else {}
+    return {"precision": (lax.Precision.HIGHEST,) * 2} if is_single else {}
+
+
+def _has_vector(product: Any) -> bool:
+    contracted, batched = product.params["dimension_numbers"]
+    return any(
+        all(size == 1 for axis, size in enumerate(atom.aval.shape) if axis not in (*inner, *outer))
+        for atom, inner, outer in zip(product.invars, contracted, batched, strict=True)
+    )
 
 
 class Traced(NamedTuple):

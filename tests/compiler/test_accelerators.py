@@ -1,5 +1,7 @@
 """A pass as written for a GPU, which returns to the host for each branch or test of a loop."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,3 +64,36 @@ def test_without_decisions_it_finds_the_same_minima(monkeypatch):
 
     assert results.success.all()
     assert_allclose(results.fun, [least(y) for y in rows], rtol=1e-6)
+
+
+def products_on_a_gpu(function, shape):
+    flat = jax.jit(lambda array: jax.tree.leaves(function(array)))
+    exported = jax.export.export(flat, platforms=["cuda"])(jax.ShapeDtypeStruct(shape, "float32"))
+    return re.findall(r"stablehlo\.(?:dot_general|convolution).*", exported.mlir_module())
+
+
+def blurred(t, height, width):
+    return jnp.convolve(height * t, jnp.exp(-width * t[:5]), "same")
+
+
+def test_a_sweep_keeps_the_precision_of_a_convolution_and_its_derivatives():
+    def sweep(starts):
+        return jd.multistart(lambda p: jnp.sum(blurred(np.float32(T), *p) ** 2), starts).results
+
+    products = products_on_a_gpu(sweep, (8, 2))
+    assert any("convolution" in line for line in products)
+    assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("shape", [T.shape, (3, T.size)], ids=["one", "batch"])
+def test_a_prediction_keeps_the_precision_of_its_models_products(shape):
+    def model(t, height, width):
+        return blurred(t, height, width) + jnp.vander(t, 2) @ jnp.stack([height, width])
+
+    def predict(y):
+        t, p0 = np.float32(T), np.ones(2, np.float32)
+        return jd.curve_fit(model, t, y, p0, batch=y.ndim > 1).predict(t[:7])
+
+    products = products_on_a_gpu(predict, shape)
+    assert any(re.search(r"convolution.*[<x]7x", line) for line in products)
+    assert [line for line in products if "HIGHEST" not in line] == []
