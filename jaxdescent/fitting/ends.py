@@ -20,7 +20,7 @@ _STIFFNESS = 16
 stretches enough for its force to be read in float32."""
 _LEAST_GIVE = _STIFFNESS * 1e-4
 """A spring that stiff rests well within the narrowest bracket."""
-LAST_STEP = 0.02
+_LAST_STEP = 0.02
 """A Newton step of this share of the distance leaves an error of about its square."""
 _NEAR = 0.1
 """That step is believed only from a point whose z is within this share of the end's, or
@@ -136,11 +136,11 @@ class Search(NamedTuple):
         # On a bound, the spring's force is not the profile's.
         is_telling = has_converged & ~is_on_bound & (rise > course.noise) & (slope > 0)
         guess, power = seen.newton(course.sigmas, xp)
-        is_close = is_telling & (abs(guess - distance) <= LAST_STEP * distance)
+        is_close = is_telling & (abs(guess - distance) <= _LAST_STEP * distance)
         is_close &= abs(rise - course.goal) <= 2 * _NEAR * course.goal * xp.sqrt(self.give)
         is_in_noise = has_converged & (abs(rise - course.goal) <= course.noise)
         is_narrow = new.outer - new.inner <= _NARROW * new.inner
-        is_high = course.goal - new.inner_rise <= LAST_STEP * course.goal + course.noise
+        is_high = course.goal - new.inner_rise <= _LAST_STEP * course.goal + course.noise
         is_found = is_close | is_in_noise | (is_narrow & new.is_bracket & is_high)
         found = xp.where(is_close, guess, xp.where(is_in_noise, distance, new.inner))
         is_level = is_inside & self._is_level(seen, course, xp)
@@ -174,10 +174,19 @@ class Search(NamedTuple):
         """How far the interval is known to go."""
         return xp.where(self.end == int(End.FOUND), self.aim, self.inner)
 
+    def outreaches(self, other: "Search", xp: Any) -> Any:
+        """Whether it has found a further end than the `other`, or shown that end to be false."""
+        margin = xp.where(self.end == int(End.LOST), 1 + _LAST_STEP, 1)
+        return self.reach(xp) > margin * other.reach(xp)
+
+    @property
+    def was_hard(self) -> Any:
+        """Whether a spring has missed its aim, or a solve has failed."""
+        return (self.give < 1) | (self.failures > 0)
+
     def past_the_end(self, course: Course, xp: Any) -> "Search":
         """New searches from beyond these, for those that met something in their way."""
-        was_hard = (self.give < 1) | (self.failures > 0)
-        is_doubtful = ((self.end == int(End.FOUND)) & was_hard) | (self.end == int(End.LOST))
+        is_doubtful = ((self.end == int(End.FOUND)) & self.was_hard) | (self.end == int(End.LOST))
         is_doubtful &= self.reach(xp) > 0
         first = xp.where(is_doubtful, _BEYOND * self.reach(xp), 1)
         end = xp.where(is_doubtful, int(End.SOUGHT), xp.full_like(self.end, int(End.LOST)))

@@ -50,7 +50,8 @@ def predict(
 
     def for_all(shared: list[Any], rows: list[Any]) -> tuple[Array, ...]:
         def for_one(row: list[Any]) -> tuple[Array, ...]:
-            return _predict(curve, squares, *fill_marks(skeleton.fill(shared), row))
+            with jax.default_matmul_precision("highest"):  # A GPU would round to TF32.
+                return _predict(curve, squares, *fill_marks(skeleton.fill(shared), row))
 
         if not shape:
             return for_one([array[0] for array in rows])

@@ -16,7 +16,6 @@ from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.fitting.columns import from_real_columns, in_rows, on_device, on_host, real_columns
 from jaxdescent.fitting.covariance import sides_of
 from jaxdescent.fitting.ends import (
-    LAST_STEP,
     MOST_ATTEMPTS,
     MOST_ROUNDS,
     Course,
@@ -178,9 +177,11 @@ def _past(minimum: Any, last: Any, goes_on: Any, xp: Any) -> Any:
 
     Otherwise it is back at the minimum, as is any that the obstacle has made run away.
     """
-    change = last - minimum
-    is_tame = abs(change) <= _RUNAWAY * abs(minimum)
-    return xp.where(goes_on & is_tame, last + change, minimum)
+    return xp.where(goes_on & ~_has_run_away(minimum, last), 2 * last - minimum, minimum)
+
+
+def _has_run_away(minimum: Any, last: Any) -> Any:
+    return abs(last - minimum) > _RUNAWAY * abs(minimum)
 
 
 class _Profiles(NamedTuple):
@@ -231,12 +232,7 @@ class _Profiles(NamedTuple):
         def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
             search, points, best, number = state
             new = self._follow(search, points, number > 0, xp)
-            is_further = (search.end == int(End.SOUGHT)) & (
-                new.search.inner > best.search.reach(xp)
-            )
-            is_further &= (new.search.end != int(End.LOST)) | (
-                new.search.inner > (1 + LAST_STEP) * best.search.reach(xp)
-            )
+            is_further = (search.end == int(End.SOUGHT)) & new.search.outreaches(best.search, xp)
             best = _where(xp, (number == 0) | is_further, new, best)
             onward = best.search.past_the_end(self.course, xp)
             points = _past(starts, best.points, number % 2 == 0, xp)
@@ -244,7 +240,12 @@ class _Profiles(NamedTuple):
             return onward, xp.where(self.picks, aimed, points), best, number + 1
 
         state = first, starts, _Found(first, starts, xp.zeros_like(first.aim)), 0
-        return _while_sought(attempt, state, MOST_ATTEMPTS, xp)[2]
+        best = _while_sought(attempt, state, MOST_ATTEMPTS, xp)[2]
+        # If they jammed at every attempt, nothing says that the profile is as high as they were.
+        has_run_away = xp.any(~self.picks & _has_run_away(starts, best.points), axis=1)
+        is_jammed = (best.search.end == int(End.FOUND)) & best.search.was_hard & has_run_away
+        end = xp.where(is_jammed, int(End.LOST), best.search.end)
+        return best._replace(search=best.search._replace(end=end))
 
     def _follow(self, first: Search, starts: Any, is_retry: Any, xp: Any) -> _Found:
         def go_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
