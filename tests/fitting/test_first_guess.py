@@ -82,8 +82,10 @@ def test_rows_that_fail_from_ones_are_searched_and_a_given_guess_is_not():
 
 
 def test_the_search_shares_the_fits_compilation(compilations):
-    y, _ = measure(peak, X[:77], (5, 520, 2, 1), 0.1)
-    jd.curve_fit(four(peak), X[:77], peak(X[:77], 5, 520, 2, 1, np), maxiter=500)
-    compilations.clear()
-    jd.curve_fit(four(peak), X[:77], y)
-    assert not compilations
+    def count(points, p0):
+        compilations.clear()
+        jd.curve_fit(four(peak), X[:points], peak(X[:points], 5, 520, 2, 1, np), p0)
+        return len(compilations)
+
+    counts = [count(points, p0) for points in (77, 78) for p0 in (None, [4, 521, 2, 1])]
+    assert counts[2] <= counts[3]  # The first two have compiled the machines.

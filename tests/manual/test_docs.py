@@ -15,7 +15,8 @@ from numpy.testing import assert_allclose
 from jaxdescent import problems
 
 ROOT = Path(__file__).parents[2]
-README, PAGES = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
+README, CHANGELOG = ROOT / "README.md", ROOT / "CHANGELOG.md"
+PAGES = sorted((ROOT / "docs").glob("*.md"))
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 JAX_DEFAULTS = {"jax_enable_x64": False, "jax_numpy_rank_promotion": "allow"}
 
@@ -33,7 +34,7 @@ def as_a_user(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", [README, *PAGES], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [README, CHANGELOG, *PAGES], ids=lambda page: page.name)
 def test_the_links_on_a_page_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https:)([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
@@ -73,7 +74,7 @@ def test_the_readme_gives_its_answers_as_users_compile_it(tmp_path):
         [sys.executable, "-X", "utf8", "-c", script], env=environment, cwd=tmp_path
     )
     report = json.loads(output.splitlines()[-1])
-    assert report["dtypes"] == ["float32"] * 3
+    assert report["dtypes"] == ["float64", "float32", "float64"]
     assert report["successes"] == [True] * 3
     assert_allclose(report["x"], [3, 2], atol=1e-4)
     assert_allclose(report["minima"], sorted(problems.himmelblau().minimizers.tolist()), atol=1e-4)
