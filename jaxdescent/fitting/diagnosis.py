@@ -26,6 +26,7 @@ def warn_of_errors(message: str) -> None:
     warn(message, OptimizeWarning)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A failed fit can have any values.
 def differs(now: Any, fitted: Any, size: Any) -> Any:
     """Whether two values of half of χ² differ beyond the round-off of data of that `size`.
 

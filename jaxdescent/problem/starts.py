@@ -1,5 +1,6 @@
 """What a start means, where only the function can tell."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,13 +14,19 @@ from jaxdescent.problem.function import Recipe
 from jaxdescent.problem.layout import working_dtype
 
 
-def as_meant(recipe: Recipe, x0: Any, args: Any) -> Any:
-    """A prepared start, with its integers as variables, or as a vector if it is one number."""
-    if is_array(x0):
-        # As in SciPy, where every start is a vector, the function may read x[0].
-        is_indexed = not x0.ndim and not recipe.accepts(x0, args) and recipe.accepts(x0[None], args)
-        return x0[None] if is_indexed else x0
-    return with_variables(x0, integer_variables(recipe, x0, x0, args))
+def as_meant(recipe: Recipe, x0: Any, args: Any, trace: Callable[[Any], Any]) -> tuple[Any, Any]:
+    """Give a prepared start as the function takes it, and `trace` of that.
+
+    Its integers may be variables. And as in SciPy, one number may be read as x[0].
+    """
+    if not is_array(x0):
+        x0 = with_variables(x0, integer_variables(recipe, x0, x0, args))
+    try:
+        return x0, trace(x0)
+    except (IndexError, TypeError, ValueError):
+        if not (is_array(x0) and not x0.ndim and recipe.accepts(x0[None], args)):
+            raise
+    return x0[None], trace(x0[None])
 
 
 def integer_variables(recipe: Recipe, given: Any, point: Any, args: Any) -> list[int]:

@@ -40,9 +40,12 @@ from jaxdescent.sweep.sweep import Sweep
 
 def solve_one(options: Options, x0: Any, args: Any, shared_with: int = 1) -> Result:
     """Solve from one start, with the native code of a sweep of `shared_with` starts."""
-    owner, x0 = options.function.owner, as_meant(options.function, prepare_start(x0), args)
-    compiler, options = options.compiler, options._replace(compiler=None)
-    options, args = options.for_start(x0).traced(x0, args)
+    owner, compiler = options.function.owner, options.compiler
+
+    def trace(x0: Any) -> tuple[Options, tuple[Any, ...]]:
+        return options._replace(compiler=None).for_start(x0).traced(x0, args)
+
+    x0, (options, args) = as_meant(options.function, prepare_start(x0), args, trace)
     solve = partial(solve_natively, owner, options, x0, args, shared_with)
     if (result := try_natively(solve, compiler, options, x0, args)) is not None:
         return result

@@ -24,7 +24,7 @@ def without_solving(monkeypatch):
 
 
 def settings(options):
-    return options._replace(function=None)
+    return options._replace(function=None, stated_limits=None)
 
 
 @pytest.mark.parametrize(
@@ -33,7 +33,7 @@ def settings(options):
         ({"tol": 1e-3}, {"gtol": 1e-3}),
         ({"tol": 1e-3, "options": {"gtol": 1e-5, "norm": 2}}, {"gtol": 1e-5, "gtol_norm": 2}),
         ({"options": {"maxiter": 7, "maxfun": 9, "disp": False}}, {"maxiter": 7, "maxfev": 9}),
-        ({"options": {"ftol": 1e-4, "xtol": 0.1}}, {"frtol": 1e-4, "fatol": 1e-4, "xatol": 0.1}),
+        ({"options": {"ftol": 1e-4, "xtol": 0.1}}, {"frtol": 5e-5, "fatol": 5e-5, "xatol": 0.1}),
         ({"options": {"return_all": True, "maxiter": None}, "hess": None}, {"history": True}),
         ({"method": "L-BFGS-B", "options": {"maxcor": 3}}, {"method": jd.LBFGS(memory=3)}),
         (
@@ -105,10 +105,8 @@ def test_basinhopping():
 
 
 @pytest.mark.parametrize("wrap", [list, np.array])
-def test_a_vector_that_could_be_one_walker_is_told_so(wrap):
-    with pytest.warns(UserWarning, match=r"3 walkers.*\[x0\]"):
-        rows = jd.basinhopping(distance, wrap([1.0, 1.0, 0.0]), 1.0, key=KEY)[2]
-    assert rows[0].shape == (3,)
+def test_a_vector_is_one_walker_if_the_function_takes_it_whole(wrap):
+    assert jd.basinhopping(distance, wrap([1.0, 1.0, 0.0]), 1.0, key=KEY)[2][0].shape == (1, 3)
     assert jd.basinhopping(jnp.cos, wrap([1.0, 1.0, 0.0]), key=KEY)[2][0].shape == (3,)
 
 

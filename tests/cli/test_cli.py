@@ -109,6 +109,7 @@ def test_ctrl_c_prints_the_result_so_far(run, monkeypatch):
         ("solve valley --method simplex", "lbfgs"),
         ("solve valley --method newton --line-search exact", "trust region"),
         ("solve valley --x0 1 2 3", "--x0"),
+        ("solve pair.py:loss --size 1", "reads index 1"),
         ("solve valley --x0 one", "--x0"),
         ("solve valley --size 3", "--size"),
         ("solve extended-rosenbrock --size 3", "even"),
@@ -133,12 +134,6 @@ def test_an_error_is_one_line(run, line, words):
     assert status == 2
     assert err.startswith("jaxdescent: error:") and err.count("\n") == 1
     assert words in err
-
-
-def test_too_few_variables_draw_a_warning(run):
-    assert (
-        "reads past the end" in run("solve pair.py:loss --size 1 --method steepest --gtol 1e-3")[2]
-    )
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxdescent as jd
 
@@ -45,7 +46,8 @@ def test_a_batch_with_intervals():
     best, covariance = eliminated(Y[::-1])
     assert fits.dof.tolist() == [18, 18]
     assert_allclose(fits[1][1], covariance, rtol=1e-7)
-    assert_allclose(fits.interval().upper[1] - best, np.diag(covariance) ** 0.5, rtol=1e-3)
+    reach = stats.t.ppf(stats.norm.cdf(1), 18) * np.diag(covariance) ** 0.5
+    assert_allclose(fits.interval().upper[1] - best, reach, rtol=1e-3)
 
 
 @pytest.mark.thorough

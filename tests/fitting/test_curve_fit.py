@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
@@ -76,7 +77,7 @@ def test_omitted_points_are_as_if_absent(sigma):
     assert fit.dof == 19
 
 
-def test_a_parameter_on_a_bound_or_fixed_is_held_and_named():
+def test_a_parameter_on_a_bound_keeps_its_error_and_a_fixed_one_has_none():
     start, upper = (
         {"size": 1, "rate": 1, "offset": 0.4},
         {"size": 2.0, "rate": None, "offset": None},
@@ -84,17 +85,18 @@ def test_a_parameter_on_a_bound_or_fixed_is_held_and_named():
     fit = jd.curve_fit(
         decay, T, Y, start, SIGMA, True, bounds=(None, upper), fixed={"offset": True}
     )
-    rate, variance = by_scipy(T, Y, [1], SIGMA, True, model=lambda t, k: in_numpy(t, 2, k, 0.4))
+    rate, _ = by_scipy(T, Y, [1], SIGMA, True, model=lambda t, k: in_numpy(t, 2, k, 0.4))
     assert_allclose(fit[0]["rate"], rate[0], rtol=1e-6)
-    assert_allclose(fit.covariance, np.diag([0, variance.item(), np.nan]), rtol=1e-5)
+    slopes = np.stack([-2 * T, 1 + 0 * T]) * np.exp(-rate[0] * T) / SIGMA
+    assert_allclose(fit.covariance, np.pad(np.linalg.inv(slopes @ slopes.T), (1, 0)), rtol=1e-5)
     assert fit.dof == 22
-    assert "size   = 2, on its upper bound" in repr(fit) and "offset = 0.4, fixed" in repr(fit)
+    assert "on its upper bound" in repr(fit) and "offset = 0.4, fixed" in repr(fit)
 
 
 def test_undetermined_parameters_have_infinite_errors_and_the_others_keep_theirs():
-    fit = jd.curve_fit(lambda t, a, b, c, unused: a * b * t + c, T, Y, None, SIGMA, True)
+    fit = jd.curve_fit(lambda t, a, b, c: a * b * t + c, T, Y, None, SIGMA, True)
     _, covariance = np.polyfit(T, Y, 1, w=1 / SIGMA, cov="unscaled")
-    assert_allclose(fit.stderr, [np.inf, np.inf, covariance[1, 1] ** 0.5, np.inf])
+    assert_allclose(fit.stderr, [np.inf, np.inf, covariance[1, 1] ** 0.5])
     assert "do not determine" in repr(fit)
 
 
@@ -236,6 +238,7 @@ def test_a_fit_prints_draws_and_pickles():
     assert_allclose(below.lines[0].get_ydata(), Y - in_numpy(T, *np.asarray(fit[0])), atol=1e-12)
     band = above.collections[-1].get_paths()[0].vertices
     at_zero = np.array([1, 0, 1])
-    assert_allclose(np.ptp(band[band[:, 0] == 0, 1]) / 2, (at_zero @ fit[1] @ at_zero) ** 0.5)
+    reach = scipy.stats.t.ppf(scipy.stats.norm.cdf(1), 21) * (at_zero @ fit[1] @ at_zero) ** 0.5
+    assert_allclose(np.ptp(band[band[:, 0] == 0, 1]) / 2, reach)
     plt.close("all")
     assert_array_equal(pickle.loads(pickle.dumps(fit)).stderr, fit.stderr)

@@ -141,8 +141,8 @@ def test_a_traced_sigma_below_zero_is_no_weight_of_one():
 )
 def test_omitted_points_are_masked_only_where_the_model_cannot_tell(model, sees_fewer):
     sigma = np.diag(1 + T) + 0.1
-    data, _, is_present = read_data(WITH_NAN, T, sigma, "omit", ONE)
-    fewer = without_points(data, is_present, Curve(model), np.ones(2))
+    data, _, omission = read_data(WITH_NAN, T, sigma, "omit", ONE)
+    fewer = without_points(data, omission.is_present, Curve(model), np.ones(2))
     assert (fewer is not None) == sees_fewer
     if sees_fewer:
         assert_array_equal([fewer.x, fewer.y], [MASKED.compressed(), T[~MASKED.mask]])
@@ -162,5 +162,5 @@ def test_omitted_points_are_masked_only_where_the_model_cannot_tell(model, sees_
     ],
 )
 def test_two_sequences_are_the_sides_of_a_fits_bounds(bounds, lower, upper):
-    sides = read_bounds(from_scipy(None, {"bounds": bounds}, True)[1]["bounds"], np.ones(2))
+    sides = read_bounds(from_scipy(None, {"bounds": bounds}, True, False)[1]["bounds"], np.ones(2))
     assert_array_equal(sides, [[lower], [upper]])

@@ -83,9 +83,9 @@ def test_one_fit_omits_points_as_scipy_does():
 
 @pytest.mark.parametrize("centre", [-300, -70])
 def test_a_model_that_does_not_respond_at_p0_is_told_so(centre):
-    with pytest.warns(OptimizeWarning, match="size, centre: the model does not respond.*p0"):
-        fit = jd.curve_fit(bump, T, Y, [1, centre, 0])
-    assert "float64" not in repr(fit)
+    with pytest.raises(RuntimeError, match=r"size, centre: the model does not respond.*p0") as seen:
+        jd.curve_fit(bump, T, Y, [1, centre, 0])
+    assert "float64" not in str(seen.value)
 
 
 def test_parameters_that_cancel_are_named():

@@ -25,7 +25,7 @@ def wave(x, size, frequency, phase, level, xp=jnp):
 def measure(model, x, truth, noise, seed=0):
     """Data, and the least χ² that SciPy finds from the truth."""
     y = model(x, *truth, xp=np) + np.random.default_rng(seed).normal(0, noise, len(x))
-    found = scipy.optimize.least_squares(lambda p: model(x, *p, xp=np) - y, truth, x_scale="jac")
+    found = scipy.optimize.least_squares(lambda p: model(x, *p * truth, xp=np) - y, np.ones(4))
     return y, 2 * found.cost
 
 
@@ -77,7 +77,7 @@ def test_rows_that_fail_from_ones_are_searched_and_a_given_guess_is_not():
     assert np.isfinite(fits.stderr[is_wanted]).all()
     far = jd.curve_fit(four(peak), X, rows, [5, 450, 2, 1], batch=True)
     assert (far.result.status == jd.Status.PLATEAU).all() and np.isnan(far[0]).all()
-    with pytest.raises(RuntimeError, match=r"PLATEAU.*do not determine a, b, c: .* at p0"):
+    with pytest.raises(RuntimeError, match=r"PLATEAU.*do not determine a, b, c: .*Give a p0"):
         jd.curve_fit(four(peak), X, rows[0], [5, 450, 2, 1])
 
 

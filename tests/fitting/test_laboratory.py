@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import OptimizeWarning
 from scipy.special import xlogy
 from scipy.stats import norm
+from scipy.stats import t as student
 
 import jaxdescent as jd
 from jaxdescent import plot
@@ -81,9 +82,10 @@ def test_a_poisson_fit_is_minuits_with_fishers_errors(fits, pixel):
     assert is_free.tolist() == [True, True, pixel != (0, 0)]
     assert_allclose(popt, minuit.values, rtol=1e-3, atol=1e-6)
     assert_allclose(fit.chisqr, minuit.fval, atol=1e-6)
-    design = slopes(T, *popt)[:, is_free] / decay(T, *popt, np)[:, None] ** 0.5
+    design = slopes(T, *popt) / decay(T, *popt, np)[:, None] ** 0.5
     covariance = np.linalg.inv(design.T @ design)
-    assert_allclose(np.asarray(fit.covariance)[is_free][:, is_free], covariance, rtol=1e-4)
+    free = np.ix_(is_free, is_free)
+    assert_allclose(fit.covariance[free], covariance[free], rtol=1e-4)
     assert_allclose([fit.aic, fit.bic], minuit.fval + 3 * np.array([2, np.log(32)]), atol=1e-6)
     assert_allclose(fit.redchi, minuit.fval / 29, atol=1e-6)
     assert "deviance = " in repr(fit)
@@ -302,7 +304,7 @@ def test_a_line_in_tiny_units_with_a_redundant_and_a_fixed_parameter():
         lower, upper = interval = fit.interval(0.95)
         at_two = np.asarray(fit.predict(2.0), float) / tiny
         drawn = plot.fit(fit).get_legend_handles_labels()[0][0].get_xydata()
-    reach = norm.ppf(0.975) * errors[1] * (18 / 17) ** 0.5
+    reach = student.ppf(0.975, 17) * errors[1] * (18 / 17) ** 0.5
     assert_allclose(np.asarray(lower) / tiny, [-np.inf, -np.inf, level - reach, 0], rtol=1e-4)
     assert_allclose(np.asarray(upper) / tiny, [np.inf, np.inf, level + reach, 0], rtol=1e-4)
     assert "-inf (open) to inf (open)" in repr(interval) and "d = 0, fixed" in repr(interval)
@@ -355,4 +357,5 @@ def test_a_fit_keeps_its_data_when_the_callers_array_is_refilled():
     y = 2 * t + np.random.default_rng(0).normal(0, 0.1, 20)
     fit = jd.curve_fit(lambda t, a, b: a * t + b, t, y)
     y *= 2
-    assert_allclose(fit.interval().upper, fit[0] + fit.stderr, rtol=1e-3)
+    reach = student.ppf(norm.cdf(1), 18) * fit.stderr
+    assert_allclose(fit.interval().upper, fit[0] + reach, rtol=1e-3)

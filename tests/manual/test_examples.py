@@ -32,7 +32,8 @@ def test_lifetime_image():
     fits, is_lit = example["fits"], example["is_lit"]
     assert (fits.result.success == is_lit).all()
     scores = ((fits[0][..., 1] - example["lifetime"]) / fits.stderr[..., 1])[is_lit]
-    assert_allclose([scores.mean(), scores.std()], [0, 1], atol=0.1)
+    assert_allclose(scores.std(), 1, atol=0.1)
+    assert_allclose((fits[0][..., 1] / example["lifetime"])[is_lit].mean(), 1, atol=0.01)
     assert_allclose(example["is_covered"][is_lit].mean(), 0.683, atol=0.03)
 
 

@@ -52,7 +52,8 @@ def wells(x):
 def ends(starts, outer, mesh=None):
     method = jd.SteepestDescent(line_search=jd.FixedStep(0.5))
     options = Options.read(wells, method=method, gtol=1e-9)
-    return solve_many(options, starts, (), lanes=2, workers=1, mesh=mesh, outer=outer).results.x
+    sharing = {"lanes": 2, "workers": 1, "mesh": mesh}
+    return solve_many(options, starts, (), outer=lambda _: outer, **sharing).results.x
 
 
 def two_devices():

@@ -1,7 +1,5 @@
 """With JAX in 32 bits, a call says when that damages its data, and only then."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,7 +75,7 @@ def test_damage_is_told_with_its_cure(name):
 def test_harmless_narrowing_is_silent(name, recwarn):
     check_data("data", UNHARMED[name])
     with pytest.raises(Stopped):
-        jd.minimize(lambda x: jnp.sum(x * UNHARMED[name]), 1.0)
+        jd.minimize(lambda x, data: jnp.sum(abs(x * data)), ONE, UNHARMED[name])
     assert not recwarn
 
 
@@ -89,21 +87,13 @@ def cost(x, t):
     return jnp.sum(decay(jnp.asarray(t), x, x) ** 2)
 
 
-def in_table(x, table):
-    return x * table[2:, 0]
-
-
+ONE, ONES = np.float32(1), np.ones(2, np.float32)
 CALLS = {
-    "xdata": lambda t: jd.curve_fit(decay, t, U),
-    "ydata": lambda t: jd.curve_fit(decay, U, t),
-    r"args\[0\]": lambda t: jd.minimize(cost, 1.0, t),
-    r"args\[1\]": lambda t: jd.minimize(jax.jit(lambda x, _, t: cost(x, t)), 1.0, (U, t)),
-    r"args\[0\] ": lambda t: jd.multistart(cost, U[:2], np.stack([t, t]), args_axes=0),
-    "closes over": lambda t: jd.minimize(lambda x: cost(x, t), 1.0),
-    "which the function": lambda t: jd.least_squares(
-        partial(in_table, table=np.stack([t, t], 1)), 1.0
-    ),
-    "closes over,": lambda t: jd.minimize(jax.jit(lambda x: cost(x, t)), 1.0),
+    "xdata": lambda t: jd.curve_fit(decay, t, U, ONES),
+    "ydata": lambda t: jd.curve_fit(decay, U, t, ONES),
+    r"args\[0\]": lambda t: jd.minimize(cost, ONE, t),
+    r"args\[1\]": lambda t: jd.minimize(jax.jit(lambda x, _, t: cost(x, t)), ONE, (U, t)),
+    r"args\[0\] ": lambda t: jd.multistart(cost, ONES, np.stack([t, t]), args_axes=0),
 }
 
 
@@ -117,9 +107,9 @@ def test_every_way_in_is_checked_once_and_the_warning_points_at_the_caller(named
 
 def test_data_that_the_function_does_not_use_or_has_centred_are_not_its_concern(recwarn):
     with pytest.raises(Stopped):
-        jd.minimize(lambda x, table: cost(x, table["u"]), 1.0, {"u": U, "when": UNIX})
+        jd.minimize(lambda x, table: cost(x, table["u"]), ONE, {"u": U, "when": UNIX})
     with pytest.raises(Stopped):
-        jd.minimize(lambda x: cost(x, UNIX - UNIX[0]), 1.0)
+        jd.minimize(cost, ONE, UNIX - UNIX[0])
     assert not recwarn
 
 

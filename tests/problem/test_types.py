@@ -145,8 +145,7 @@ def test_integers_in_a_list_with_a_float_are_parameters():
     assert_allclose(result.x, np.full((2, 2), 3))
 
 
-def test_an_integer_among_plain_floats_stays_fixed_with_a_warning():
-    with pytest.warns(UserWarning, match="integers in x0 stay fixed"):
-        result = jd.minimize(sum_of_squares, {"a": 1, "b": 0.0}, **QUICK)
-    assert result.x["a"] == 1
+def test_an_integer_among_plain_floats_is_a_variable_too():
+    result = jd.minimize(sum_of_squares, {"a": 1, "b": 0.0}, **QUICK)
+    assert_allclose(result.x["a"], 3)
     assert_allclose(result.x["b"], 3)
