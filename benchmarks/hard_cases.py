@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 from jax.scipy.special import xlogy
 
-from jaxdescent import problems
+from jaxdescent import SumOfSquares, problems
 
 U = np.linspace(0, 1, 50)
 
@@ -24,6 +24,7 @@ class Case(NamedTuple):
     dtype: type = np.float32
     is_solvable: bool = True
     """False if a run may honestly fail: the dtype cannot resolve it, or it is not smooth."""
+    constraints: Any = ()
 
 
 def near(least: float, rtol: float = 0, atol: float = 0) -> Callable[..., np.ndarray]:
@@ -62,6 +63,20 @@ def equal_components() -> Case:
     return Case(misfit, starts, lambda x, _: np.all(abs(np.sort(x[:, :2]) - [300, 700]) < 40, 1))
 
 
+def equal_decays(order: list[int], dtype: type) -> Case:
+    """Two terms that start the same stay so, up to a saddle beside a valley that is flat."""
+    times = np.linspace(0, 5, 60, dtype=dtype)
+    readings = 2 * np.exp(-times / 2) + np.exp(-3 * times)
+
+    def misfit(p: Any) -> Any:
+        a, b, c, d = (p[place] for place in order)
+        return jnp.sum((a * jnp.exp(-b * times) + c * jnp.exp(-d * times) - readings) ** 2)
+
+    starts = np.ones((128, 4))
+    starts[1:, order] = np.tile(np.random.default_rng(0).uniform(0.3, 3, (127, 2)), 2)
+    return Case(misfit, starts, near(0, atol=1e-6), None, dtype)
+
+
 def collapsed_mixture() -> Case:
     readings = np.float32(np.random.default_rng(0).normal(6e4, 1.5e4, 250))
 
@@ -90,6 +105,44 @@ def counts_beside_nan() -> Case:
     starts = np.array([[20, 17, 3, 1.0]]) * np.random.default_rng(0).uniform(0.9, 1.1, (64, 4))
     starts[0], box = (20, 17, 3, 1), (np.array([0, 0, 0.1, 0]), np.array([np.inf, 40, 20, np.inf]))
     return Case(surprise, starts, near(-127.538, atol=2e-3), box, is_solvable=False)
+
+
+def wall_of_nan(is_constrained: bool, dtype: type) -> Case:
+    """The way down leads into NaN, and the least value is on its edge."""
+
+    def fun(p: Any) -> Any:
+        return (p[0] - 2) ** 2 + (p[1] - 1.5) ** 2 + (1 - p[0] - p[1]) ** 1.5
+
+    starts = np.r_[[[0, 0], [0.1, 0.6]], np.random.default_rng(0).uniform(-1, 0.5, (126, 2))]
+    wall = {"type": "ineq", "fun": lambda p: 1 - p[0] - p[1]} if is_constrained else ()
+    return Case(fun, starts, near(3.125, 1e-5), None, dtype, False, wall)
+
+
+def lost_peak(dtype: type) -> Case:
+    """A sum of squares whose peak starts outside the data, where a flat line is all that fits."""
+    places, rng = np.linspace(500, 600, 200, dtype=dtype), np.random.default_rng(0)
+    readings = (5 * np.exp(-((places - 560) ** 2) / 8) + rng.normal(1, 0.1, 200)).astype(dtype)
+
+    def errors(p: Any) -> Any:
+        return p[0] * jnp.exp(-(((places - p[1]) / p[2]) ** 2) / 2) + p[3] - readings
+
+    starts = rng.uniform([1, 300, 1, 0], [10, 450, 5, 2], (128, 4))
+    starts[0] = 5, 450, 2, 1
+    is_peak = near(0.01 * len(places))
+    return Case(SumOfSquares(errors), starts, is_peak, None, dtype, False)
+
+
+def noisy_valley(frequency: float) -> Case:
+    """Rosenbrock's, with ripples of 10⁻⁶ in the value and others of 3·10⁻⁵ in the gradient."""
+    valley = problems.rosenbrock().fun
+
+    def fun(x: Any) -> Any:
+        held = jax.lax.stop_gradient(x)
+        ripples = jnp.sin(frequency * np.array([[1, 1.7], [1.3, -1], [1, 2.1]]) @ held)
+        return 1 + valley(x) + 1e-6 * ripples[0] + 3e-5 * ripples[1:] @ (x - held)
+
+    starts = np.r_[[[-1.2, 1]], np.random.default_rng(0).uniform(-2, 2, (127, 2))]
+    return Case(fun, starts, near_in_float64(valley, 0, atol=2e-5), None, np.float64)
 
 
 def kinked_valley(dtype: type) -> Case:
@@ -400,10 +453,19 @@ def gaussian_process(size: int, scatter: float, is_solvable: bool) -> Case:
 _BOTH = {"float32": np.float32, "float64": np.float64}
 CASES: dict[str, Callable[[], Case]] = {
     "equal-components": equal_components,
+    **{f"equal-decays-{n}": partial(equal_decays, [0, 1, 2, 3], d) for n, d in _BOTH.items()},
+    **{
+        f"equal-decays-by-kind-{n}": partial(equal_decays, [0, 2, 1, 3], d)
+        for n, d in _BOTH.items()
+    },
     "collapsed-mixture": collapsed_mixture,
     **{f"pole-{name}": partial(pole, dtype) for name, dtype in _BOTH.items()},
     "counts-beside-nan": counts_beside_nan,
     **{f"kinked-valley-{name}": partial(kinked_valley, dtype) for name, dtype in _BOTH.items()},
+    **{f"wall-of-nan-{name}": partial(wall_of_nan, False, d) for name, d in _BOTH.items()},
+    **{f"fenced-wall-of-nan-{name}": partial(wall_of_nan, True, d) for name, d in _BOTH.items()},
+    **{f"lost-peak-{name}": partial(lost_peak, dtype) for name, dtype in _BOTH.items()},
+    "noisy-valley": partial(noisy_valley, 1e7),
     "kinks-in-slight-noise": kinks_in_slight_noise,
     "line-in-unix-time": line_in_unix_time,
     "line-at-gigahertz": line_at_gigahertz,

@@ -14,9 +14,8 @@ _QUICK_STARTS = 4
 def tally(case: Case) -> list[object]:
     with jax.enable_x64(case.dtype == np.float64):
         starts = case.starts.astype(case.dtype)
-        results = jax.device_get(
-            jd.multistart(case.fun, starts, bounds=case.bounds, lanes=1).results
-        )
+        limits = {"bounds": case.bounds, "constraints": case.constraints}
+        results = jax.device_get(jd.multistart(case.fun, starts, lanes=1, **limits).results)
     is_minimum, success = case.is_minimum(np.float64(results.x), results.fun), results.success
     counts = success & is_minimum, success & ~is_minimum, ~success & is_minimum
     return [len(starts), *map(np.sum, counts), figure(np.median(results.nfev))]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import clip, combine, dot, largest, project, where
+from jaxdescent.common.vectors import clip, combine, dot, largest, project, select, where
 from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like
 from jaxdescent.problem.objective import Objective, Point
 
@@ -63,7 +63,8 @@ class Hessian:
     def _difference(self, product: Product, budget: Array) -> Product:
         """Over a step s whose sᵀy is ε^(2/3) of what round-off is relative to, and clear of noise.
 
-        That balances the errors of round-off and of truncation.
+        That balances the errors of round-off and of truncation. Beside a wall of NaN it tries the
+        other side. If no try shows anything the image stays 0, so that the slope still counts.
         """
         objective, (x, value, grad, *_), vector = self.objective, self.point, product.vector
         if objective.is_bounded:
@@ -77,13 +78,15 @@ class Hessian:
             end = objective.evaluate(objective.confine(x + length * vector))
             s, y = end.x - x, end.grad - grad
             is_finite = (abs(end.value) < jnp.inf) & jnp.all((abs(y) < jnp.inf) | (s == 0))
-            y = where(is_finite & (abs(y) < jnp.inf), y, 0)
+            y = where(abs(y) < jnp.inf, y, 0)
             wanted = root**2 * (abs(value) + dot(abs(y), abs(x))) + self._noise * root**-0.5
             excess = where(is_finite, abs(dot(s, y)) / (wanted + self.tiny), jnp.inf)
             better = length * lax.rsqrt(clip(excess, root**2, root**-4))
-            is_right = (excess < root**-0.5) & ((excess > root**0.5) | (length >= longest))
-            found = Product(s / length, y / length, last.nfev + 1)
-            after = found, jnp.minimum(better, longest), where(is_right, 0, left - 1)
+            better = where(is_finite, better, -where(length > 0, length, better))
+            is_right = (excess < root**-0.5) & ((excess > root**0.5) | (abs(length) >= longest))
+            found = select(is_finite & jnp.any(s != 0), (s / length, y / length), last[:2])
+            onward = clip(better, -longest, longest), where(is_right, 0, left - 1)
+            after = Product(*found, last.nfev + 1), *onward
             return typed_like(after, carry)
 
         tries = jnp.minimum(budget, _MOST_RESIZINGS)

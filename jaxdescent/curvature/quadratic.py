@@ -79,6 +79,11 @@ def is_doubtful(share: Array, eps: float) -> Array:
     return share < CLEAR * eps
 
 
+def plain_share(eps: float) -> float:
+    """Near a minimum, a symmetry curves by about √ε of its energy. This is far beyond that."""
+    return eps**0.25
+
+
 def measure(
     hessian: Hessian, seeds: Any, grad: Array, free: Array, budget: Array
 ) -> tuple[Quadratic, Any]:
@@ -92,17 +97,19 @@ def measure(
         seed = seeds.seed(model)
         seed = model.conjugate(project(model.images, seed), seed, model.directions)
         vector, image, nfev = hessian.times(seed, free, budget - model.nfev)
-        seeds, is_kept = seeds.inspect(model, vector, masked(image))
+        seeds = seeds.inspect(model, vector, masked(image))
         # Once more, since the first overlaps had the errors of the earlier images.
         overlaps = project(model.directions, image)
         vector = model.conjugate(overlaps, vector, model.directions)
         image = model.conjugate(overlaps, image, model.images)
         # A pivot that stands in for no curvature leaves a true overlap, and not round-off.
         errors = where(model.relative_curvatures == hessian.eps, 0, model.signs * overlaps)
-        found = _normalised(hessian, seeds.diagonal, vector, image, dot(errors, errors), is_kept)
-        model = _extended(hessian, model, found, grad, is_kept)
+        found = _normalised(hessian, seeds.diagonal, vector, image, dot(errors, errors))
+        is_kept = seeds.keeps(within := found._replace(image=masked(found.image)), hessian)
+        kept = Direction(*(where(is_kept, part, 0) for part in found))
+        model = _extended(hessian, model, kept, grad, is_kept)
         model = model._replace(grad=masked(model.grad), nfev=model.nfev + nfev)
-        seeds = seeds.after(model, found._replace(image=masked(found.image)), is_kept)
+        seeds = seeds.after(model, within, is_kept)
         return typed_like((model, seeds), carry)
 
     start = fit_to_carry((Quadratic.blank(grad := masked(grad), seeds.rows), seeds), grad)
@@ -110,7 +117,7 @@ def measure(
 
 
 def _normalised(
-    hessian: Hessian, sizes: Array, vector: Array, image: Array, drift: Array, is_kept: Any
+    hessian: Hessian, sizes: Array, vector: Array, image: Array, drift: Array
 ) -> Direction:
     """`drift` is the curvature that round-off had put into the direction: a sample of its error."""
     curvature, eps = dot(vector, image), hessian.eps
@@ -125,13 +132,11 @@ def _normalised(
     is_saddle = size / step < hessian.tiny**0.5 * change  # Their product can overflow.
     size, sign = select(is_saddle, (step * change, 1 + 0 * sign), (size, sign))
     unit = lax.rsqrt(size)
-    if is_kept is not True:
-        unit, sign = unit * is_kept.astype(unit.dtype), sign * is_kept.astype(unit.dtype)
     return Direction(unit * vector, unit * image, sign, energy / size)
 
 
 def _extended(
-    hessian: Hessian, model: Quadratic, found: Direction, grad: Array, is_kept: Any
+    hessian: Hessian, model: Quadratic, found: Direction, grad: Array, is_kept: Array
 ) -> Quadratic:
     (vector, image, sign, energy), eps, value = found, hessian.eps, abs(hessian.point.value)
     slope, nearby = dot(vector, model.grad), hessian.nearby(vector)
@@ -151,10 +156,11 @@ def _extended(
     # A variable with no curvature at all is flat, but it is no valley.
     share = where(is_kept, where(energy > 0, sign / jnp.maximum(energy, 1), eps), 1)
 
-    # Near a minimum, a symmetry curves down by about √ε of its energy. Curvature far below that is
-    # plainly negative, and worth a step that clearly shows, whatever the slope.
-    least = where(share < -(eps**0.25), jnp.sqrt(CLEAR * ULPS * eps * value), 0)
+    # A plainly negative curvature is worth a step that clearly shows, whatever the slope.
+    least = where(share < -plain_share(eps), jnp.sqrt(CLEAR * ULPS * eps * value), 0)
     length = jnp.maximum(where(is_followed, reach, weight * abs(slope)), least)
+    # One way down is enough. Those that follow it are slighter, and may be only round-off.
+    length = where(model.concavity > 0, jnp.minimum(length, nearby), length)
 
     slot = jnp.minimum(model.taken, len(model.signs) - 1)
     directions, is_new = write_row(model.directions, slot, vector, True)

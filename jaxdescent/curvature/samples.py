@@ -121,7 +121,8 @@ def _doubtful_ray(
 ) -> tuple[Array, Array]:
     """The first step along it, which would just show a fall, and the growth to the last.
 
-    The last is nearby, or if the direction is flat, as far downhill as its slope would lead.
+    The last is nearby, unless a flat direction's slope leads further, or a concave one needs more
+    room to show its fall.
 
     A direction that is flat, yet changes the gradient, lies between a way up and a way down. So it
     is tilted against that change.
@@ -135,8 +136,10 @@ def _doubtful_ray(
     tilt = clip(tilt, -NEARBY / 4 * hessian.lengths, NEARBY / 4 * hessian.lengths)
     # Round-off grows with the energy, so a flat direction is stretched no more than that allows.
     size = (1 + ratio(hessian.eps, abs(share), 1 / hessian.eps)) * farthest**2 + dot(tilt, image)
-    first = clip(jnp.sqrt(2 * clear / size), hessian.eps, NEARBY)
-    return first * (vector - tilt), jnp.exp(jnp.log(first) / (1 - _LEVELS))
+    showing = jnp.sqrt(2 * clear / size)
+    last = where(share < 0, jnp.maximum(showing, 1), 1)
+    first = clip(showing / last, hessian.eps, NEARBY)
+    return last * first * (vector - tilt), jnp.exp(jnp.log(first) / (1 - _LEVELS))
 
 
 def read_table(changes: Array, predicted: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxdescent.common.vectors import diagonal, dot, largest, norm, project, ratio, scattered, where
 from jaxdescent.compiler.sharding import sharded_like, whole
 from jaxdescent.curvature.hessian import CLEAR, Hessian
-from jaxdescent.curvature.quadratic import Direction, Quadratic
+from jaxdescent.curvature.quadratic import Direction, Quadratic, plain_share
 
 SCALING_PRODUCTS = 4
 """Each at least halves the error in the logarithm of a scale."""
@@ -23,16 +23,23 @@ def kept_directions(size: int) -> int:
 
 
 class Axes(NamedTuple):
-    """One direction for each variable: a Cholesky factorisation of H, which may be indefinite."""
+    """One direction for each variable: a Cholesky factorisation of H, which may be indefinite.
+
+    It pivots. Later directions would take in a huge multiple of one whose curvature is slight, and
+    a plainly negative curvature would be lost in that. So such an axis is put off once, and those
+    that were are taken last, the largest column first.
+    """
 
     lengths: Array
-    waiting: Array
+    ranks: Array
+    """The highest is next: infinity if it may be put off, and −1 once it is done."""
     sizes: Array
     """|H|, a row for each axis so far."""
 
     @classmethod
-    def of(cls, lengths: Array, free: Array) -> "Axes":
-        return cls(lengths, free, jnp.zeros((free.size, free.size), lengths.dtype))
+    def of(cls, lengths: Array, free: Array, pivots: Array) -> "Axes":
+        ranks = where(free, where(pivots, jnp.inf, jnp.zeros_like(lengths)), -1)
+        return cls(lengths, ranks, jnp.zeros((free.size, free.size), lengths.dtype))
 
     @property
     def diagonal(self) -> Array:
@@ -40,21 +47,21 @@ class Axes(NamedTuple):
 
     @property
     def rows(self) -> int:
-        return self.waiting.size
+        return self.ranks.size
 
     @property
     def is_done(self) -> Array:
-        return ~jnp.any(self.waiting)
+        return jnp.all(self.ranks < 0)
 
     @property
     def _axis(self) -> Array:
         index = sharded_like(jnp.arange(self.rows, dtype="int32"), self.lengths)
-        return index == jnp.min(where(self.waiting, index, self.rows))
+        return index == jnp.min(where(self.ranks == jnp.max(self.ranks), index, self.rows))
 
     def seed(self, model: Quadratic) -> Array:
         return where(self._axis, self.lengths, 0)
 
-    def inspect(self, model: Quadratic, vector: Array, image: Array) -> tuple["Axes", bool]:
+    def inspect(self, model: Quadratic, vector: Array, image: Array) -> "Axes":
         """A row of H is what earlier directions account for, and the rest."""
         seed = self.seed(model)
         overlaps = project(model.images, seed)
@@ -62,10 +69,19 @@ class Axes(NamedTuple):
         # After a pivot near 0 the two cancel, and leave only round-off.
         row = where(row > CLEAR * jnp.finfo(row.dtype).eps * abs(image), row / jnp.sum(seed), 0)
         sizes = where(whole(self._axis)[:, None], whole(row)[None, :], self.sizes)
-        return self._replace(sizes=sizes), True
+        return self._replace(sizes=sizes)
 
-    def after(self, model: Quadratic, found: Direction, is_kept: bool) -> "Axes":
-        return self._replace(waiting=self.waiting & ~self._axis)
+    def keeps(self, found: Direction, hessian: Hessian) -> Array:
+        """A pivot is slight beside its energy, or if the value would hardly show it nearby."""
+        is_slight = found.energy * plain_share(hessian.eps) > 1
+        is_slight |= hessian.nearby(found.vector) < CLEAR * jnp.sqrt(hessian.negligible)
+        is_last = jnp.sum(self.ranks >= 0, dtype="int32") == 1
+        return ~is_slight | is_last | (jnp.max(self.ranks) < jnp.inf)
+
+    def after(self, model: Quadratic, found: Direction, is_kept: Array) -> "Axes":
+        size = ratio(largest(found.image * self.lengths), largest(found.vector / self.lengths))
+        rank = where(is_kept, -1, where(size < jnp.inf, size, 0))
+        return self._replace(ranks=where(self._axis, rank, self.ranks))
 
     def unreached(self, model: Quadratic) -> float:
         return 0.0
@@ -118,7 +134,7 @@ class Residuals(NamedTuple):
         scaled = where(self.products < SCALING_PRODUCTS, random, ratio(scaled, largest(scaled)))
         return self.roots * scaled
 
-    def inspect(self, model: Quadratic, vector: Array, image: Array) -> tuple["Residuals", Array]:
+    def inspect(self, model: Quadratic, vector: Array, image: Array) -> "Residuals":
         """Ruiz's equilibration, with a random product for the size of each row."""
         is_scaling = self.products < SCALING_PRODUCTS
         is_seen = is_scaling & (image != 0) & (vector != 0)
@@ -126,12 +142,14 @@ class Residuals(NamedTuple):
         # By chance a row can nearly cancel, so the last product raises a scale only in part.
         cautious = jnp.minimum(roots, jnp.sqrt(roots) * jnp.sqrt(self.roots))
         roots = where(self.products == SCALING_PRODUCTS - 1, cautious, roots)
-        after = self._replace(
+        return self._replace(
             roots=where(is_seen, roots, self.roots),
             responds=self.responds | is_seen,
             products=self.products + 1,
         )
-        return after, ~is_scaling
+
+    def keeps(self, found: Direction, hessian: Hessian) -> Array:
+        return self.products > SCALING_PRODUCTS
 
     def after(self, model: Quadratic, found: Direction, is_kept: Array) -> "Residuals":
         size, scaled = self.roots.size, self.roots * model.grad
@@ -140,7 +158,7 @@ class Residuals(NamedTuple):
         first = ratio(random + ratio(scaled, norm(scaled)), self.roots)
         residual = self.residual - dot(found.vector, self.residual) * found.image
         is_solved = jnp.sum((self.roots * residual) ** 2) < _UNSEEN / size
-        is_convex, was_solved = found.sign > 0, largest(self.residual) == 0
+        is_convex, was_solved = is_kept & (found.sign > 0), largest(self.residual) == 0
         softness = where(is_convex, jnp.sum(ratio(found.vector, self.roots) ** 2), 0)
         after = self._replace(
             residual=where(is_kept, where(is_convex & ~is_solved, residual, 0), first),

@@ -55,7 +55,9 @@ def send_on(
     is_downhill = dot(where(newton == 0, 0, state.point.grad), newton) < concavity
     steepest = -cautious * grad
     steepest *= clip(ratio(2 * abs(value), -dot(grad, steepest), 1), SLIGHT, 1)
-    step = where(is_downhill & (state.record.setbacks == 0), newton, steepest)
+    # After a setback the gradient gets its turn, unless this is a saddle where it has no say.
+    is_trusted = (state.record.setbacks == 0) | (concavity > model.decrement)
+    step = where(is_downhill & is_trusted, newton, steepest)
 
     # A minimum of 0 at the origin has no round-off to stop at, so the origin itself is tried, once.
     is_vanishing = has_vanished(value, progress)

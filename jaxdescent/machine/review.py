@@ -66,6 +66,7 @@ def review(machine: Machine, state: State) -> State:
     noise = where(wants_noise, _noise_for_searches(seen, samples), state.progress.noise)
     fall = where(samples.fall > 2 * jnp.maximum(worst, noise), samples.fall, 0)
     seen = seen._replace(noise=samples.noise, has_lower_point=fall > 0, setbacks=record.setbacks)
+    seen = seen._replace(mismatch=samples.mismatch)
     seen = select(samples.is_level, seen._replace(decrement=model.on_walls), seen)
 
     # A search that can go uphill takes none but its method's steps, so it has no second try.
@@ -149,7 +150,7 @@ def _measure(
 
     def seeds_for(free: Array) -> Axes | Residuals:
         if size <= LARGEST_DENSE:
-            return Axes.of(hessian.lengths, free)
+            return Axes.of(hessian.lengths, free, pivots=~state.is_routine)
         roots = hessian.lengths
         if state.scales is not None:
             roots = where(state.record.uses_scales, jnp.sqrt(state.scales), roots)
@@ -171,6 +172,9 @@ def _evidence(machine: Machine, state: State, model: Quadratic, seeds: Any) -> E
         within, vanished = _FIXED_STEP_ULPS * ulps, VANISHED * first
     within = jnp.minimum(abs(model.step), within)
     cost, rounded_away = (dot(seeds.diagonal * step, step) / 2 for step in (ulps, within))
+    is_cornered: Any = False
+    if (box := machine.box) is not None:
+        is_cornered = jnp.any((model.step != 0) & (box.clip(x + model.step) != x + model.step))
     return Evidence(
         value,
         model.decrement + where(cost > eps * abs(value), _CURVED_VALLEY * model.in_valleys, 0),
@@ -181,5 +185,6 @@ def _evidence(machine: Machine, state: State, model: Quadratic, seeds: Any) -> E
         least_curvature=jnp.min(model.relative_curvatures),
         least_convexity=jnp.min(where(model.signs > 0, model.relative_curvatures, 1)),
         is_concave=model.concavity > 0,
+        sure_fall=where(is_cornered, 0, model.concavity),
         has_drifted=(cost > eps * first) & (largest(x) < CLEAR * progress.longest_step),
     )

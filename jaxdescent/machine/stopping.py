@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxdescent.common.vectors import dot, where
 from jaxdescent.curvature.hessian import ULPS, horizon
+from jaxdescent.curvature.samples import SLIGHT
 from jaxdescent.machine.plateau import is_sum_of_squares, suspects_by
 from jaxdescent.machine.state import IN_REVIEW, ROUTINE, Progress, State
 from jaxdescent.methods.choice import LARGEST_DENSE
@@ -26,6 +27,8 @@ _MOST_PATIENCE = 20
 A long run gets a quarter of its length on top."""
 _ROUTINE_STEPS = sum(2**k for k in range(5, 31, 2))
 """The bits of 32, 128, 512 and so on."""
+_USUAL_TRIALS = 2
+"""A search on smooth ground seldom needs more: one that overshoots, and one interpolated."""
 _FEW_ROUNDINGS = 32
 """The errors of rounding more variables than this mostly cancel."""
 
@@ -147,8 +150,9 @@ def unexplained_change(line: Line, trial: Trial, eps: float) -> Array:
     is_beyond = change > 4 * trial.step * jnp.maximum(abs(line.slope), abs(trial.slope))
     size = where(is_beyond, change, 0)
     size = where((change == 0) & (trial.slope < -line.slope / 2), -trial.step * line.slope, size)
-    # A larger one may as well be an error in the slopes, which only a review can tell.
-    is_slight = size <= eps**0.5 * abs(line.value)
+    # A larger one may as well be a real bump, unless it persists as the search shrinks its step.
+    has_persisted = is_beyond & (trial.number > _USUAL_TRIALS) & (size <= SLIGHT * abs(line.value))
+    is_slight = (size <= eps**0.5 * abs(line.value)) | has_persisted
     # Once a bound has bent the line, the slopes at its ends say little of the way between.
     return where(is_slight & ~trial.bent, size, 0)
 

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jax.numpy import logical_not
+from jax.numpy import logical_not, maximum
 
 from jaxdescent.curvature.hessian import CLEAR, ULPS
 from jaxdescent.machine.stopping import first_true
@@ -28,11 +28,15 @@ class Evidence(NamedTuple):
     """What directions that were not measured could add to the decrement."""
     noise: Any = 0.0
     """As measured, or 0."""
+    mismatch: Any = 0.0
+    """Between the model and the values that measured it."""
     least_curvature: Any = 1.0
     """As a share of its direction's energy: 0 along a valley that is too thin to resolve."""
     least_convexity: Any = 1.0
     """The same, among those that are positive."""
     is_concave: Any = False
+    sure_fall: Any = 0.0
+    """What a plainly negative curvature promises, unless a bound may be in its way."""
     has_lower_point: Any = False
     has_drifted: Any = False
     """Whether the run has itself made the rounding cost large, by going far from its start."""
@@ -48,7 +52,7 @@ def verdict(seen: Evidence, eps: float, concern: Any, may_converge: bool, is_stu
     value, cost, rounding = seen.value, seen.rounding_cost, eps * abs(seen.value)
     noise = rounding + cost + seen.noise
     is_exact_fit = (value >= 0) & (value < CLEAR * cost) & logical_not(seen.has_drifted)
-    is_quiet = seen.noise <= _LOUDEST * abs(value) + eps * seen.terms
+    is_quiet = maximum(seen.noise, seen.mismatch) <= _LOUDEST * abs(value) + eps * seen.terms
     is_below_noise = is_quiet & (seen.decrement <= seen.noise / CLEAR)
     is_below_noise |= seen.is_below_rounding(eps) | (is_exact_fit & (seen.decrement <= cost))
     is_in_noise = is_quiet & (seen.decrement <= ULPS * noise)
@@ -60,6 +64,9 @@ def verdict(seen: Evidence, eps: float, concern: Any, may_converge: bool, is_stu
     # whole value if rounding x costs more than rounding the value does.
     is_open = (seen.least_curvature <= 0) | (seen.unreached > rounding)
     is_blurred = (cost > rounding) & is_open & logical_not(is_exact_fit)
+    is_blurred |= seen.sure_fall > ULPS * (
+        cost + seen.noise
+    )  # A saddle, though no step has left it.
     is_minimum = is_low & logical_not(seen.has_lower_point | is_blurred)
     # A failure within half of the digits of the noise is more likely round-off than a kink.
     is_near = (seen.decrement <= noise / eps**0.5) | (seen.least_convexity < eps)

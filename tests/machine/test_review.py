@@ -304,7 +304,7 @@ def test_noise_in_the_value_and_the_gradient_ends_the_run_promptly(frequency):
 
     result = solve_on_host(None, ROSENBROCK_START, value_and_grad=noisy)
     assert result.success
-    assert result.nfev <= 160
+    assert result.nfev <= 120
     assert_allclose(result.x, 1, rtol=0.01)
 
 
