@@ -97,12 +97,7 @@ def solve_on_host(
     NaN, as they are for a `value_and_grad`, so that the review takes differences. The list `seen`
     gets each point that is evaluated.
     """
-    size = len(x0)
-    sizes = (4, 32, 128) if options.get("bounds") is None else (32, 128)
-    padded = next((most for most in sizes if size <= most), size)
-
-    def pad(vector):
-        return np.pad(np.broadcast_to(np.asarray(vector, dtype), size), (0, padded - size))
+    size, pad = len(x0), _padding(x0, dtype, options)
 
     def products(x, along):
         return _ON_HOST["program"](x[:size], along[:size], args)
@@ -116,16 +111,44 @@ def solve_on_host(
     def product(x, vector, _):
         return pad(products(x, vector)[1][1] if exact and fun else np.nan)
 
-    options.setdefault("maxfev", 10**9)  # With none it would be another program.
-    options.setdefault("maxiter", 10_000)
-    if (bounds := options.pop("bounds", None)) is not None:
-        options["bounds"] = pad(bounds[0]), pad(bounds[1])
     with jax.enable_x64(dtype == np.float64):
         if fun is not None:
             _compile_products(fun, np.zeros(size, dtype), args)
         _ON_HOST.update(evaluate=evaluate, product=product)
-        objective, fixed = _host_objective(padded, dtype), np.arange(padded) >= size
-        result = jax.device_get(jd.minimize(objective, pad(x0), jac=True, fixed=fixed, **options))
+        return _solve_padded(_host_objective(len(pad(x0)), dtype), x0, pad, (), options)
+
+
+def solve_natively(fun, x0, dtype=np.float64, *, args=(), exact=True, **options):
+    """As `solve_on_host`, by the native compiler. Its machine is shared, and `fun` is linked in."""
+    objective, pad = _padded_objective(fun, len(x0), exact), _padding(x0, dtype, options)
+    with jax.enable_x64(dtype == np.float64):
+        return _solve_padded(objective, x0, pad, args, options | {"compiler": "native"})
+
+
+@functools.cache
+def _padded_objective(fun, size, exact):
+    @jax.custom_jvp
+    def opaque(x):
+        return x
+
+    opaque.defjvps(lambda along, *_: np.nan * along)
+    both = jax.value_and_grad(lambda x, *args: fun(x[:size], *args))
+    return both if exact else lambda x, *args: both(opaque(x), *args)
+
+
+def _padding(x0, dtype, options):
+    size, sizes = len(x0), (4, 32, 128) if options.get("bounds") is None else (32, 128)
+    padded = next((most for most in sizes if size <= most), size)
+    return lambda part: np.pad(np.broadcast_to(np.asarray(part, dtype), size), (0, padded - size))
+
+
+def _solve_padded(objective, x0, pad, args, options):
+    options = {"maxfev": 10**9, "maxiter": 10_000} | options  # With none it is another program.
+    if (bounds := options.pop("bounds", None)) is not None:
+        options["bounds"] = pad(bounds[0]), pad(bounds[1])
+    size, start = len(x0), pad(x0)
+    fixed = np.arange(len(start)) >= size
+    result = jax.device_get(jd.minimize(objective, start, args, jac=True, fixed=fixed, **options))
     return dataclasses.replace(result, x=result.x[:size], jac=result.jac[:size], _sides=None)
 
 

@@ -16,8 +16,9 @@ from jaxdescent.curvature.quadratic import Quadratic, is_doubtful
 
 SLIGHT = 1e-3
 """The share of the value by which it may disagree with its gradient, as an ODE solver's does."""
-_TABLE = np.arange(1, 11) / 8
-"""Multiples of Newton's step: two halves with four second differences each."""
+TABLE = (np.arange(1, 11) + np.sin(np.arange(10) ** 2) / 8) / 8
+"""Multiples of Newton's step: two halves with four second differences each. They are a little
+uneven, or a regular ripple could be aliased to a smooth curve."""
 _LEVELS = 4
 """Steps along a doubtful direction, on alternate sides, in a geometric series."""
 
@@ -58,7 +59,7 @@ def take_samples(
     each direction that is not surely convex.
     """
     objective, (x, value, *_), clear = hessian.objective, hessian.point, CLEAR * rounding
-    slope, table, eps = dot(grad, model.step), _TABLE.astype(x.dtype), hessian.eps
+    slope, table, eps = dot(grad, model.step), TABLE.astype(x.dtype), hessian.eps
     # Noise shows over a step that changes the value, however little is left to gain.
     stretch = jnp.sqrt(jnp.maximum(ratio(rounding, -slope), 1))
     stretch *= objective.share_allowed(table[-1] * stretch * model.step)
@@ -78,7 +79,7 @@ def take_samples(
     rays = where(abs(rays) < jnp.inf, rays, 0)
     growths = jnp.pad(whole(growths), (3, 0), constant_values=1)
     counts = np.r_[len(table), 1, 2, np.full(len(doubtful), _LEVELS)].astype("int32")
-    index = np.arange(len(rays), dtype="int32")
+    index, places = (np.arange(len(each), dtype="int32") for each in (rays, table))
     is_needed = jnp.pad(are_doubtful, (3, 0), constant_values=True)
 
     def sample(carry: Any) -> Any:
@@ -93,9 +94,10 @@ def take_samples(
         blur = where(number > 2, eps * jnp.sqrt(dot(step / scales, step)), 0)
         sure = change + blur * (jnp.sqrt(abs(value)) + blur)
         least, lowest = select(sure < least, (sure, end - x), (least, lowest))
-        changes = where(np.arange(len(table), dtype="int32") == nfev, change, changes)
+        changes = where(places == nfev, change, changes)
         waiting &= (index != number) | (taken + 1 < counts)
-        multiple = where(number == 0, multiple + 1, -multiple * dot(pick, growths))
+        following = jnp.sum(where(places == taken + 1, jnp.asarray(table / table[0]), 0))
+        multiple = where(number == 0, following, -multiple * dot(pick, growths))
         goes_on = jnp.any(waiting & (index == number))
         multiple, taken = where(goes_on, multiple, 1), where(goes_on, taken + 1, 0)
         return typed_like((waiting, multiple, taken, changes, least, lowest, nfev + 1), carry)
@@ -143,14 +145,15 @@ def _doubtful_ray(
 
 
 def read_table(changes: Array, predicted: Array) -> tuple[Array, Array]:
-    """The noise in evenly spaced `changes` of the value, and their mismatch with the model.
+    """The noise in the `changes` of the value along the table, and their mismatch with the model.
 
     Noise makes second differences of both signs all along the table. A wrong slope makes none, a
     kink or a wrong curvature those of one sign, and a jump both signs in one place only. A fall
     that the value does not show at all is noise too, as in 1 − cos x near 0.
     """
     errors = changes - predicted
-    halves = (errors[2:] - 2 * errors[1:-1] + errors[:-2]).reshape(2, -1)
+    rises = (errors[1:] - errors[:-1]) * (TABLE[0] / np.diff(TABLE)).astype(errors.dtype)
+    halves = (rises[1:] - rises[:-1]).reshape(2, -1)
     scatter = jnp.min(jnp.minimum(jnp.max(halves, axis=1), -jnp.min(halves, axis=1)))
     is_frozen = (changes[1:] == 0) & (changes[:-1] == 0)
     # An error that grows faster than the step is the wall of a valley, and no mismatch.

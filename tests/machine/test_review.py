@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
-from support import ROSENBROCK_START, rosenbrock, solve_on_host, status
+from support import ROSENBROCK_START, rosenbrock, solve_natively, solve_on_host, status
 
 import jaxdescent as jd
 from benchmarks.hard_cases import CASES, journey
@@ -16,6 +16,11 @@ both_dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 U = np.linspace(0, 1, 50)
 WAVELENGTHS = np.linspace(646, 666, 200)
 LIFETIMES = 1e7 * (-np.log((np.arange(50) + 0.5) / 50)) ** 0.4
+
+
+@pytest.fixture(params=["xla", pytest.param("native", marks=pytest.mark.thorough)])
+def solve(request):
+    return solve_on_host if request.param == "xla" else solve_natively
 
 
 def line_misfit(times):
@@ -83,28 +88,28 @@ TO_FULL_PRECISION = {
 
 @both_dtypes
 @pytest.mark.parametrize("name", SOLVABLE)
-def test_the_minimum_is_found_and_a_restart_there_succeeds(name, dtype):
+def test_the_minimum_is_found_and_a_restart_there_succeeds(solve, name, dtype):
     fun, x0, sizes = SOLVABLE[name]
     for exact in (True, False):
-        result = solve_on_host(fun, x0, dtype, exact=exact)
+        result = solve(fun, x0, dtype, exact=exact)
         assert result.success, result.message
         assert result.nfev < 200
         assert_allclose(abs(result.x), sizes, rtol=0.01, atol=1e-4 * (0 in sizes))
-        assert solve_on_host(fun, result.x, dtype, exact=exact).success
+        assert solve(fun, result.x, dtype, exact=exact).success
 
 
 @both_dtypes
 @pytest.mark.parametrize("name", TO_FULL_PRECISION)
-def test_the_minimum_is_reached_to_the_precision_that_its_value_has(name, dtype):
+def test_the_minimum_is_reached_to_the_precision_that_its_value_has(solve, name, dtype):
     fun, x0, minimiser = TO_FULL_PRECISION[name]
-    result, tolerance = solve_on_host(fun, x0, dtype), 10 * np.finfo(dtype).eps ** 0.5
+    result, tolerance = solve(fun, x0, dtype), 10 * np.finfo(dtype).eps ** 0.5
     assert result.success
     assert_allclose(abs(result.x), minimiser, rtol=tolerance, atol=1e-4 * tolerance)
 
 
 @both_dtypes
-def test_an_endless_valley_is_unbounded(dtype):
-    result = solve_on_host(lambda x: (x[0] - x[1]) ** 2 - x[0], [-1.2, 1], dtype)
+def test_an_endless_valley_is_unbounded(solve, dtype):
+    result = solve(lambda x: (x[0] - x[1]) ** 2 - x[0], [-1.2, 1], dtype)
     assert status(result) == jd.Status.UNBOUNDED
 
 
@@ -120,8 +125,8 @@ def test_a_minimum_far_below_the_start_is_not_taken_for_zero(size):
     assert_allclose(line.x, np.polyfit(places, observed, 1), rtol=1e-6)
 
 
-def test_a_fall_that_levels_off_far_away_is_not_unbounded():
-    result = solve_on_host(lambda x: 1e3 + jnp.exp(100 - x[0] / 1e49), [1e51], gtol=1e-60)
+def test_a_fall_that_levels_off_far_away_is_not_unbounded(solve):
+    result = solve(lambda x: 1e3 + jnp.exp(100 - x[0] / 1e49), [1e51], gtol=1e-60)
     assert result.success
     assert result.fun == 1e3
 
@@ -147,36 +152,34 @@ def test_many_variables_of_uneven_scale(n):
 
 @pytest.mark.parametrize("start", [0, 1e-15, 1e-8])
 @pytest.mark.parametrize("product", [1, 1e5, 1e8])
-def test_a_saddle_at_the_origin_is_left_however_far_away_the_minimum_is(product, start):
+def test_a_saddle_at_the_origin_is_left_however_far_away_the_minimum_is(solve, product, start):
     def fun(x, product):
         return (x[0] * x[1] - product) ** 2
 
-    result = solve_on_host(fun, [start, -start], np.float32, args=(np.float32(product),))
+    result = solve(fun, [start, -start], np.float32, args=(np.float32(product),))
     assert result.success
     assert_allclose(np.prod(result.x), product, rtol=1e-5)
 
 
 @both_dtypes
-def test_a_steep_slope_without_curvature_is_no_minimum_though_a_kink_blocks_it(dtype):
-    result = solve_on_host(CASES["kinked-valley-float64"]().fun, [0, 0.05], dtype)
+def test_a_steep_slope_without_curvature_is_no_minimum_though_a_kink_blocks_it(solve, dtype):
+    result = solve(CASES["kinked-valley-float64"]().fun, [0, 0.05], dtype)
     assert not result.success or result.fun < 1e-5
 
 
-def test_a_saddle_in_a_corner_of_the_box_is_left():
-    assert solve_on_host(lambda x: -x[0] * x[1], [0, 0], bounds=(0, 1)).x.tolist() == [1, 1]
+def test_a_saddle_in_a_corner_of_the_box_is_left(solve):
+    assert solve(lambda x: -x[0] * x[1], [0, 0], bounds=(0, 1)).x.tolist() == [1, 1]
 
 
-def test_a_slope_without_curvature_is_followed_to_the_last_corner():
+def test_a_slope_without_curvature_is_followed_to_the_last_corner(solve):
     top = np.arange(1.0, 6)
-    result = solve_on_host(lambda x: 2 - jnp.prod(x) / 120, np.minimum(top, 2), bounds=(0, top))
+    result = solve(lambda x: 2 - jnp.prod(x) / 120, np.minimum(top, 2), bounds=(0, top))
     assert result.success
     assert_allclose(result.x, top)
 
 
-def test_a_variance_eight_orders_below_its_start_in_float32():
-    result = solve_on_host(
-        lambda v: jnp.log(v[0]) + 1e-8 / v[0], [1], np.float32, bounds=(1e-12, np.inf)
-    )
+def test_a_variance_eight_orders_below_its_start_in_float32(solve):
+    result = solve(lambda v: jnp.log(v[0]) + 1e-8 / v[0], [1], np.float32, bounds=(1e-12, np.inf))
     assert result.success
     assert_allclose(result.x, 1e-8, rtol=0.01)
 
@@ -190,21 +193,19 @@ def test_a_weibull_fit_from_far_away_stays_in_its_box():
 
 
 @pytest.mark.parametrize("offset", [300, 3000])
-def test_a_float32_regression_on_many_features_that_are_far_from_centred(offset):
+def test_a_float32_regression_on_many_features_that_are_far_from_centred(solve, offset):
     rng = np.random.default_rng(0)
     features = rng.normal(size=(130, 32))
     observed = np.float32(features @ rng.normal(size=32) + rng.normal(size=130))
     design = np.float32(np.c_[features + offset, np.ones(130)])
-    result = solve_on_host(
-        lambda w: jnp.sum((design @ w - observed) ** 2), np.zeros(33), np.float32
-    )
+    result = solve(lambda w: jnp.sum((design @ w - observed) ** 2), np.zeros(33), np.float32)
     lowest = np.linalg.lstsq(np.c_[features, np.ones(130)], observed)[1].item()
     assert result.success
     assert_allclose(result.fun, lowest, rtol=0.01)
 
 
 @pytest.mark.parametrize("rows", [600, 20_000])
-def test_a_redundant_parameter_does_not_drift_on_the_round_off_of_a_long_sum(rows):
+def test_a_redundant_parameter_does_not_drift_on_the_round_off_of_a_long_sum(solve, rows):
     def logistic(weights, design, labels):
         return jnp.sum(jax.nn.softplus(design @ weights) - labels * (design @ weights))
 
@@ -212,25 +213,25 @@ def test_a_redundant_parameter_does_not_drift_on_the_round_off_of_a_long_sum(row
     for _ in range(6):
         groups, labels = rng.integers(0, 5, rows), np.float32(rng.random(rows) < 0.3)
         design = np.float32(np.c_[np.ones(rows), np.eye(5)[groups]])
-        result = solve_on_host(logistic, np.zeros(6), np.float32, args=(design, labels))
+        result = solve(logistic, np.zeros(6), np.float32, args=(design, labels))
         shares = np.bincount(groups, labels) / np.bincount(groups)
         assert result.success and np.max(np.abs(result.x)) < 10
         assert_allclose(result.x[0] + result.x[1:], np.log(shares / (1 - shares)), atol=0.01)
 
 
 @pytest.mark.parametrize("error", [0.005, 0.01])
-def test_a_slope_along_a_valley_that_the_values_deny_is_not_followed(error):
+def test_a_slope_along_a_valley_that_the_values_deny_is_not_followed(solve, error):
     def fun(x):
         round_off = error * (x[0] - x[1])  # In the gradient alone.
         return 1000 + (x[0] + x[1] - 1) ** 2 + (round_off - jax.lax.stop_gradient(round_off))
 
-    result = solve_on_host(fun, [0.5, 0.5], np.float32)
+    result = solve(fun, [0.5, 0.5], np.float32)
     assert result.success
     assert np.max(abs(result.x)) < 10
 
 
-def test_one_of_many_variables_leaves_its_ridge():
-    result = solve_on_host(lambda x: jnp.sum((x**2 - 1) ** 2), np.r_[0, np.full(32, 0.5)])
+def test_one_of_many_variables_leaves_its_ridge(solve):
+    result = solve(lambda x: jnp.sum((x**2 - 1) ** 2), np.r_[0, np.full(32, 0.5)])
     assert result.success
     assert_allclose(abs(result.x), 1)
 
@@ -239,9 +240,9 @@ def test_one_of_many_variables_leaves_its_ridge():
 @pytest.mark.parametrize(
     "slope", [lambda p: p[0] + 2.3 * p[1], lambda p: p[0] * p[1]], ids=["sum", "product"]
 )
-def test_redundant_parameters_are_a_success_near_their_start(slope, dtype):
+def test_redundant_parameters_are_a_success_near_their_start(solve, slope, dtype):
     observed = 3 * U + np.sin(7 * U)
-    result = solve_on_host(lambda p: jnp.sum((slope(p) * U - observed) ** 2), [1, 2], dtype)
+    result = solve(lambda p: jnp.sum((slope(p) * U - observed) ** 2), [1, 2], dtype)
     assert result.success
     assert_allclose(slope(result.x), U @ observed / (U @ U), rtol=1e-3)
     assert np.max(abs(result.x)) < 100
@@ -268,7 +269,7 @@ IN_NATURAL_UNITS = {
 
 @both_dtypes
 @pytest.mark.parametrize("name", IN_NATURAL_UNITS)
-def test_units_origins_and_scales_change_neither_the_answer_nor_much_the_cost(name, dtype):
+def test_units_origins_and_scales_change_neither_the_answer_nor_much_the_cost(solve, name, dtype):
     fun, x0, top = IN_NATURAL_UNITS[name]
     bounds = top and [(None, top)] * len(x0)
     expected = scipy.optimize.minimize(
@@ -281,7 +282,7 @@ def test_units_origins_and_scales_change_neither_the_answer_nor_much_the_cost(na
     def cost(unit, origin, scale):
         args = tuple(np.asarray(part, dtype) for part in (unit, origin, scale))
         box = top and (-np.inf, top * unit + origin)
-        result = solve_on_host(in_units, x0 * unit + origin, dtype, args=args, bounds=box)
+        result = solve(in_units, x0 * unit + origin, dtype, args=args, bounds=box)
         assert result.success, result.message
         assert_allclose(
             (result.x - origin) / unit, expected, atol=3e-3 if dtype == np.float32 else 1e-6
@@ -332,7 +333,7 @@ def test_an_adaptive_ode_solve_ends_at_its_noise():
         assert_allclose(result.x, [0.2, 1.3], rtol=0.01)
 
 
-def test_a_float32_cholesky_factorisation_ends_at_its_noise():
+def test_a_float32_cholesky_factorisation_ends_at_its_noise(solve):
     places = np.linspace(0, 10, 120)
     heights = np.sin(places) + 0.03 * np.random.default_rng(0).normal(size=120)
 
@@ -343,23 +344,23 @@ def test_a_float32_cholesky_factorisation_ends_at_its_noise():
         white = jax.scipy.linalg.solve_triangular(factor, heights, lower=True)
         return white @ white / 2 + jnp.sum(jnp.log(jnp.diag(factor)))
 
-    rough, fine = (solve_on_host(surprise, [0, 0, -3], dtype) for dtype in (np.float32, np.float64))
+    rough, fine = (solve(surprise, [0, 0, -3], dtype) for dtype in (np.float32, np.float64))
     assert rough.success
     assert rough.nfev < 100
     assert surprise(np.float64(rough.x)) - fine.fun < 0.1
 
 
 @pytest.mark.parametrize("span", [1e3, 3e3, 1e4])
-def test_a_fit_that_float32_cannot_resolve_says_to_use_float64(span):
+def test_a_fit_that_float32_cannot_resolve_says_to_use_float64(solve, span):
     fun = line_misfit(1.7e9 + span * U)
-    result = solve_on_host(fun, [0, 0], np.float32)
+    result = solve(fun, [0, 0], np.float32)
     assert status(result) == jd.Status.PRECISION_LIMIT
     assert "use float64" in result.message
-    assert_allclose(solve_on_host(fun, [0, 0]).x[1], 2 / span)
+    assert_allclose(solve(fun, [0, 0]).x[1], 2 / span)
 
 
-def test_advice_to_use_float64_is_not_given_in_float64():
-    result = solve_on_host(line_misfit(1e16 + 100 * U), [0, 0])
+def test_advice_to_use_float64_is_not_given_in_float64(solve):
+    result = solve(line_misfit(1e16 + 100 * U), [0, 0])
     assert status(result) == jd.Status.PRECISION_LIMIT
     assert "float64" not in result.message
     assert "float64" not in repr(result)
@@ -380,9 +381,9 @@ def test_a_wrong_gradient_or_a_jump_is_not_taken_for_noise(value_and_grad):
     assert "check_gradient" in result.message
 
 
-def test_the_last_allowed_iteration_may_end_at_the_minimum():
+def test_the_last_allowed_iteration_may_end_at_the_minimum(solve):
     fun, x0, _ = SOLVABLE["unused-variable"]
-    assert solve_on_host(fun, x0, maxiter=int(solve_on_host(fun, x0).nit)).success
+    assert solve(fun, x0, maxiter=int(solve(fun, x0).nit)).success
 
 
 @pytest.mark.thorough
@@ -396,15 +397,15 @@ def test_a_long_smoother_far_from_the_origin_claims_no_more_than_it_has_seen():
 
 
 @pytest.mark.parametrize("method", ["steepest", "cg", "lbfgs"])
-def test_a_named_method_is_reviewed_too(method):
+def test_a_named_method_is_reviewed_too(solve, method):
     for name in ("years", "towards-a-saddle"):
         fun, x0, sizes = SOLVABLE[name]
-        result = solve_on_host(fun, x0, np.float32, method=method)
+        result = solve(fun, x0, np.float32, method=method)
         assert result.success
         assert_allclose(abs(result.x), sizes, rtol=0.01, atol=1e-4)
 
 
-def test_a_named_method_and_search_take_the_textbooks_steps_with_the_default_test():
+def test_a_named_method_and_search_take_the_textbooks_steps_with_the_default_test(solve):
     method = jd.SteepestDescent(line_search=jd.Armijo(c1=0.3, shrink=0.6, initial_step=1.0))
     x, points = ROSENBROCK_START, []
     for _ in range(60):
@@ -414,7 +415,7 @@ def test_a_named_method_and_search_take_the_textbooks_steps_with_the_default_tes
         points.append(x := x - step * g)
     assert_allclose(points[0], [-1.031046862, 1.068960464])
     for steps in (1, 2, 60):
-        result = solve_on_host(rosenbrock, ROSENBROCK_START, method=method, maxiter=steps)
+        result = solve(rosenbrock, ROSENBROCK_START, method=method, maxiter=steps)
         assert_allclose(result.x, points[steps - 1], rtol=1e-9)
 
 
@@ -433,17 +434,17 @@ def swing_misfit(x, observed):
 
 
 @both_dtypes
-def test_an_exact_fit_does_not_linger_among_neighbouring_points(dtype):
+def test_an_exact_fit_does_not_linger_among_neighbouring_points(solve, dtype):
     rng, answer, eps = np.random.default_rng(0), np.array([0.4, 2], dtype), np.finfo(dtype).eps
     exact = np.asarray(swing(answer))
     for x0 in rng.uniform([0.1, 1], [1, 3], (20, 2)):
         observed = exact * (1 + 2 * eps * rng.normal(size=exact.shape).astype(dtype))
-        result = solve_on_host(swing_misfit, x0, dtype, args=(observed,))
+        result = solve(swing_misfit, x0, dtype, args=(observed,))
         assert result.success and result.nfev <= 60
         assert_allclose(result.x, answer, rtol=100 * eps)
 
 
-def test_a_fall_below_the_cost_of_rounding_x_does_not_deny_an_exact_fit():
+def test_a_fall_below_the_cost_of_rounding_x_does_not_deny_an_exact_fit(solve):
     wavelengths = np.linspace(1540e-9, 1560e-9, 300)
     answer = np.array([2e-3, 1547e-9, 1e-9, 5e-4, 1553e-9, 1.5e-9, 0])
 
@@ -456,7 +457,7 @@ def test_a_fall_below_the_cost_of_rounding_x_does_not_deny_an_exact_fit():
 
     box = np.array([[0, 1540e-9, 1e-10] * 2 + [0], [3e-3, 1560e-9, 4e-9] * 2 + [1e-4]])
     starts = np.random.default_rng(0).uniform(*box, (12, 7))
-    results = [solve_on_host(misfit, x0, bounds=box) for x0 in starts]
+    results = [solve(misfit, x0, bounds=box) for x0 in starts]
     exact = [result.success for result in results if result.fun < 1e-28]
     assert len(exact) > 2 and all(exact)
 
@@ -512,8 +513,8 @@ def test_ends_strewn_along_a_valley_in_float32_are_one_minimum_and_twin_valleys_
 
 
 @pytest.mark.parametrize("name", ["7-atoms-in-metres", "13-atoms-off-centre"])
-def test_a_cluster_is_not_blown_apart(name):
+def test_a_cluster_is_not_blown_apart(solve, name):
     case = CASES[name]()
     unit = np.ptp(case.starts) / 2.6
-    ends = np.array([solve_on_host(case.fun, x0, case.dtype).x for x0 in case.starts[:6]])
+    ends = np.array([solve(case.fun, x0, case.dtype).x for x0 in case.starts[:6]])
     assert np.all(np.ptp(ends.reshape(6, -1, 3), axis=1) < 5 * unit)

@@ -6,7 +6,7 @@ from hypothesis import given
 from support import seeds
 
 from jaxdescent import Status
-from jaxdescent.curvature.samples import read_table
+from jaxdescent.curvature.samples import TABLE, read_table
 from jaxdescent.machine.verdict import Evidence, verdict
 
 EPS, CONCERN = 1e-7, Status.LINE_SEARCH_FAILED
@@ -45,6 +45,17 @@ def test_each_kind_of_evidence_at_a_value_of_one(decrement, seen, statuses):
     assert found == [names[letter] for letter in statuses]
 
 
+def test_a_saddle_that_no_step_has_left_is_no_minimum():
+    saddle = {"is_concave": True, "least_curvature": -1, "sure_fall": 32 * EPS}
+    assert status_of(Evidence(1.0, 0.0, setbacks=2, **saddle)) == Status.PRECISION_LIMIT
+
+
+def test_noise_excuses_nothing_where_the_values_plainly_deny_the_model():
+    seen = Evidence(1.0, 1e-2, noise=1e-2, setbacks=1)
+    assert status_of(seen) == Status.CONVERGED
+    assert status_of(seen._replace(mismatch=0.5)) == Status.RUNNING
+
+
 def test_a_pole_is_no_exact_fit():
     pole = Evidence(-1e7, 1e7, rounded_away=2e7, rounding_cost=1e7, least_curvature=-1, setbacks=2)
     assert status_of(pole) == Status.PRECISION_LIMIT
@@ -66,7 +77,7 @@ def test_no_unit_of_the_value_changes_a_verdict_and_more_to_gain_makes_no_succes
         assert status_of(evidence._replace(decrement=10 * sizes[1])) != Status.CONVERGED
 
 
-T = np.arange(1, 11) / 8
+T = TABLE
 PREDICTED = T * (T - 2)
 
 
@@ -80,7 +91,7 @@ def test_a_wrong_slope_or_curvature_a_kink_and_a_jump_are_not_noise(error):
 
 def test_a_wrong_slope_and_a_jump_are_a_mismatch_and_a_wall_is_none():
     found = [read_table(PREDICTED + error, PREDICTED)[1] for error in (4 * T, 7 + 0 * T, T**4)]
-    assert found == pytest.approx([5, 7, 0])
+    assert found == pytest.approx([4 * T[-1], 7, 0])
 
 
 def test_noise_is_measured_to_within_a_small_factor():
@@ -91,4 +102,4 @@ def test_noise_is_measured_to_within_a_small_factor():
 
 
 def test_a_fall_that_the_value_does_not_show_is_noise():
-    assert read_table(0 * T, PREDICTED)[0] == 1
+    assert read_table(0 * T, PREDICTED)[0] == pytest.approx(1, rel=1e-3)
