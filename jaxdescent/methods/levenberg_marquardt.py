@@ -16,7 +16,7 @@ from jaxdescent.problem.objective import Objective
 
 _LARGEST_FACTORED = 128
 _SCALING_PROBES = 4
-_FARTHEST = 1000
+_FARTHEST = 100
 """A step moves a variable by at most about this many times its length. That leaves room for a poor
 start, and keeps enough digits of the data's own sizes that the model can still be judged there."""
 _MOST_DAMPINGS, _USUAL_DAMPINGS = 12, 3
