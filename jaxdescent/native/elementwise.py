@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxdescent.native import maths
+from jaxdescent.native.complex_maths import ON_PAIRS
 from jaxdescent.native.program import EIGENVECTORS, Step, Unsupported
 from jaxdescent.native.registers import BOOL, Register, maximum, minimum, select
 from jaxdescent.native.scalar_calls import from_c_library, from_scipy
@@ -120,13 +121,13 @@ _PLAIN: dict[str, Callable[..., Any]] = {
     },
     **{
         name: getattr(maths, name)
-        for name in "exp expm1 log log1p sin cos sinh cosh tanh atan erf erfc".split()
+        for name in "exp expm1 log log1p sin cos sinh cosh tanh atan atan2 erf erfc".split()
     },
     **{name: partial(lambda n, x: x.intrinsic(n), name) for name in ("sqrt", "floor", "ceil")},
     **{name: partial(_division, name) for name in ("div", "rem")},
     **{
         name: partial(from_c_library, name)
-        for name in "acos acosh asin asinh atan2 atanh cbrt exp2 lgamma".split()
+        for name in "acos acosh asin asinh atanh cbrt exp2 lgamma".split()
     },
     **{f"{name}_to": partial(_in_total_order, name) for name in ("eq", "lt", "le")},
     "add_any": operator.add,
@@ -170,6 +171,7 @@ _PLAIN |= {
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: _plainly(rule) for name, rule in _PLAIN.items()},
+    **ON_PAIRS,
     "mul": lambda step, a, b: a.astype(step.outputs[0].dtype) * b.astype(step.outputs[0].dtype),
     "convert_element_type": lambda step, x: x.astype(step.outputs[0].dtype),
     "bitcast_convert_type": _bitcast,

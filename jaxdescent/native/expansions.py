@@ -16,6 +16,8 @@ from jaxdescent.native.program import Unsupported
 
 _LONGEST_RUN = 16
 """A longer running sum is taken in blocks, so that its round-off grows only as log n."""
+_ONLY_REAL = frozenset("argmax argmin cumlogsumexp cummax cummin eigh qr sort".split())
+_ONLY_COMPLEX = frozenset(("reduce_prod",))
 
 
 def expansion_of(eqn: Any) -> Any:
@@ -31,7 +33,8 @@ def _expanded(eqn: Any, is_composite: bool) -> Any:
     types = tuple(jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in eqn.invars)
     if is_composite:  # From JAX 0.12, such as `einsum` and `searchsorted`. It expands itself.
         return jax.make_jaxpr(partial(eqn.primitive.to_lojax, **eqn.params))(*types)
-    if any(jnp.issubdtype(kind.dtype, jnp.complexfloating) for kind in types):
+    is_complex = any(jnp.issubdtype(kind.dtype, jnp.complexfloating) for kind in types)
+    if eqn.primitive.name in (_ONLY_REAL if is_complex else _ONLY_COMPLEX):
         return None
     params = tuple((k, tuple(v) if type(v) is list else v) for k, v in eqn.params.items())
     settings = jax.enable_x64.value, jax.threefry_partitionable.value
@@ -74,6 +77,12 @@ def _cumulative(combine: Callable[..., Array], x: Array, axis: int, reverse: boo
 
     order = slice(None, None, -1 if reverse else 1)
     return jnp.moveaxis(running(jnp.moveaxis(x, axis, 0)[order])[order], 0, axis)
+
+
+def _product(x: Array, axes: Any, **_: Any) -> Array:
+    kept = [size for axis, size in enumerate(x.shape) if axis not in axes]
+    rows = jnp.moveaxis(x, axes, range(len(axes))).reshape(-1, *kept)
+    return lax.scan(lambda total, row: (total * row, None), jnp.ones(kept, x.dtype), rows)[0]
 
 
 def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
@@ -157,6 +166,7 @@ _EXPANSIONS: dict[str, Callable[..., Any]] = {
     "cummax": partial(_cumulative, lax.max),
     "cummin": partial(_cumulative, lax.min),
     "cumlogsumexp": partial(_cumulative, jnp.logaddexp),
+    "reduce_prod": _product,
     "sort": _sort,
     "conv_general_dilated": _convolution,
     "tile": _tile,

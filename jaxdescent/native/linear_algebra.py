@@ -47,11 +47,11 @@ def cholesky(matrix: Array) -> Array:
     index = lax.iota("int32", len(matrix))
 
     def add_column(k: Array, upper: Array) -> Array:
-        rest = _row(matrix.T, k) - _row(upper.T, k) @ upper
-        return _with_row(upper, k, jnp.where(index >= k, rest / jnp.sqrt(_row(rest, k)), 0))
+        rest = _row(matrix.T, k) - _row(upper.T, k).conj() @ upper
+        return _with_row(upper, k, jnp.where(index >= k, rest / jnp.sqrt(_row(rest, k).real), 0))
 
     upper = _loop(len(matrix), add_column, jnp.zeros_like(matrix))
-    return jnp.tril(jnp.where(upper[-1, -1] > 0, upper.T, jnp.nan))
+    return jnp.tril(jnp.where(upper[-1, -1].real > 0, upper.T, jnp.nan * upper))
 
 
 @_of_each_matrix
@@ -61,9 +61,11 @@ def triangular_solve(
     left_side: bool,
     lower: bool,
     transpose_a: bool,
+    conjugate_a: bool,
     unit_diagonal: bool,
     **_: Any,
 ) -> Array:
+    a = a.conj() if conjugate_a else a
     if transpose_a == left_side:
         a, lower = a.T, not lower
     b, index = b if left_side else b.T, lax.iota("int32", len(a))
@@ -84,7 +86,9 @@ def lu(matrix: Array) -> tuple[Array, Array, Array]:
 
     def eliminate(k: Array, carry: Any) -> Any:
         table, pivots, order = carry
-        pivot = lax.argmax(jnp.where(rows >= k, abs(_row(table.T, k)), -1), 0, "int32")
+        column = _row(table.T, k)
+        sizes = abs(column.real) + abs(column.imag)  # As LAPACK measures a complex number.
+        pivot = lax.argmax(jnp.where(rows >= k, sizes, -1), 0, "int32")
         table, order = (
             _with_row(_with_row(a, pivot, _row(a, k)), k, _row(a, pivot)) for a in (table, order)
         )

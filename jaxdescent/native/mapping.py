@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxdescent.native.kernel import Kernel, Port
 from jaxdescent.native.pipeline import STAGING, Record, Stream, Worker, lay_out, ports_of
-from jaxdescent.native.reading import read, stored_array
+from jaxdescent.native.reading import read, stored_array, stored_dtype
 from jaxdescent.native.scheduler import LEAVE
 
 
@@ -32,7 +32,8 @@ class Map:
             SharedInputs("map", shared),
             Record(width, block.inputs[shared:]),
         )
-        self._outputs, self._fields = block.outputs, lay_out(block.outputs, width)[0]
+        self._outputs = [var.aval for var in jaxpr.outvars]
+        self._fields = lay_out(block.outputs, width)[0]
         inputs = [*self._shared.ports, *ports_of(self._record.rows)]
         self._kernel = Kernel(block, inputs, ports_of(self._fields, STAGING), width)
         self._moved = self._record.moved(range(len(self._record.rows)))
@@ -40,7 +41,7 @@ class Map:
     def __call__(self, shared: Sequence[Any], rows: Sequence[Any]) -> list[np.ndarray]:
         pairs = zip(rows, self._types[len(shared) :], strict=True)
         sources = [stored_array(table, kind.dtype) for table, kind in pairs]
-        tables = [np.empty((len(rows[0]), *v.shape), v.dtype) for v in self._outputs]
+        tables = [np.empty((len(rows[0]), *v.shape), stored_dtype(v.dtype)) for v in self._outputs]
         stream = Stream(self._record, self._moved, sources, self._fields, tables)
         worker = Worker(stream, self._record.width)
         worker.connect(

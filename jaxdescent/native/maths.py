@@ -258,6 +258,17 @@ def atan(x: Register) -> Register:
     return select(is_steep, math.pi / 2 - angle, angle).intrinsic("copysign", x)
 
 
+def slope(y: Register, x: Register) -> Register:
+    """Gives y/x, which here is 0 for two zeros and ±1 for two infinities."""
+    diagonal = x.like(1).intrinsic("copysign", x) * y.like(1).intrinsic("copysign", y)
+    return select(abs(x).equals(abs(y)), select(x.equals(0), y, diagonal), y / x)
+
+
+def atan2(y: Register, x: Register) -> Register:
+    angle, is_left = atan(slope(abs(y), abs(x))), x.like(1).intrinsic("copysign", x) < 0
+    return select(is_left, math.pi - angle, angle).intrinsic("copysign", y)
+
+
 def _scaled_tail(t: float) -> float:
     """(1 + 2x)·exp(x²)·erfc x, which is near 1 for every x ≥ 0."""
     from scipy.special import erfcx

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxdescent.native.buffers import ALIGNMENT, aligned
 from jaxdescent.native.kernel import BANK, Kernel, Port, Scratch
+from jaxdescent.native.program import stored_type
 from jaxdescent.native.scheduler import HEADER, SHARED_STRIDE, STAGES, Plan, scheduler
 
 WISH = Port(BANK)
@@ -25,11 +26,18 @@ class Field(NamedTuple):
     size: int
 
 
+def _elements(kind: Any) -> tuple[int, int]:
+    """Gives the bytes of each, and their number. A complex number is two."""
+    shape, dtype = stored_type(kind)
+    return dtype.itemsize, math.prod(shape)
+
+
 def lay_out(types: Sequence[Any], width: int, first: int = 0) -> tuple[list[Field], int]:
     """Fields from the offset `first` on, and their end. Those of one itemsize lie together."""
     fields, end = [Field(0, 0, 0)] * len(types), aligned(first)
-    for place in sorted(range(len(types)), key=lambda place: -types[place].dtype.itemsize):
-        fields[place] = Field(end, types[place].dtype.itemsize, math.prod(types[place].shape))
+    sizes = list(map(_elements, types))
+    for place in sorted(range(len(types)), key=lambda place: -sizes[place][0]):
+        fields[place] = Field(end, *sizes[place])
         end += fields[place].itemsize * fields[place].size * width
     return fields, aligned(end)
 
@@ -49,9 +57,9 @@ class Record:
     def __init__(self, width: int, rows: Sequence[Any], state: Sequence[Any] = ()) -> None:
         self.width, self.first, self.rows = width, 0, list[Field]()
         for kind in rows:
-            size = math.prod(kind.shape)
-            self.first -= aligned(kind.dtype.itemsize * size * width)
-            self.rows.append(Field(self.first, kind.dtype.itemsize, size))
+            itemsize, size = _elements(kind)
+            self.first -= aligned(itemsize * size * width)
+            self.rows.append(Field(self.first, itemsize, size))
         self.header = Field(0, HEADER.itemsize, 2)
         self.state, self.end = lay_out(state, width, 2 * HEADER.itemsize * width)
 
@@ -97,8 +105,8 @@ class Stream:
         self.record, self._shared = record, np.zeros(2 * SHARED_STRIDE, np.int64)
         for field, table in zip((*record.rows, *outputs), (*sources, *tables), strict=True):
             # The kernels write through raw pointers, so a mistake here would crash the process.
-            assert table.flags.c_contiguous and table.itemsize == field.itemsize
-            assert table.size == len(tables[0]) * field.size
+            assert table.flags.c_contiguous
+            assert _elements(table) == (field.itemsize, len(tables[0]) * field.size)
         self.size = len(tables[0] if places is None else places)
         places = None if places is None else np.require(places, np.int64, "C")
         loaded = _listed(record.rows, list(map(_address, sources)))

@@ -151,6 +151,13 @@ def _spread_through_loop(step: Step) -> None:
         marks = after
 
 
+def stored_type(kind: Any) -> tuple[tuple[int, ...], Any]:
+    """Gives the shape and dtype in memory. A complex array has a last axis for its two parts."""
+    if getattr(kind.dtype, "kind", None) == "c":
+        return (*kind.shape, 2), np.finfo(kind.dtype).dtype
+    return tuple(kind.shape), kind.dtype
+
+
 def constant(array: Any, dtype: Any) -> Value:
     array = np.asarray(array, dtype)
     return Value(array.shape, array.dtype, array)

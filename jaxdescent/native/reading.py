@@ -10,7 +10,8 @@ from jax.extend.core import Literal
 from jaxdescent.compiler.fingerprint import plain_array
 from jaxdescent.compiler.jaxprs import bodies, constants
 from jaxdescent.native.expansions import expansion_of
-from jaxdescent.native.program import EIGENVECTORS, Block, Step, Unsupported, Value, constant
+from jaxdescent.native.pairs import Pair, RealSteps, new_value, parts, zeros
+from jaxdescent.native.program import EIGENVECTORS, Block, Unsupported, Value, constant, stored_type
 
 _CALLS = frozenset(
     "closed_call custom_jvp_call custom_vjp_call custom_vmap_call eval_jaxpr jit remat2".split()
@@ -24,7 +25,7 @@ _BASES = range(2, 17)
 def read(jaxpr: Any) -> Block:
     if jaxpr.effects:
         raise Unsupported("a side effect, such as a callback or a print")
-    return _Reader().block(jaxpr)
+    return _Reader().whole(jaxpr)
 
 
 def stored_dtype(dtype: Any) -> Any:
@@ -39,29 +40,39 @@ def stored_array(array: Any, dtype: Any) -> np.ndarray:
     return np.ascontiguousarray(plain_array(array)).view("uint64")[..., 0]
 
 
-def _value_of(var: Any) -> Value:
+def _value_of(var: Any) -> Any:
     aval = var.aval
     if not hasattr(aval, "shape"):
         raise Unsupported(f"a value of type {aval}")
-    return Value(
+    return new_value(
         aval.shape, aval.dtype if isinstance(aval.dtype, np.dtype) else stored_dtype(aval.dtype)
     )
 
 
-class _Reader:
+class _Reader(RealSteps):
     """Collects the steps of one block, and each only once."""
 
     def __init__(self) -> None:
-        self._steps: list[Step] = []
+        super().__init__()
         self._seen: dict[Any, Any] = {}
         self._logarithms: dict[Value, Value] = {}
         """What each is the logarithm of."""
 
+    def whole(self, jaxpr: Any) -> Block:
+        """Its inputs and outputs are as they lie in memory."""
+        likes = list(map(_value_of, jaxpr.invars))
+        inputs = [Value(*stored_type(like)) for like in likes]
+        results = self._inline(jaxpr, list(map(self.loaded, inputs, likes)))
+        outputs = list(map(self.stored, results))
+        return Block(inputs, self.steps, outputs)
+
     def block(self, jaxpr: Any, given: Sequence[Value] = ()) -> Block:
         """`given` are outer values for its first inputs."""
         inputs = [_value_of(var) for var in jaxpr.invars[len(given) :]]
-        outputs = self._inline(jaxpr, [*given, *inputs])
-        return Block(inputs, self._steps, outputs)
+        return self._ended(inputs, self._inline(jaxpr, [*given, *inputs]))
+
+    def _ended(self, inputs: list[Value], outputs: list[Value]) -> Block:
+        return Block(parts(inputs), self.steps, parts(outputs))
 
     def _inline(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
         values = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -77,8 +88,10 @@ class _Reader:
             values.update(zip(eqn.outvars, outputs, strict=True))
         return [value(atom) for atom in jaxpr.outvars]
 
-    def _constant(self, array: Any, dtype: Any) -> Value:
+    def _constant(self, array: Any, dtype: Any) -> Any:
         array = stored_array(array, dtype)
+        if array.dtype.kind == "c":
+            return Pair(*(self._constant(part, part.dtype) for part in (array.real, array.imag)))
         key = (array.dtype, array.tobytes()) if array.ndim == 0 else object()
         return self._seen.setdefault(key, Value(array.shape, array.dtype, array))
 
@@ -94,7 +107,7 @@ class _Reader:
         if name == "convert_element_type" and inputs[0].dtype == outputs[0].dtype:
             return inputs
         if name == "link":  # It may keep something for a later call.
-            return self._add(name, inputs, outputs, params)
+            return self.add(name, inputs, outputs, params)
         if name in ("div", "mul") and (base := self._base(name, *inputs, *outputs)):
             name, inputs, params = "log_to_base", [self._logarithms[inputs[0]]], {"base": base}
         hashable = (tuple(p) if type(p) is list else p for p in params.values())
@@ -107,8 +120,8 @@ class _Reader:
             if (expansion := expansion_of(eqn)) is not None:
                 found = self._inline(expansion, inputs)
                 if name == "eigh":
-                    found[:1] = self._add(EIGENVECTORS, found[:1], outputs[:1], {})
-            self._seen[key] = found = found or self._add(name, inputs, outputs, params)
+                    found[:1] = self.add(EIGENVECTORS, found[:1], outputs[:1], {})
+            self._seen[key] = found = found or self.add(name, inputs, outputs, params)
         if name == "log":
             self._logarithms[found[0]] = inputs[0]
         return found
@@ -127,21 +140,12 @@ class _Reader:
                 return base
         return None
 
-    def _add(self, name: str, inputs: list[Value], outputs: list[Value], *rest: Any) -> list[Value]:
-        self._steps.append(Step(name, inputs, outputs, *rest))
-        return outputs
-
-    def _apply(
-        self, name: str, inputs: list[Value], shape: Any, dtype: Any, **params: Any
-    ) -> Value:
-        return self._add(name, inputs, [Value(shape, dtype)], params)[0]
-
     def _cond(self, eqn: Any, inputs: list[Value]) -> list[Value]:
         (index, *operands), branches = inputs, eqn.params["branches"]
         if index.constant is not None:
             return self._inline(branches[np.clip(index.constant, 0, len(branches) - 1)], operands)
         blocks = [_Reader().block(branch, operands) for branch in branches]
-        return self._add("cond", [index], [_value_of(var) for var in eqn.outvars], {}, blocks)
+        return self.add("cond", [index], [_value_of(var) for var in eqn.outvars], {}, blocks)
 
     def _while(self, eqn: Any, inputs: list[Value]) -> list[Value]:
         first = eqn.params["cond_nconsts"]
@@ -151,7 +155,7 @@ class _Reader:
         if test.outputs[0].shape:
             test, body = _for_whole_batch(eqn.params, inputs[:first], inputs[first:second])
         carried = inputs[second:]
-        return self._add("while", carried, [value.like() for value in carried], {}, [test, body])
+        return self.add("while", carried, [value.like() for value in carried], {}, [test, body])
 
     def _scan(self, eqn: Any, inputs: list[Value]) -> list[Value]:
         """As a loop that counts, reads a row of each of `xs`, and writes one of each of `ys`."""
@@ -164,41 +168,41 @@ class _Reader:
         end = len(inputs) - len(xs)
         shared = end - (len(eqn.outvars) - len(ys))
         zero, one, last = (constant(number, _INDEX) for number in (0, 1, length - 1))
-        blanks = [constant(np.broadcast_to(y.dtype.type(0), y.shape), y.dtype) for y in ys]
+        blanks = [zeros(y.shape, y.dtype) for y in ys]
         start = [zero, *inputs[shared:end], *blanks]
         if length == 0:
             return start[1:]
 
         test, tested = _Reader(), [value.like() for value in start]
-        goes_on = test._apply("le", [tested[0], last], (), _BOOL)
+        goes_on = test.apply("le", [tested[0], last], (), _BOOL)
         body, carried = _Reader(), [value.like() for value in start]
         count, tables = carried[0], carried[len(carried) - len(ys) :]
-        row = body._apply("sub", [last, count], (), _INDEX) if eqn.params["reverse"] else count
+        row = body.apply("sub", [last, count], (), _INDEX) if eqn.params["reverse"] else count
 
         def corner(table: Value) -> list[Value]:
             return [row, *[zero] * (len(table.shape) - 1)]
 
         def take(table: Value) -> Value:
-            part = body._apply(
+            part = body.apply(
                 "dynamic_slice", [table, *corner(table)], (1, *table.shape[1:]), table.dtype
             )
-            return body._apply("reshape", [part], table.shape[1:], table.dtype)
+            return body.apply("reshape", [part], table.shape[1:], table.dtype)
 
         def put(table: Value, new: Value) -> Value:
-            part = body._apply("reshape", [new], (1, *new.shape), new.dtype)
-            return body._apply(
+            part = body.apply("reshape", [new], (1, *new.shape), new.dtype)
+            return body.apply(
                 "dynamic_update_slice", [table, part, *corner(table)], table.shape, new.dtype
             )
 
         kept = len(carried) - len(ys) - 1
         new = body._inline(jaxpr, [*inputs[:shared], *carried[1 : kept + 1], *map(take, xs)])
         after = [
-            body._apply("add", [count, one], (), _INDEX),
+            body.apply("add", [count, one], (), _INDEX),
             *new[:kept],
             *map(put, tables, new[kept:]),
         ]
-        blocks = [Block(tested, test._steps, [goes_on]), Block(carried, body._steps, after)]
-        return self._add("while", start, [v.like() for v in start], {"length": length}, blocks)[1:]
+        blocks = [test._ended(tested, [goes_on]), body._ended(carried, after)]
+        return self.add("while", start, [v.like() for v in start], {"length": length}, blocks)[1:]
 
     def _platform_index(self, eqn: Any, inputs: list[Value]) -> list[Value]:
         suits = [names is None or "cpu" in names for names in eqn.params["platforms"]]
@@ -217,14 +221,14 @@ def _for_whole_batch(params: Any, tested: list[Value], shared: list[Value]) -> t
     given, old = ([_value_of(var) for var in params["body_jaxpr"].outvars] for _ in "12")
     (goes_on,) = test._inline(params["cond_jaxpr"], [*tested, *given])
     axes = tuple(range(len(goes_on.shape)))
-    anywhere = test._apply("reduce_or", [goes_on], (), _BOOL, axes=axes)
+    anywhere = test.apply("reduce_or", [goes_on], (), _BOOL, axes=axes)
     (goes_on,), kept = body._inline(params["cond_jaxpr"], [*tested, *old]), []
     for before, after in zip(old, body._inline(params["body_jaxpr"], [*shared, *old]), strict=True):
-        which = body._apply(
+        which = body.apply(
             "broadcast_in_dim", [goes_on], before.shape, _BOOL, broadcast_dimensions=axes
         )
-        kept.append(body._apply("select_n", [which, before, after], before.shape, before.dtype))
-    return Block(given, test._steps, [anywhere]), Block(old, body._steps, kept)
+        kept.append(body.apply("select_n", [which, before, after], before.shape, before.dtype))
+    return test._ended(given, [anywhere]), body._ended(old, kept)
 
 
 _STRUCTURES = {

@@ -95,7 +95,7 @@ def test_what_has_no_rule_goes_to_xla_in_silence(recwarn):
 @pytest.mark.parametrize(
     ("call", "reason"),
     [
-        (lambda **o: jd.minimize(spectral, np.zeros(2), **o), "complex128"),
+        (lambda **o: jd.minimize(spectral, np.zeros(2), **o), "fft"),
         (lambda **o: jax.jit(lambda x: jd.minimize(rosenbrock, x, **o))(STARTS[0]), "under jit"),
         (lambda **o: jd.multistart(rosenbrock, STARTS, mesh=Mesh(jax.devices(), "i"), **o), "mesh"),
         (lambda **o: jd.multistart(rosenbrock, STARTS, lanes=5, **o), "lanes=5"),

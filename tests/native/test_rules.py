@@ -38,7 +38,7 @@ def check(functions, *rows, shared=(), widths=(4,), tolerance=1e-12):
             jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True
         ):
             assert a.dtype == b.dtype, path
-            if a.dtype.kind == "f":
+            if a.dtype.kind in "fc":
                 np.testing.assert_allclose(a, b, tolerance, tolerance, err_msg=str(path))
             else:
                 np.testing.assert_array_equal(a, b, err_msg=str(path))
@@ -454,7 +454,7 @@ def test_a_large_temporary_and_a_long_chain_stay_off_the_stacks():
 @pytest.mark.parametrize(
     ("function", "name"),
     [
-        (lambda a: jnp.fft.fft(a).real, "complex128"),
+        (lambda a: jnp.fft.fft(a).real, "fft"),
         (lambda a: jnp.linalg.svd(a[:, None], compute_uv=False), "svd"),
         (lambda a: a.astype("bfloat16"), "bfloat16"),
         (lambda a: a.at[0].apply(jnp.sin), "scatter"),
