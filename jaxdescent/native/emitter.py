@@ -47,7 +47,7 @@ class Emitter:
     def run(self, inputs: Sequence[Any]) -> list[Array]:
         arrays = self.function.arrays
         arrays.update(zip(self._block.inputs, inputs, strict=True))
-        for step in self._block.steps:
+        for step in self._fusion.steps:
             results = self._step(step, [self.array(value) for value in step.inputs])
             arrays.update(zip(step.outputs, results, strict=True))
         return [self.array(value) for value in self._block.outputs]
@@ -141,16 +141,18 @@ class Emitter:
             )
         buffer.note_use(self.code.frame.nest is not None, True)
 
-    def to_overwrite(
-        self, step: Step, value: Value, like: Value, takes_carried: bool = False
-    ) -> tuple[Buffer, Register | None]:
-        """A buffer that holds this input of `step`; and the lanes that may be changed, or None."""
+    def may_overwrite(self, step: Step, value: Value, like: Value) -> bool:
         array = self.array(value)
-        if type(array) is Stored and array.buffer.is_varying == like.is_varying:
-            is_carried = takes_carried and array.buffer in self._carried
-            is_own = is_carried or array.buffer.frame is self.code.frame
-            if is_own and self._fusion.is_last_use(step, value):
-                return array.buffer, self._carried.get(array.buffer)
+        if type(array) is not Stored or array.buffer.is_varying != like.is_varying:
+            return False
+        is_own = array.buffer in self._carried or array.buffer.frame is self.code.frame
+        return is_own and self._fusion.is_last_use(step, value)
+
+    def to_overwrite(self, step: Step, value: Value, like: Value) -> tuple[Buffer, Register | None]:
+        """A buffer that holds this input of `step`; and the lanes that may be changed, or None."""
+        array: Any = self.array(value)
+        if self.may_overwrite(step, value, like):
+            return array.buffer, self._carried.get(array.buffer)
         self.copy(array, buffer := self.function.new_buffer(like))
         return buffer, None
 

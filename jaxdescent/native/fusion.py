@@ -15,18 +15,22 @@ _LONGEST_CHAIN = 24
 
 class Fusion:
     def __init__(self, block: Block) -> None:
+        self.steps = _with_updates_after_reads(block.steps)
         self.lazy: set[Value] = set()
         """Views, and arrays whose elements would each be computed once at most."""
         self._last_reads: dict[Value, float] = dict.fromkeys(block.outputs, math.inf)
-        self._places = {step: place for place, step in enumerate(block.steps)}
+        self._places = {step: place for place, step in enumerate(self.steps)}
+        deadlines = _deadlines(self.steps)
         reads: dict[Value, float] = defaultdict(float)
         chains: dict[Value, int] = defaultdict(int)
         for value in block.outputs:
             reads[value] += 1
-        for place, step in reversed(list(enumerate(block.steps))):
-            is_lazy = self._is_lazy(step, reads, chains)
+        for place, step in reversed(list(enumerate(self.steps))):
+            last = max(self._last_reads.get(value, place) for value in step.outputs)
+            is_late = step in deadlines and last >= deadlines[step]
+            is_lazy = not is_late and self._is_lazy(step, reads, chains)
             self.lazy.update(step.outputs if is_lazy else ())
-            last = max(self._last_reads.get(v, place) for v in step.outputs) if is_lazy else place
+            last = last if is_lazy else place
             chain = 1 + max(chains[value] for value in step.outputs) if is_lazy else 0
             elements = sum(v.size * (reads[v] if is_lazy else 1) for v in step.outputs)
             for value in set(step.reads):
@@ -50,6 +54,44 @@ class Fusion:
         is_computed = step.name in ELEMENTWISE or step.name in PICKS or step.name in REDUCTIONS
         is_long = is_computed and len(step.outputs) == 1 and bool(extents_of(first.shape))
         return is_long and reads[first] <= 1
+
+
+def _with_updates_after_reads(steps: list[Step]) -> list[Step]:
+    """An update of what is read later waits until its result is wanted, as in a swap."""
+    last_readers = {value: step for step in steps for value in step.reads}
+    ordered: list[Step] = []
+    waiting: dict[Value, Step] = {}
+    for step in steps:
+        for value in step.reads if waiting else ():
+            if value in waiting:
+                ordered.append(waiting.pop(value))
+        if step.is_update and last_readers[step.inputs[0]] is not step:
+            waiting[step.outputs[0]] = step
+        else:
+            ordered.append(step)
+    return [*ordered, *waiting.values()]
+
+
+def _deadlines(steps: list[Step]) -> dict[Step, int]:
+    """For each step that takes a small part of an array, the place where that is overwritten.
+
+    If the part were still lazy by then, the whole would have to be copied.
+    """
+    ends: dict[Value, int] = {}
+    for place, step in enumerate(steps):
+        for value in step.reads:
+            ends.pop(value, None)
+        ends.update((base, place) for base in step.bases if base is not None)
+    deadlines = {}
+    for step in steps:
+        for value in step.inputs:
+            if value not in ends or step.blocks or step.is_update:
+                continue
+            if sum(output.size for output in step.outputs) < value.size:
+                deadlines[step] = min(ends[value], deadlines.get(step, ends[value]))
+            elif step.name in VIEWS:
+                ends.update((v, min(ends[value], ends.get(v, ends[value]))) for v in step.outputs)
+    return deadlines
 
 
 def _times_read(step: Step, value: Value, elements: float) -> float:

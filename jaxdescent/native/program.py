@@ -8,6 +8,9 @@ import numpy as np
 
 EIGENVECTORS = "eigenvectors"
 """A step that changes nothing. It stays in a program only if `eigh`'s vectors are used."""
+_UPDATES = frozenset(
+    ("dynamic_update_slice", "scatter", *(f"scatter-{n}" for n in "add sub mul max min".split()))
+)
 _ROUNDS_OF_A_LOOP = 8
 """A guess, where the count is not known until the loop runs."""
 
@@ -32,7 +35,7 @@ class Value:
 class Step:
     """A primitive, under JAX's name. The `blocks` of a loop or a branch can read outer values."""
 
-    __slots__ = ("blocks", "inputs", "name", "outputs", "params")
+    __slots__ = ("bases", "blocks", "inputs", "name", "outputs", "params")
 
     def __init__(
         self,
@@ -44,6 +47,23 @@ class Step:
     ) -> None:
         self.name, self.inputs, self.outputs = name, inputs, outputs
         self.params, self.blocks = params, blocks
+        self.bases = self._bases()
+        """For each output, None or the value that it is a changed copy of."""
+
+    def _bases(self) -> Sequence[Value | None]:
+        if self.name == "while" or self.is_update:
+            return self.inputs[: len(self.outputs)]
+        bases: list[Value | None] = [None] * len(self.outputs)
+        for number in range(len(bases) if self.name == "cond" else 0):
+            # Best is what one branch leaves as it is.
+            found = [(b, b.outputs[number]) for b in self.blocks]
+            found += [(b, b.bases.get(value, value)) for b, value in found]
+            bases[number] = next((v for b, v in found if v in b.free and v not in bases), None)
+        return bases
+
+    @property
+    def is_update(self) -> bool:
+        return self.name in _UPDATES
 
     @property
     def reads(self) -> list[Value]:
@@ -74,6 +94,12 @@ class Block:
         self.used = set(needed)
         self.free = [v for v in needed if v.constant is None and v not in inputs]
         """What it reads of the blocks around it."""
+        self.bases: dict[Value, Value] = {}
+        """The value that each began as, before any number of steps changed it."""
+        for step in self.steps:
+            for value, base in zip(step.outputs, step.bases, strict=True):
+                if base is not None:
+                    self.bases[value] = self.bases.get(base, base)
 
     def all_steps(self) -> Iterator[Step]:
         for step in self.steps:
@@ -88,8 +114,10 @@ class Block:
         for step in self.steps:
             rounds = step.params.get("length", _ROUNDS_OF_A_LOOP) if step.name == "while" else 1
             total += rounds * sum(block.work for block in step.blocks)
-            is_update = step.name == "dynamic_update_slice"
-            size = step.inputs[1].size if is_update else step.outputs[0].size
+            if step.is_update:
+                size = step.inputs[1 if step.name == "dynamic_update_slice" else 2].size
+            else:
+                size = 0 if step.blocks else step.outputs[0].size
             total += size * math.prod(step.reduced_shape)
         return total
 

@@ -19,7 +19,8 @@ def _while(emitter: Emitter, step: Step, *_: Array) -> list[Array]:
     """It goes on while any lane does. A lane that has left keeps what it carried."""
     code, (test, body) = emitter.code, step.blocks
     pairs = zip(step.inputs, step.outputs, strict=True)
-    buffers = [emitter.to_overwrite(step, value, output)[0] for value, output in pairs]
+    outer = dict(emitter.to_overwrite(step, value, output) for value, output in pairs)
+    buffers = list(outer)
     emitter.begin_statement(step, [], buffers)
     with code.repeated() as only_while:
         carried = list(map(Stored, buffers, step.outputs))
@@ -29,7 +30,9 @@ def _while(emitter: Emitter, step: Step, *_: Array) -> list[Array]:
         mask = _among(code.frame.mask, goes_on) if answer.is_varying else None
         only_while((goes_on if mask is None else mask).anywhere())
         with code.nested(mask=mask):
-            inner = Emitter(emitter.function, body, dict.fromkeys(buffers, mask))
+            inner = Emitter(
+                emitter.function, body, outer if mask is None else dict.fromkeys(buffers, mask)
+            )
             inner.write(list(zip(inner.run(carried), buffers, strict=True)))
     return list(map(emitter.contents, buffers, step.outputs))
 
@@ -37,15 +40,13 @@ def _while(emitter: Emitter, step: Step, *_: Array) -> list[Array]:
 def _cond(emitter: Emitter, step: Step, index: Array) -> list[Array]:
     """Each branch that any lane takes is run for all, and only its own lanes keep the results."""
     code, last = emitter.code, len(step.blocks) - 1
-    buffers, olds, kept = [], [], set()
-    for number, output in enumerate(step.outputs):
-        # What one branch leaves as it is, the others change in place.
-        values = (b.outputs[number] for b in step.blocks if b.outputs[number] in b.free)
-        if (value := next((v for v in values if v not in kept), None)) is None:
-            buffer, mask = emitter.function.new_buffer(output), None
+    buffers, olds = [], []
+    for number, (output, value) in enumerate(zip(step.outputs, step.bases, strict=True)):
+        is_left = any(block.outputs[number] is value for block in step.blocks)
+        if value is not None and (is_left or emitter.may_overwrite(step, value, output)):
+            buffer, mask = emitter.to_overwrite(step, value, output)
         else:
-            buffer, mask = emitter.to_overwrite(step, value, output, takes_carried=True)
-            kept.add(value)
+            buffer, mask, value = emitter.function.new_buffer(output), None, None
         buffers.append(buffer)
         olds.append((value, mask))
     emitter.begin_statement(step, [index], buffers)
@@ -88,7 +89,7 @@ def _update(
 ) -> list[Array]:
     """`target` gives the place of each of the `news`, and whether it is wanted or None."""
     (output,), operands = step.outputs, [emitter.array(value) for value in step.inputs[1:]]
-    buffer, mask = emitter.to_overwrite(step, step.inputs[0], output, takes_carried=True)
+    buffer, mask = emitter.to_overwrite(step, step.inputs[0], output)
 
     def read(indices: Any) -> list[Any]:
         return [(news.at(index), *target(index)) for index in indices]

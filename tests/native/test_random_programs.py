@@ -35,6 +35,8 @@ def random_program(random, shape, depth):
         lambda a, b: a.at[1].set(a[place(a)]),
         lambda a, b: a.at[jnp.array([0, 1, 0]), place(b) % 2].add(b[:3, 0] / 2),
         lambda a, b: lax.dynamic_update_slice(a, b[1:, 1:], (place(b), np.int32(0))),
+        lambda a, b: a.at[place(b)].set(a[1]).at[1].set(a[place(b)]),
+        lambda a, b: a.at[place(b)].add(jnp.sin(a[place(a)]) * a[0, 1]),
         lambda a, b: jnp.concatenate([a[1:], b[:1]]),
         lambda a, b: jnp.zeros_like(a).at[place(a)].set(b[1]) + 0.3,
     ]

@@ -13,6 +13,7 @@ from jax import lax
 from jax.experimental import ode
 from jax.scipy import linalg, special, stats
 
+from jaxdescent.native import kernel
 from jaxdescent.native.mapping import Map
 from jaxdescent.native.program import Unsupported
 
@@ -363,6 +364,38 @@ def test_each_lane_takes_its_own_way_through_loops_and_branches(size):
         ),
     }
     check(functions, normal(size), shared=(normal(size, seed=1)[0],), widths=(1, 4))
+
+
+def swap_rows(i, a):
+    return a.at[i].set(a[i + 1]).at[i + 1].set(a[i])
+
+
+IN_PLACE = {
+    "from its own row": lambda i, a: a.at[i + 1].set(jnp.sin(a[i]) + a[0] * a.T[1, i]),
+    "swap": swap_rows,
+    "scatter": lambda i, a: a.at[jnp.stack([i, 2 * i])].add(a[i]),
+    "inner loop": lambda i, a: lax.fori_loop(0, (a[i, 0] > 0) + i, swap_rows, a),
+    "inner scan": lambda i, a: lax.scan(lambda a, j: (swap_rows(j, a), j), a, jnp.arange(3))[0],
+    "both branches": lambda i, a: lax.cond(
+        a[i, 1] > 0, swap_rows, lambda i, a: a.at[i].mul(2), i, a
+    ),
+}
+
+
+@pytest.mark.parametrize("width", [1, 4])
+def test_a_loop_changes_its_array_in_place(width, monkeypatch):
+    def loop(body):
+        return lambda a: lax.fori_loop(0, 3 + (a[0, 0] > 0), body, a + 1)
+
+    a, sizes, new_buffer = normal(40, 30), [], kernel._Function.new_buffer
+
+    def noted(function, like, **options):
+        sizes.append(like.size)
+        return new_buffer(function, like, **options)
+
+    monkeypatch.setattr(kernel._Function, "new_buffer", noted)
+    check({name: loop(body) for name, body in IN_PLACE.items()}, a, widths=(width,))
+    assert sizes.count(a[0].size) <= len(IN_PLACE) + 1  # One for each loop, and their start.
 
 
 @pytest.mark.parametrize("size", [2, 6])
