@@ -51,6 +51,14 @@ def _sign(x: Register) -> Register:
     return select(x > 0, 1, select(x < 0, -1, x) if x.dtype.kind != "u" else x)
 
 
+def _next_after(x: Register, towards: Register) -> Register:
+    """Floats of one sign are in the order of their bits."""
+    bits = x.view(f"int{8 * x.dtype.itemsize}")
+    moved = (bits + select((x < towards) ^ (bits < 0), bits.like(1), -1)).view(x.dtype)
+    moved = select(x.equals(0), bits.like(1).view(x.dtype).intrinsic("copysign", towards), moved)
+    return select((x < towards) | (x > towards), moved, select(x.equals(x), towards, x))
+
+
 def _select_n(which: Register, first: Register, *others: Register) -> Register:
     for number, case in enumerate(others, 1):
         first = select(which if which.dtype == BOOL else which >= number, case, first)
@@ -136,6 +144,7 @@ _PLAIN: dict[str, Callable[..., Any]] = {
     "min": minimum,
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "sign": _sign,
+    "nextafter": _next_after,
     "select_n": _select_n,
     "is_finite": lambda x: abs(x) < np.inf,
     "square": lambda x: x * x,

@@ -1,6 +1,7 @@
 """Primitives that are written in plain JAX, in terms of those that have rules."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,37 +12,83 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import threefry_prng_impl as threefry
 
+from jaxdescent.compiler.jaxprs import equations
 from jaxdescent.native import linear_algebra
 from jaxdescent.native.program import Unsupported
 
 _LONGEST_RUN = 16
 """A longer running sum is taken in blocks, so that its round-off grows only as log n."""
+_MOST_KEPT = 256
+"""Of traced expansions. An ODE solve has thousands of steps that need one, of few kinds."""
+_OWN_MODULES = ("jax.", "jaxdescent.")
 _ONLY_REAL = frozenset("argmax argmin cumlogsumexp cummax cummin eigh qr sort".split())
 _ONLY_COMPLEX = frozenset(("reduce_prod",))
 
 
 def expansion_of(eqn: Any) -> Any:
     """A jaxpr that computes the same, or None."""
-    is_composite = eqn.primitive.name == "call_hi_primitive"
-    if eqn.primitive.name not in _EXPANSIONS and not is_composite:
+    if eqn.primitive.name == "call_hi_primitive":
+        expand = _composite
+    elif eqn.primitive.name in _EXPANSIONS:
+        expand = _listed
+    elif _is_foreign(eqn.primitive):
+        expand = _implementation
+    else:
         return None
-    with eqn.ctx.manager:  # The settings that it was traced under, as XLA would have them.
-        return _expanded(eqn, is_composite)
-
-
-def _expanded(eqn: Any, is_composite: bool) -> Any:
     types = tuple(jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in eqn.invars)
-    if is_composite:  # From JAX 0.12, such as `einsum` and `searchsorted`. It expands itself.
-        return jax.make_jaxpr(partial(eqn.primitive.to_lojax, **eqn.params))(*types)
+    with eqn.ctx.manager:  # The settings that it was traced under, as XLA would have them.
+        return expand(eqn, types)
+
+
+def _composite(eqn: Any, types: Any) -> Any:
+    """From JAX 0.12 some functions expand themselves, such as `einsum` and `searchsorted`."""
+    return jax.make_jaxpr(partial(eqn.primitive.to_lojax, **eqn.params))(*types)
+
+
+def _is_foreign(primitive: Any) -> bool:
+    """Says whether another library has defined it, with a Python function for eager calls."""
+    function = primitive.impl
+    return inspect.isfunction(function) and not str(function.__module__).startswith(_OWN_MODULES)
+
+
+def _implementation(eqn: Any, types: Any) -> Any:
+    """Traces what an eager call would run. Equinox and Lineax write that in plain JAX."""
+    is_plain = all(isinstance(param, str | int | None) for param in eqn.params.values())
+    trace = _traced_eagerly if is_plain else _traced_eagerly.__wrapped__  # Others may hold data.
+    jaxpr = trace(eqn.primitive, types, tuple(eqn.params.items()), _settings())
+    return jaxpr if jaxpr is not None and _result_types(jaxpr) == _result_types(eqn) else None
+
+
+def _result_types(source: Any) -> list[Any]:
+    return [(var.aval.shape, var.aval.dtype) for var in source.outvars]
+
+
+@functools.lru_cache(maxsize=_MOST_KEPT)
+def _traced_eagerly(primitive: Any, types: Any, params: Any, settings: Any) -> Any:
+    try:
+        jaxpr = jax.make_jaxpr(partial(primitive.impl, **dict(params)))(*types)
+        # One that compiles itself holds the same step again.
+        is_circular = any(
+            eqn.primitive is primitive and eqn.params == dict(params) for eqn in equations(jaxpr)
+        )
+    except Exception:  # Code that needs real arrays can fail in any way.
+        return None
+    return None if jaxpr.effects or is_circular else jaxpr
+
+
+def _settings() -> Any:
+    return jax.enable_x64.value, jax.threefry_partitionable.value
+
+
+def _listed(eqn: Any, types: Any) -> Any:
     is_complex = any(jnp.issubdtype(kind.dtype, jnp.complexfloating) for kind in types)
     if eqn.primitive.name in (_ONLY_REAL if is_complex else _ONLY_COMPLEX):
         return None
     params = tuple((k, tuple(v) if type(v) is list else v) for k, v in eqn.params.items())
-    settings = jax.enable_x64.value, jax.threefry_partitionable.value
-    return _traced(eqn.primitive.name, types, params, settings)
+    return _traced(eqn.primitive.name, types, params, _settings())
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=_MOST_KEPT)
 def _traced(name: str, types: Any, params: Any, settings: Any) -> Any:
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         try:
@@ -180,6 +227,7 @@ _EXPANSIONS: dict[str, Callable[..., Any]] = {
     "cholesky": linear_algebra.cholesky,
     "triangular_solve": linear_algebra.triangular_solve,
     "lu": linear_algebra.lu,
+    "lu_pivots_to_permutation": linear_algebra.lu_pivots_to_permutation,
     "qr": linear_algebra.qr,
     "eigh": linear_algebra.eigh,
 }

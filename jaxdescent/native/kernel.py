@@ -1,7 +1,8 @@
 """A program as a function of machine code, and calls from one such to another.
 
-Every kernel is `void kernel(ptr table, ptr bank, i64 lanes, ptr operands...)`. Its `table` holds
+Every kernel is `i64 kernel(ptr table, ptr bank, i64 lanes, ptr operands...)`. Its `table` holds
 its own address and then a pointer for each of its `slots`. `lanes` has a bit for each lane in use.
+It gives 0, or 1 if it has tripped, and then what it has written means nothing.
 """
 
 import functools
@@ -17,7 +18,7 @@ from jaxdescent.native.code import Code, Module
 from jaxdescent.native.elementwise import ELEMENTWISE
 from jaxdescent.native.emitter import Emitter
 from jaxdescent.native.llvm import Library
-from jaxdescent.native.program import EIGENVECTORS, Block, Step, Unsupported, Value
+from jaxdescent.native.program import EIGENVECTORS, TRIP, Block, Step, Unsupported, Value
 from jaxdescent.native.reductions import REDUCTIONS
 from jaxdescent.native.registers import INDEX, POINTER, TYPES, Register
 from jaxdescent.native.statements import STATEMENTS
@@ -110,6 +111,7 @@ class Kernel:
         function.write(block, inputs, outputs)
         self.slots, self.scratch = list(function.slots), function.scratch
         self.links = {step.params["name"] for step in block.all_steps() if step.name == "link"}
+        self.may_trip = any(step.name == TRIP for step in block.all_steps())
         self.reads = {port for port, v in zip(inputs, block.inputs, strict=True) if v in block.used}
         module = function.code.module
         self._library = Library(module.text, module.symbols, ("kernel",))
@@ -172,7 +174,7 @@ class _Function:
         self.scratch[Scratch()] = allocate(code, self._temporaries, self._slot(Scratch()))
         count = max((p.base + 1 for p in (*inputs, *outputs) if type(p.base) is int), default=0)
         operands = "".join(f", ptr %operand{number}" for number in range(count))
-        code.define("kernel", f"void @kernel(ptr %table, ptr %bank, i64 %lanes{operands})")
+        code.define("kernel", f"i64 @kernel(ptr %table, ptr %bank, i64 %lanes{operands})", "i64 0")
 
     def new_buffer(self, like: Any, is_varying: bool = False) -> Buffer:
         is_varying = (is_varying or like.is_varying) and self.code.width > 1
@@ -184,7 +186,13 @@ class _Function:
         lanes = "1" if code.frame.mask is None else code.frame.mask.lanes().text
         address = code.fresh(f"load ptr, {table.typed}", POINTER, False)
         operands = "".join(f", {buffer.escape()}" for buffer in buffers)
-        code.do(f"call void {address.text}({table.typed}, ptr %bank, i64 {lanes}{operands})")
+        text = f"call i64 {address.text}({table.typed}, ptr %bank, i64 {lanes}{operands})"
+        with code.when(code.fresh(text, INDEX, False).differs(0)):
+            self.trip()
+
+    def trip(self) -> None:
+        """Return at once, since a check may be all that stands before an endless loop."""
+        self.code.do(f"ret i64 1\n{self.code.name()[1:]}:")
 
     def _buffer_at(self, port: Port, value: Value) -> Buffer:
         code, (base, offset, is_varying) = self.code, port

@@ -101,6 +101,17 @@ def lu(matrix: Array) -> tuple[Array, Array, Array]:
     return _loop(count, eliminate, (matrix, jnp.zeros(count, "int32"), rows))
 
 
+def lu_pivots_to_permutation(pivots: Array, permutation_size: int) -> Array:
+    if pivots.ndim > 1:
+        return lax.map(lambda each: lu_pivots_to_permutation(each, permutation_size), pivots)
+
+    def swap(k: Array, order: Array) -> Array:
+        pivot = _row(pivots, k)
+        return _with_row(_with_row(order, pivot, _row(order, k)), k, _row(order, pivot))
+
+    return _loop(len(pivots), swap, lax.iota("int32", permutation_size))
+
+
 @_of_each_matrix
 def qr(matrix: Array, full_matrices: bool, pivoting: bool, **_: Any) -> tuple[Array, Array]:
     """By Householder's reflections, with LAPACK's signs."""

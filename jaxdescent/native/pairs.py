@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdescent.native.complex_maths import on_pairs
-from jaxdescent.native.program import Step, Value, constant, stored_type
+from jaxdescent.native.program import TRIP, Step, Value, constant, stored_type
 
 _LINEAR = frozenset(
     """add_any broadcast_in_dim concatenate dynamic_slice dynamic_update_slice empty empty2 gather
@@ -67,7 +67,7 @@ class RealSteps:
 
     def add(self, name: str, inputs: list[Any], outputs: list[Any], *rest: Any) -> list[Any]:
         """Gives the results, which are like `outputs` but may be values that exist already."""
-        if name in ("cond", "while") or Pair not in map(type, (*inputs, *outputs)):
+        if name in ("cond", "while", TRIP) or Pair not in map(type, (*inputs, *outputs)):
             self.steps.append(Step(name, parts(inputs), parts(outputs), *rest))
             return outputs
         (params,) = rest

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdescent.native.buffers import ALIGNMENT, aligned
 from jaxdescent.native.kernel import BANK, Kernel, Port, Scratch
-from jaxdescent.native.program import stored_type
+from jaxdescent.native.program import Tripped, stored_type
 from jaxdescent.native.scheduler import HEADER, SHARED_STRIDE, STAGES, Plan, scheduler
 
 WISH = Port(BANK)
@@ -167,7 +167,10 @@ class Worker:
     def run(self, budget: int = 2**62) -> int:
         """For at most `budget` calls of a kernel. Gives FINISHED, PAUSED or a missing stage."""
         self._plan[Plan.BUDGET] = budget
-        return _ENTRY(self._library.address("run"))(self._address)
+        answer = _ENTRY(self._library.address("run"))(self._address)
+        if self._plan[Plan.TRIPPED]:
+            raise Tripped
+        return answer
 
     def report(self) -> None:
         """Store the outputs of the items under way, as if they left now."""

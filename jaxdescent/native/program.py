@@ -8,6 +8,8 @@ import numpy as np
 
 EIGENVECTORS = "eigenvectors"
 """A step that changes nothing. It stays in a program only if `eigh`'s vectors are used."""
+TRIP = "trip"
+"""A step that ends the kernel, in place of a branch's callback. Error checks are written so."""
 _UPDATES = frozenset(
     ("dynamic_update_slice", "scatter", *(f"scatter-{n}" for n in "add sub mul max min".split()))
 )
@@ -17,6 +19,13 @@ _ROUNDS_OF_A_LOOP = 8
 
 class Unsupported(Exception):
     """Its message names what cannot be compiled."""
+
+
+class Tripped(Unsupported):
+    """A kernel has come to a `TRIP`. Only XLA can call back, and so raise a check's own error."""
+
+    def __init__(self) -> None:
+        super().__init__("a callback that is reached, as when an error check of Equinox trips")
 
 
 class Value:

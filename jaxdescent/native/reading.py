@@ -11,7 +11,15 @@ from jaxdescent.compiler.fingerprint import plain_array
 from jaxdescent.compiler.jaxprs import bodies, constants
 from jaxdescent.native.expansions import expansion_of
 from jaxdescent.native.pairs import Pair, RealSteps, new_value, parts, zeros
-from jaxdescent.native.program import EIGENVECTORS, Block, Unsupported, Value, constant, stored_type
+from jaxdescent.native.program import (
+    EIGENVECTORS,
+    TRIP,
+    Block,
+    Unsupported,
+    Value,
+    constant,
+    stored_type,
+)
 
 _CALLS = frozenset(
     "closed_call custom_jvp_call custom_vjp_call custom_vmap_call eval_jaxpr jit remat2".split()
@@ -52,8 +60,9 @@ def _value_of(var: Any) -> Any:
 class _Reader(RealSteps):
     """Collects the steps of one block, and each only once."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_branch: bool = False) -> None:
         super().__init__()
+        self._is_branch = is_branch
         self._seen: dict[Any, Any] = {}
         self._logarithms: dict[Value, Value] = {}
         """What each is the logarithm of."""
@@ -106,6 +115,8 @@ class _Reader(RealSteps):
         outputs = [_value_of(var) for var in eqn.outvars]
         if name == "convert_element_type" and inputs[0].dtype == outputs[0].dtype:
             return inputs
+        if name == "pure_callback" and self._is_branch:
+            return self.add(TRIP, [], outputs, {})
         if name == "link":  # It may keep something for a later call.
             return self.add(name, inputs, outputs, params)
         if name in ("div", "mul") and (base := self._base(name, *inputs, *outputs)):
@@ -144,7 +155,7 @@ class _Reader(RealSteps):
         (index, *operands), branches = inputs, eqn.params["branches"]
         if index.constant is not None:
             return self._inline(branches[np.clip(index.constant, 0, len(branches) - 1)], operands)
-        blocks = [_Reader().block(branch, operands) for branch in branches]
+        blocks = [_Reader(is_branch=True).block(branch, operands) for branch in branches]
         return self.add("cond", [index], [_value_of(var) for var in eqn.outvars], {}, blocks)
 
     def _while(self, eqn: Any, inputs: list[Value]) -> list[Value]:

@@ -45,6 +45,8 @@ class Plan(enum.IntEnum):
     TOTAL = enum.auto()
     MOST_LIVE = enum.auto()
     BUDGET = enum.auto()
+    TRIPPED = enum.auto()
+    """Not 0 once a kernel has tripped. Nothing more is run or stored."""
     STAGING = enum.auto()
     """Where the last stage leaves its outputs."""
     SWAPPED = enum.auto()
@@ -107,7 +109,7 @@ class _Writer:
         with self._counting(self._number(STAGES)) as number:
             bank = self._bank(number)
             lanes = ~self._wanting(self._wishes(bank), ENTER) & (2**self._width - 1)
-            with self.code.when(lanes.differs(0)):
+            with self.code.when(lanes.differs(0) & self._get(Plan.TRIPPED).equals(0)):
                 self._call(self._get(Plan.TABLES + LEAVE), bank, lanes)
                 self._transfer(Plan.STORED, self._pointer(self._get(Plan.STAGING)), bank, lanes)
         return self._number(PAUSED)
@@ -183,7 +185,7 @@ class _Writer:
                 self._at(base.shifted(offset), dtype),
                 self._at(self._pointer(table), dtype),
             )
-            left = Cell(lanes)
+            left = Cell(select(self._get(Plan.TRIPPED).equals(0), lanes, 0))
             with self.code.repeated() as only_while:
                 only_while(left.get().differs(0))
                 lane = _pop(left)
@@ -244,10 +246,11 @@ class _Writer:
     def _call(self, table: Register, bank: Register, lanes: Register) -> None:
         table = self._pointer(table)
         address = self.code.fresh(f"load ptr, {table.typed}", POINTER, False)
-        self.code.do(f"call void {address.text}({table.typed}, {bank.typed}, {lanes.typed})")
+        text = f"call i64 {address.text}({table.typed}, {bank.typed}, {lanes.typed})"
+        self._plan.store(int(Plan.TRIPPED), self.code.fresh(text, INDEX, False))
 
     def _may_go_on(self) -> Register:
-        return self._shared(1).equals(0) & (self._get(Plan.BUDGET) > 0)
+        return (self._shared(1) | self._get(Plan.TRIPPED)).equals(0) & (self._get(Plan.BUDGET) > 0)
 
     def _shared(self, place: int) -> Register:
         address = self._pointer(self._get(Plan.COUNTERS)).shifted(place * SHARED_STRIDE, "i64")

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from jax import lax
 
-from jaxdescent.native.arrays import Array, Index, Stored
+from jaxdescent.native.arrays import Array, Constant, Index, Stored
 from jaxdescent.native.buffers import offset_of
 from jaxdescent.native.emitter import Emitter
-from jaxdescent.native.program import Step
+from jaxdescent.native.program import TRIP, Step
 from jaxdescent.native.registers import Register, maximum, minimum, select
 from jaxdescent.native.views import picked, window
 
@@ -84,6 +85,13 @@ def _link(emitter: Emitter, step: Step, *operands: Array) -> list[Array]:
     return list(map(emitter.contents, buffers, step.outputs))
 
 
+def _trip(emitter: Emitter, step: Step) -> list[Array]:
+    code = emitter.code
+    code.move_to(0)
+    emitter.function.trip()
+    return [Constant(code, v, np.broadcast_to(v.dtype.type(0), v.shape)) for v in step.outputs]
+
+
 def _update(
     emitter: Emitter, step: Step, news: Array, target: Callable[[Index], Any], combine: Any
 ) -> list[Array]:
@@ -133,6 +141,7 @@ STATEMENTS: dict[str, Callable[..., list[Array]]] = {
     "while": _while,
     "cond": _cond,
     "link": _link,
+    TRIP: _trip,
     "dynamic_update_slice": _dynamic_update_slice,
     "scatter": partial(_scatter, None),
     "scatter-add": partial(_scatter, operator.add),

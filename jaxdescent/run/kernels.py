@@ -131,6 +131,7 @@ class Kernels:
         read = {port for kernel in later for port in kernel.reads}
         kept = [place for place, n in enumerate(self.order) if n >= own or ports[n] in read]
         self.moved = self.record.moved(kept)
+        self.may_trip = any(kernel.may_trip for kernel in (self._machine.enter, *later))
         if not is_forced:
             check_memory(self.record, later)
 

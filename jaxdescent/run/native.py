@@ -202,6 +202,8 @@ def solve_natively(
         job, rows = _with_first_stage(owner, job._replace(outer=_LoneLagrangian()), args, rows)
     with Programs(owner, job, args) as programs, contextlib.ExitStack() as exits:
         kernels = Kernels.of(programs, rows, choose_width(start, shared_with, None), is_forced)
+        if callback is not None and kernels.may_trip:  # XLA would show it the same steps again.
+            raise Unsupported("a callback option with an objective that may call back too")
         tables = [np.zeros((1, *kind.shape), kind.dtype) for kind in kernels.outputs.types[:-1]]
         run = _Run(programs, kernels, rows, tables, None, 1)
         found = fill_marks(kernels.marked(programs), [table[0, ...] for table in tables]).results

@@ -185,7 +185,7 @@ def test_special_functions_and_their_first_two_derivatives():
 
 @pytest.mark.parametrize("dtype", FLOATS)
 def test_arithmetic_on_every_pair_of_awkward_floats(dtype):
-    binary = "add sub mul div rem max min pow atan2 eq ne lt le gt ge".split()
+    binary = "add sub mul div rem max min pow atan2 nextafter eq ne lt le gt ge".split()
     unary = "neg abs sign floor ceil round is_finite square".split()
     functions = {
         **{name: getattr(lax, name) for name in binary},
@@ -415,6 +415,7 @@ def test_linear_algebra(size):
             )
             for i in range(8)
         ],
+        "pivots": lambda a: linalg.lu_solve(linalg.lu_factor(a), a[0]),
         "unit": lambda a: linalg.solve_triangular(a, a[0], unit_diagonal=True),
         "lu": lambda a: (
             lax.linalg.lu(a),
