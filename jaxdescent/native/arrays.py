@@ -180,10 +180,9 @@ class Placed(Array):
                 buffer = self._new_buffer(self)
                 buffer.note_use(nest is not None, True)
                 for index, element in self._elements.items():
-                    address = buffer.address(offset_of(index, self.shape))
-                    element = buffer.as_stored(element)
+                    store = buffer.prepare_store(offset_of(index, self.shape), element)
                     # Last, so that the buffer may turn out to be one that this nest also reads.
                     with code.within(len(code.sections) - 1, nest.loops[-1].tail if nest else None):
-                        buffer.store_at(address, element)
+                        store()
                 self.stored = Stored(buffer, self, self.phase)
         return self.stored

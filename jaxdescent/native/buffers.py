@@ -1,16 +1,18 @@
 """Memory for arrays. The lanes of a varying element lie side by side."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxdescent.native.code import Code, Frame, Nest
-from jaxdescent.native.registers import BOOL, INDEX, POINTER, TYPES, Register, from_lanes
+from jaxdescent.native.registers import BOOL, INDEX, POINTER, TYPES, Ramp, Register, from_lanes
 
 ALIGNMENT = 64
 _BYTE = np.dtype("uint8")
 _LARGEST_IN_REGISTERS = 16
+_WIDEST_STRIDE = 2
+"""Elements this close, such as the real parts of complex numbers, come in one load."""
 _SEVERAL: Any = object()
 """In place of the one nest that uses a buffer, element by element."""
 
@@ -71,20 +73,41 @@ class Buffer:
 
     def load(self, offset: Any, version: str | None = None) -> Register:
         """With a `version` of the contents, the load may be shared and moved out of loops."""
-        if type(offset) is Register and offset.is_varying:
+        if not is_varying_index(offset):
+            value = self._load(self.address(offset), self.is_varying, version)
+        elif offset.ramp and (whole := self._load_together(offset.ramp, version)) is not None:
+            value = whole
+        else:
             addresses = self._addresses_of_lanes(offset)
             value = from_lanes([self._load(address, False, version) for address in addresses])
-        else:
-            value = self._load(self.address(offset), self.is_varying, version)
         return value.astype(self.dtype)
 
     def store(self, offset: Any, value: Register) -> None:
-        value = self.as_stored(value)
-        if type(offset) is Register and offset.is_varying:
-            for lane, address in enumerate(self._addresses_of_lanes(offset)):
-                self.code.do(f"store {value.lane(lane).typed}, {address.typed}")
+        self.prepare_store(offset, value)()
+
+    def prepare_store(self, offset: Any, value: Register) -> Callable[[], None]:
+        """Gives a function that stores, and makes nothing that other code could come to share."""
+        code, value, is_new = self.code, self.as_stored(value), self.code.is_new
+        alignment = self.dtype.itemsize if is_varying_index(offset) else self._alignment
+        if not is_varying_index(offset):
+            parts: list[Any] = [(self.address(offset), value, None)]
+        elif offset.ramp and offset.ramp.stride == 1:
+            parts = [(self.address(offset.ramp.first), value.spread(), is_new)]
         else:
-            self.store_at(self.address(offset), value)
+            parts = [
+                (address, value.lane(lane), None if is_new is None else is_new.lane(lane))
+                for lane, address in enumerate(self._addresses_of_lanes(offset))
+            ]
+
+        def store() -> None:
+            for address, new, is_wanted in parts:
+                place, kind = f"{address.typed}, align {alignment}", (new.dtype, new.is_varying)
+                if is_wanted is not None:
+                    old = code.fresh(f"load {new.type}, {place}", *kind)
+                    new = code.fresh(f"select {is_wanted.typed}, {new.typed}, {old.typed}", *kind)
+                code.do(f"store {new.typed}, {place}")
+
+        return store
 
     def store_at(self, address: Register, value: Register) -> None:
         self.code.do(
@@ -99,16 +122,51 @@ class Buffer:
         text = (
             f"load {self.code.type(self._stored, is_varying)}, {address.typed}, align {alignment}"
         )
+        return self._read(text, is_varying, address.depth, version)
+
+    def _load_together(self, ramp: Ramp, version: str | None) -> Register | None:
+        """Loads all lanes at once, if their elements are near each other."""
+        (first, stride, guard), code, element = ramp, self.code, TYPES[self._stored]
+        alignment, vector = self.dtype.itemsize, code.type(self._stored, True)
+        if abs(stride) > _WIDEST_STRIDE or (guard is not None and stride != 1):
+            return None
+        if guard is not None:  # The other lanes may be outside the buffer.
+            address, suffix = self.address(first), Register(code, "", self._stored, True, 0).suffix
+            code.declare(
+                name := f"llvm.masked.load.{suffix}.p0", vector, "ptr", "i32", guard.type, vector
+            )
+            operands = f"{address.typed}, i32 {alignment}, {guard.typed}, {vector} zeroinitializer"
+            depth = max(address.depth, guard.depth)
+            return self._read(f"call {vector} @{name}({operands})", True, depth, version)
+        places = [stride * lane for lane in range(code.width)]
+        address, span = self.address(first + min(places)), f"<{abs(places[-1]) + 1} x {element}>"
+        text = f"load {span}, {address.typed}, align {alignment}"
+        whole = self._read(text, True, address.depth, version)
+        if stride == 1:
+            return whole
+        picks = ", ".join(f"i32 {place - min(places)}" for place in places)
+        return whole.derive(
+            f"shufflevector {span} {whole.text}, {span} poison, <{code.width} x i32> <{picks}>"
+        )
+
+    def _read(self, text: str, is_varying: bool, depth: int, version: str | None) -> Register:
         if version is None:
             return self.code.fresh(text, self._stored, is_varying)
-        return self.code.pure(f"{text} ; {version}", self._stored, is_varying, address.depth)
+        return self.code.pure(f"{text} ; {version}", self._stored, is_varying, depth)
 
     def _addresses_of_lanes(self, offset: Register) -> list[Register]:
         self.is_addressed, width = True, self.code.width
+        if offset.ramp and offset.ramp.guard is None:
+            first = self.address(offset.ramp.first)
+            return [first.shifted(offset.ramp.stride * lane, self.type) for lane in range(width)]
         places = [offset.lane(lane) for lane in range(width)]
         if self.is_varying:
             places = [place * width + lane for lane, place in enumerate(places)]
         return [self.pointer.shifted(place, TYPES[self._stored]) for place in places]
+
+
+def is_varying_index(offset: Any) -> bool:
+    return type(offset) is Register and offset.is_varying
 
 
 def aligned(size: int) -> int:

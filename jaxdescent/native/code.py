@@ -14,17 +14,20 @@ from typing import Any
 import numpy as np
 
 from jaxdescent.native import llvm
-from jaxdescent.native.registers import INDEX, TYPES, Register, literal
+from jaxdescent.native.registers import INDEX, TYPES, Ramp, Register, literal
 
 _LONGEST_SUM = 64
 """A longer loop runs in about √n chunks, so that a sum's round-off does not grow with n."""
+_FEWEST_ROUNDS = 3
+"""A loop that would fill fewer registers than this is as quick an element at a time."""
 
 
 class Module:
     """What the functions that are compiled together share."""
 
-    def __init__(self, width: int) -> None:
-        self.width = width
+    def __init__(self, width: int, is_one_item: bool = False) -> None:
+        self.width, self.is_one_item = width, is_one_item
+        """Each lane has an item, or else the lanes share the innermost loops of one."""
         self.definitions: dict[str, str] = {}
         self.symbols: dict[str, int] = {}
         """The address of each function that it calls outside itself."""
@@ -68,18 +71,36 @@ class Nest:
         self.counters: list[Register] = []
         self.depths = [0]
         """How many loops the first so many axes take."""
-        for extent in extents:
+        self.is_in_lanes = code.module.is_one_item and extents[-1] >= _FEWEST_ROUNDS * code.width
+        """Whether each round of the innermost loop takes an index in each lane."""
+        self.is_new: Register | None = None
+        """The lanes whose index no earlier round had, or None for all."""
+        for axis, extent in enumerate(extents, 1):
             first, end = "0", str(extent)
-            if extent > _LONGEST_SUM:
-                chunk = math.isqrt(extent) + 1
+            stride = code.width if self.is_in_lanes and axis == len(extents) else 1
+            if extent > _LONGEST_SUM * stride:
+                chunk = (math.isqrt(extent // stride) + 1) * stride
                 first, end = self._add(code, first, end, chunk).text, code.name()
                 self.loops[-1].body += [
                     f"{end}.full = add nuw nsw i64 {first}, {chunk}",
                     f"{end}.fits = icmp slt i64 {end}.full, {extent}",
                     f"{end} = select i1 {end}.fits, i64 {end}.full, i64 {extent}",
                 ]
-            self.counters.append(self._add(code, first, end, 1))
+            counter = self._add(code, first, end, stride)
+            self.counters.append(counter if stride == 1 else self._in_lanes(counter, extent))
             self.depths.append(len(self.loops))
+
+    def _in_lanes(self, counter: Register, extent: int) -> Register:
+        """A last round that is short begins early, so that no index is ever out of range."""
+        code, width, sections = counter.code, counter.code.width, counter.code.sections
+        code.sections = [self.loops[-1].body] * (counter.depth + 1)
+        first = counter.intrinsic("smin", extent - width) if extent % width else counter
+        steps = f"<{', '.join(f'i64 {lane}' for lane in range(width))}>"
+        indices = first + Register(code, steps, INDEX, True, 0)
+        indices.ramp = Ramp(first, 1)
+        self.is_new = indices >= counter if extent % width else None
+        code.sections = sections
+        return indices
 
     def _add(self, code: "Code", first: str, end: str, stride: int) -> Register:
         counter = Register(code, code.name(), INDEX, False, len(self.loops) + 1)
@@ -128,6 +149,11 @@ class Code:
 
     def type(self, dtype: np.dtype, is_varying: bool) -> str:
         return f"<{self.width} x {TYPES[dtype]}>" if is_varying else TYPES[dtype]
+
+    @property
+    def is_new(self) -> Register | None:
+        """The lanes in which what is being written may take effect, or None for all."""
+        return None if self.frame.nest is None else self.frame.nest.is_new
 
     def constant(self, number: Any, dtype: np.dtype) -> Register:
         number = dtype.type(number)

@@ -17,7 +17,7 @@ from jaxdescent.native.buffers import Buffer, aligned, allocate
 from jaxdescent.native.code import Code, Module
 from jaxdescent.native.elementwise import ELEMENTWISE
 from jaxdescent.native.emitter import Emitter
-from jaxdescent.native.llvm import Library
+from jaxdescent.native.llvm import Library, register_bytes
 from jaxdescent.native.program import EIGENVECTORS, TRIP, Block, Step, Unsupported, Value
 from jaxdescent.native.reductions import REDUCTIONS
 from jaxdescent.native.registers import INDEX, POINTER, TYPES, Register
@@ -107,7 +107,7 @@ class Kernel:
         block, outputs = Block(block.inputs, block.steps, list(changed.values())), list(changed)
         _check_rules(block)
         vary(block, inputs, width)
-        function = _Function(width)
+        function = _Function(block, width)
         function.write(block, inputs, outputs)
         self.slots, self.scratch = list(function.slots), function.scratch
         self.links = {step.params["name"] for step in block.all_steps() if step.name == "link"}
@@ -143,13 +143,20 @@ def operator_kernels(
     )
 
 
+def _lanes_for_one_item(block: Block) -> int:
+    """As many as a register holds of its widest floats."""
+    dtypes = {value.dtype for step in block.all_steps() for value in step.outputs}
+    return register_bytes() // max((d.itemsize for d in dtypes if d.kind == "f"), default=8)
+
+
 class _Function:
     """What the emitters of one kernel share."""
 
     statements = STATEMENTS
 
-    def __init__(self, width: int) -> None:
-        self.code = Code(Module(width))
+    def __init__(self, block: Block, width: int) -> None:
+        self.has_items_in_lanes = width > 1
+        self.code = Code(Module(width) if width > 1 else Module(_lanes_for_one_item(block), True))
         self.arrays: dict[Value, Array] = {}
         self.slots: dict[Hashable, Register] = {}
         self.scratch: dict[Scratch, int] = {}
@@ -158,7 +165,7 @@ class _Function:
 
     def write(self, block: Block, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
         code, buffers = self.code, dict[Port, Buffer]()
-        if code.width > 1:
+        if self.has_items_in_lanes:
             code.frame.mask = Register(code, "%lanes", INDEX, False, 0).as_mask()
 
         def buffer(port: Port, value: Value) -> Buffer:
@@ -177,7 +184,7 @@ class _Function:
         code.define("kernel", f"i64 @kernel(ptr %table, ptr %bank, i64 %lanes{operands})", "i64 0")
 
     def new_buffer(self, like: Any, is_varying: bool = False) -> Buffer:
-        is_varying = (is_varying or like.is_varying) and self.code.width > 1
+        is_varying = (is_varying or like.is_varying) and self.has_items_in_lanes
         self._temporaries.append(Buffer(self.code, like.size, like.dtype, is_varying))
         return self._temporaries[-1]
 
@@ -202,7 +209,8 @@ class _Function:
             start = self._slot(base).text
         pointer = Register(code, code.name(), POINTER, False, 0)
         code.entry.append(f"{pointer.text} = getelementptr i8, ptr {start}, i64 {offset}")
-        buffer = Buffer(code, value.size, value.dtype, is_varying and code.width > 1, pointer)
+        is_varying = is_varying and self.has_items_in_lanes
+        buffer = Buffer(code, value.size, value.dtype, is_varying, pointer)
         if type(base) is Scratch:
             end = offset + buffer.size * buffer.element_bytes
             self.scratch[base] = max(self.scratch.get(base, 0), end)

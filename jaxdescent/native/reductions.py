@@ -11,7 +11,7 @@ from jaxdescent.native.arrays import Array, Getter, Index, looped_axes
 from jaxdescent.native.buffers import Buffer, offset_of
 from jaxdescent.native.code import Cell, Code
 from jaxdescent.native.program import Step
-from jaxdescent.native.registers import BOOL, Register, maximum, minimum
+from jaxdescent.native.registers import BOOL, Register, maximum, minimum, select
 
 
 def _end_of_range(end: str, dtype: np.dtype) -> Any:
@@ -93,16 +93,19 @@ class Reduction:
             addresses.setdefault(term, []).append(buffer.address(offset_of(index, shape)))
         buffer.note_use(True)
         for term, places in addresses.items():
-            cells = []
+            cells, term = [], term.spread(nest.is_in_lanes)
             for depth in range(first, len(nest.loops)):
                 with code.within(depth):
                     cells.append(Cell(self._identity, term.is_varying))
-            self._add(cells[-1], term)
+            is_new = nest.is_new
+            self._add(cells[-1], term if is_new is None else select(is_new, term, self._identity))
             for depth in range(first + 1, len(nest.loops)):
                 with code.within(depth, nest.loops[depth].closing):
                     self._add(cells[depth - first - 1], cells[depth - first].get())
             with code.within(first, nest.loops[first].closing):
                 total = cells[0].get()
+                if nest.is_in_lanes:
+                    total = self._total([total.lane(lane) for lane in range(code.width)])
                 for address in places:
                     buffer.store_at(address, total)
 

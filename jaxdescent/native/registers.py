@@ -2,7 +2,7 @@
 
 import operator
 import struct
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -27,10 +27,18 @@ def literal(number: Any) -> str:
     return str(number.item()).lower()
 
 
+class Ramp(NamedTuple):
+    """What is known of an index that is `first + stride·lane`, in the lanes where `guard` holds."""
+
+    first: "Register"
+    stride: int
+    guard: "Register | None" = None
+
+
 class Register:
     """One number for all lanes, or if it is varying one for each."""
 
-    __slots__ = ("code", "constant", "depth", "dtype", "is_varying", "text")
+    __slots__ = ("code", "constant", "depth", "dtype", "is_varying", "ramp", "text")
     __array_priority__ = 100
 
     def __init__(
@@ -45,6 +53,7 @@ class Register:
         self.code, self.text, self.dtype, self.is_varying = code, text, dtype, is_varying
         self.depth, self.constant = depth, constant
         """How many loops deep it is made; and its value, if that is known."""
+        self.ramp: Ramp | None = None
 
     @property
     def type(self) -> str:
@@ -104,7 +113,10 @@ class Register:
             if is_one or (b.constant == 0 and name in ("add", "sub", "or", "xor")):
                 return a
         # As in XLA, a product may be fused with the sum that takes it.
-        return a.instruction(f"f{name} contract" if a.dtype.kind == "f" else name, b)
+        result = a.instruction(f"f{name} contract" if a.dtype.kind == "f" else name, b)
+        if a.ramp or b.ramp:
+            result.ramp = _ramp_of(name, a, b)
+        return result
 
     def __add__(self, other: Any) -> "Register":
         return self._arithmetic("add", other)
@@ -253,6 +265,19 @@ class Register:
         offset = offset if type(offset) is Register else self.code.constant(offset, INDEX)
         text = f"getelementptr {element}, ptr {self.text}, i64 {offset.text}"
         return self.code.pure(text, POINTER, False, max(self.depth, offset.depth))
+
+
+def _ramp_of(name: str, a: Register, b: Register) -> Ramp | None:
+    """Of the result of an instruction, in which any constant factor is `b`."""
+    u, v = (x.ramp if x.is_varying else Ramp(x, 0) for x in (a, b))
+    if u is None or v is None:
+        return None
+    guard = u.guard if v.guard is None else v.guard if u.guard is None else u.guard & v.guard
+    if name in ("add", "sub"):
+        return Ramp(_FOLDS[name](u.first, v.first), _FOLDS[name](u.stride, v.stride), guard)
+    if name == "mul" and b.constant is not None:
+        return Ramp(u.first * v.first, u.stride * int(b.constant), guard)
+    return None
 
 
 def together(*registers: Register) -> tuple[Register, ...]:

@@ -1,7 +1,7 @@
 """The rules that need more than an element at a time: loops, branches, calls and updates."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxdescent.native.arrays import Array, Constant, Index, Stored
-from jaxdescent.native.buffers import offset_of
+from jaxdescent.native.buffers import is_varying_index, offset_of
+from jaxdescent.native.code import Code
 from jaxdescent.native.emitter import Emitter
 from jaxdescent.native.program import TRIP, Step
 from jaxdescent.native.registers import Register, maximum, minimum, select
@@ -75,7 +76,7 @@ def _link(emitter: Emitter, step: Step, *operands: Array) -> list[Array]:
     """Its operands and its results are all varying."""
     function, given = emitter.function, []
     for array in operands:
-        if not (type(array) is Stored and array.buffer.is_varying == (emitter.code.width > 1)):
+        if not (type(array) is Stored and array.buffer.is_varying == function.has_items_in_lanes):
             emitter.copy(array, buffer := function.new_buffer(array, is_varying=True))
             array = emitter.contents(buffer, array)
         given.append(array)
@@ -100,16 +101,15 @@ def _update(
     buffer, mask = emitter.to_overwrite(step, step.inputs[0], output)
 
     def read(indices: Any) -> list[Any]:
-        return [(news.at(index), *target(index)) for index in indices]
+        found = ((news.at(index), *target(index)) for index in indices)
+        return [
+            (new, offset_of(place, output.shape), [t for t in (mask, is_wanted) if t is not None])
+            for new, place, is_wanted in found
+        ]
 
     if news.size and output.size:
-        for new, place, is_wanted in emitter.in_nest(
-            news.shape, operands, read, max(buffer.free_phase(), 1)
-        ):
-            offset, tests = (
-                offset_of(place, output.shape),
-                [t for t in (mask, is_wanted) if t is not None],
-            )
+        changes = emitter.in_nest(news.shape, operands, read, max(buffer.free_phase(), 1))
+        for new, offset, tests in _in_turn(emitter.code, changes):
             if tests or combine:
                 old = buffer.load(offset)
                 new = combine(old, new) if combine else new
@@ -117,6 +117,19 @@ def _update(
             buffer.store(offset, new)
         buffer.note_use(emitter.code.frame.nest is not None)
     return [emitter.contents(buffer, output)]
+
+
+def _in_turn(code: Code, changes: list[Any]) -> Iterator[Any]:
+    """Lanes that share one array take turns, unless they are known to change different elements."""
+    nest = code.frame.nest
+    for new, offset, tests in changes:
+        if nest is None or not nest.is_in_lanes or (is_varying_index(offset) and offset.ramp):
+            yield new, offset, tests
+            continue
+        tests = tests if nest.is_new is None else [*tests, nest.is_new]
+        for lane in range(code.width):
+            own = offset if type(offset) is int else offset.lane(lane)
+            yield new.lane(lane), own, [test.lane(lane) for test in tests]
 
 
 def _dynamic_update_slice(

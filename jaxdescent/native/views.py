@@ -126,7 +126,12 @@ def _within(place: Any, size: int) -> tuple[Any, Any]:
     if type(place) is int:
         return 0 <= place < size, place
     is_inside = place.instruction("icmp ult", size, BOOL)
-    return is_inside, select(is_inside, place, 0) if size > 1 else 0
+    if size <= 1:
+        return is_inside, 0
+    safe = select(is_inside, place, 0)
+    if ramp := place.ramp:
+        safe.ramp = ramp._replace(guard=is_inside if ramp.guard is None else is_inside & ramp.guard)
+    return is_inside, safe
 
 
 def _pad(code: Code, step: Step, x: Array, fill: Array) -> Getter:

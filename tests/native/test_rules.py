@@ -255,7 +255,40 @@ def test_views_and_reductions(shape):
     }
     a = normal(*shape)
     a[0, 0, 0], a[1, 1, 1], a[2, 2, 0] = np.nan, np.inf, -np.inf
-    check(functions, a, shared=(normal(*shape, seed=1)[0],), tolerance=1e-11)
+    check(functions, a, shared=(normal(*shape, seed=1)[0],), widths=(1, 4), tolerance=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("size", "dtype"), [(48, np.float64), (51, np.float32), (1103, np.float64)]
+)
+def test_one_item_shares_its_long_loops_among_the_lanes(size, dtype):
+    """Only the first size fills a whole number of registers, and the last runs in chunks."""
+
+    def in_place(i, a):
+        return lax.fori_loop(0, 3, lambda k, a: (2 * a + k).at[1:].add(1).at[::2].mul(0.5), a)
+
+    def valley(a):
+        return jnp.sum((a[1:] - a[:-1] ** 2) ** 2) + jnp.sum(a[2::3] * a[:-2:3])
+
+    def columns(i, a):
+        return lax.fori_loop(0, 2, lambda _, t: t / 2 + 1, jnp.stack([a, -a, a * a], 1))
+
+    functions = {
+        "strides": lambda i, a: (a[::-1], a[::-2], a[1::2], jnp.tile(a, 5)[::5], a[::-1] + a),
+        "pads": lambda i, a: (jnp.pad(a, 3)[::-1], jnp.pad(jnp.pad(a, (2, 0)), (1, 5))[1:]),
+        "gradient": lambda i, a: jax.grad(valley)(a),
+        "sums": lambda i, a: (a.sum(), (1 + a / 99).prod(), a.argmin(), (i > 8).any(), i.sum()),
+        "of one number": lambda i, a: (jnp.full(size, a[0]).sum(), a[:2].at[0 * i].add(1)),
+        "gather": lambda i, a: (a[i], a.at[7 * i].get(mode="fill"), jnp.pad(a[i], 1)),
+        "scatter": lambda i, a: (a.at[i].add(a), a.at[i].max(a), a.at[np.ones(size, int)].add(a)),
+        "window": lambda i, a: lax.dynamic_update_slice(a, a[3:] * 2, i[:1]),
+        "calls": lambda i, a: (jnp.sin(1e9 * a[0]) + jnp.arcsinh(a), abs(a) ** a, a > 0, i // 3),
+        "in place": in_place,
+        "columns": columns,
+    }
+    places = np.random.default_rng(0).integers(-9, 10, (ROWS, size), np.int32)
+    tolerance = 1e-11 if dtype == np.float64 else 2e-5
+    check(functions, places, normal(size).astype(dtype), widths=(1,), tolerance=tolerance)
 
 
 def test_reductions_over_an_empty_axis_and_over_several():
