@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.random import threefry_prng_impl as threefry
 
 from jaxdescent.compiler.jaxprs import equations
-from jaxdescent.native import linear_algebra
+from jaxdescent.native import linear_algebra, sorting
 from jaxdescent.native.program import Unsupported
 
 _LONGEST_RUN = 16
@@ -21,6 +21,7 @@ _LONGEST_RUN = 16
 _MOST_KEPT = 256
 """Of traced expansions. An ODE solve has thousands of steps that need one, of few kinds."""
 _OWN_MODULES = ("jax.", "jaxdescent.")
+OF_LAPACK = ("cholesky", "eigh", "lu", "qr", "triangular_solve")
 _ONLY_REAL = frozenset("argmax argmin cumlogsumexp cummax cummin eigh qr sort".split())
 _ONLY_COMPLEX = frozenset(("reduce_prod",))
 
@@ -132,20 +133,6 @@ def _product(x: Array, axes: Any, **_: Any) -> Array:
     return lax.scan(lambda total, row: (total * row, None), jnp.ones(kept, x.dtype), rows)[0]
 
 
-def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
-    """Each element goes to its rank. That takes n² comparisons, but no lane needs a branch."""
-    rows = [jnp.moveaxis(operand, dimension, -1) for operand in operands]
-    places = lax.iota("int32", rows[0].shape[-1])
-    precedes = places[None, :] < places[:, None]
-    for key in reversed(rows[:num_keys]):
-        other, own = key[..., None, :], key[..., :, None]
-        is_less = (other < own) | ((own != own) & (other == other))
-        precedes = is_less | (((other == own) | ((own != own) & (other != other))) & precedes)
-    ranks = jnp.sum(precedes, axis=-1, dtype="int32")
-    moved = (jnp.put_along_axis(row, ranks, row, -1, inplace=False) for row in rows)
-    return [jnp.moveaxis(row, -1, dimension) for row in moved]
-
-
 def _convolution(lhs: Array, rhs: Array, *, dimension_numbers: Any, **params: Any) -> Array:
     if params["feature_group_count"] * params["batch_group_count"] > 1:
         raise Unsupported
@@ -214,7 +201,7 @@ _EXPANSIONS: dict[str, Callable[..., Any]] = {
     "cummin": partial(_cumulative, lax.min),
     "cumlogsumexp": partial(_cumulative, jnp.logaddexp),
     "reduce_prod": _product,
-    "sort": _sort,
+    "sort": sorting.sort,
     "conv_general_dilated": _convolution,
     "tile": _tile,
     "random_seed": _random_seed,
@@ -224,10 +211,6 @@ _EXPANSIONS: dict[str, Callable[..., Any]] = {
     ),
     "random_fold_in": lambda keys, data: _as_keys(_on_each_key(threefry.fold_in, keys, data)),
     "iota_2x32_shape": _counters,
-    "cholesky": linear_algebra.cholesky,
-    "triangular_solve": linear_algebra.triangular_solve,
-    "lu": linear_algebra.lu,
+    **{name: getattr(linear_algebra, name) for name in OF_LAPACK},
     "lu_pivots_to_permutation": linear_algebra.lu_pivots_to_permutation,
-    "qr": linear_algebra.qr,
-    "eigh": linear_algebra.eigh,
 }

@@ -13,6 +13,8 @@ TRIP = "trip"
 _UPDATES = frozenset(
     ("dynamic_update_slice", "scatter", *(f"scatter-{n}" for n in "add sub mul max min".split()))
 )
+_MOST_COLUMNS = 4
+"""A product with no more is bound by memory, as one with a vector is, whoever computes it."""
 _ROUNDS_OF_A_LOOP = 8
 """A guess, where the count is not known until the loop runs."""
 
@@ -44,7 +46,7 @@ class Value:
 class Step:
     """A primitive, under JAX's name. The `blocks` of a loop or a branch can read outer values."""
 
-    __slots__ = ("bases", "blocks", "inputs", "name", "outputs", "params")
+    __slots__ = ("bases", "blocks", "inputs", "is_dense_algebra", "name", "outputs", "params")
 
     def __init__(
         self,
@@ -58,6 +60,12 @@ class Step:
         self.params, self.blocks = params, blocks
         self.bases = self._bases()
         """For each output, None or the value that it is a changed copy of."""
+        self.is_dense_algebra = name == "dot_general" and self._reuses_both_operands()
+        """Whether it is part of a factorisation, or a product of two matrices."""
+
+    def _reuses_both_operands(self) -> bool:
+        terms = self.outputs[0].size * math.prod(self.reduced_shape)
+        return terms > _MOST_COLUMNS * max(value.size for value in self.inputs)
 
     def _bases(self) -> Sequence[Value | None]:
         if self.name == "while" or self.is_update:
@@ -69,6 +77,19 @@ class Step:
             found += [(b, b.bases.get(value, value)) for b, value in found]
             bases[number] = next((v for b, v in found if v in b.free and v not in bases), None)
         return bases
+
+    @property
+    def rounds(self) -> int:
+        return self.params.get("length", _ROUNDS_OF_A_LOOP) if self.name == "while" else 1
+
+    @property
+    def work(self) -> int:
+        """About how many operations on numbers it takes."""
+        if self.blocks:
+            return self.rounds * sum(block.work for block in self.blocks)
+        if self.is_update:
+            return self.inputs[1 if self.name == "dynamic_update_slice" else 2].size
+        return self.outputs[0].size * math.prod(self.reduced_shape)
 
     @property
     def is_update(self) -> bool:
@@ -118,17 +139,17 @@ class Block:
 
     @property
     def work(self) -> int:
-        """About how many operations on numbers it takes."""
-        total = 0
-        for step in self.steps:
-            rounds = step.params.get("length", _ROUNDS_OF_A_LOOP) if step.name == "while" else 1
-            total += rounds * sum(block.work for block in step.blocks)
-            if step.is_update:
-                size = step.inputs[1 if step.name == "dynamic_update_slice" else 2].size
-            else:
-                size = 0 if step.blocks else step.outputs[0].size
-            total += size * math.prod(step.reduced_shape)
-        return total
+        return sum(step.work for step in self.steps)
+
+    @property
+    def dense_work(self) -> int:
+        """The part of its work that XLA would hand to BLAS or LAPACK."""
+        return sum(
+            step.work
+            if step.is_dense_algebra
+            else step.rounds * sum(b.dense_work for b in step.blocks)
+            for step in self.steps
+        )
 
     def spread_variation(self) -> None:
         """Mark all that depends on a varying value."""

@@ -9,7 +9,7 @@ from jax.extend.core import Literal
 
 from jaxdescent.compiler.fingerprint import plain_array
 from jaxdescent.compiler.jaxprs import bodies, constants
-from jaxdescent.native.expansions import expansion_of
+from jaxdescent.native.expansions import OF_LAPACK, expansion_of
 from jaxdescent.native.pairs import Pair, RealSteps, new_value, parts, zeros
 from jaxdescent.native.program import (
     EIGENVECTORS,
@@ -129,7 +129,9 @@ class _Reader(RealSteps):
             key, found = (object(),), None
         if found is None:
             if (expansion := expansion_of(eqn)) is not None:
-                found = self._inline(expansion, inputs)
+                first, found = len(self.steps), self._inline(expansion, inputs)
+                for step in self.steps[first:] if name in OF_LAPACK else ():
+                    step.is_dense_algebra = True
                 if name == "eigh":
                     found[:1] = self.add(EIGENVECTORS, found[:1], outputs[:1], {})
             self._seen[key] = found = found or self.add(name, inputs, outputs, params)

@@ -20,9 +20,13 @@ from jaxdescent.native.scheduler import STAGES
 from jaxdescent.options.options import Options
 from jaxdescent.problem.layout import is_inexact, working_dtype
 
-_MOST_VARIABLES = 256
-_MOST_WORK = 2**24
-"""Operations in an evaluation. Beyond these, XLA's matrix products repay the wait for it."""
+_MOST_VARIABLES, _MOST_WORK = 2**22, 2**30
+"""Operations in an evaluation, too. Beyond these a solve is so long that the wait for XLA is little
+beside it, and XLA can give one solve several cores."""
+_MOST_DENSE_WORK = 2**24
+"""BLAS and LAPACK are some ten times as fast. From here that repays the wait in a few solves."""
+_MOST_VARIABLES_IN_LANES = 256
+"""A start with more fills the registers by itself, and its state would crowd the cache."""
 _MOST_STEPS = 20_000
 """LLVM is slow on one huge function, such as a long loop that Python has unrolled."""
 _MOST_MOVED_BYTES = 2**16
@@ -77,7 +81,8 @@ def _count_variables(start: Any) -> int:
 
 
 def check_work(block: Block) -> None:
-    if block.work > _MOST_WORK or sum(1 for _ in block.all_steps()) > _MOST_STEPS:
+    is_heavy = block.work > _MOST_WORK or block.dense_work > _MOST_DENSE_WORK
+    if is_heavy or sum(1 for _ in block.all_steps()) > _MOST_STEPS:
         raise Unsupported
 
 
@@ -97,6 +102,6 @@ def choose_width(start: Any, starts: int, lanes: int | None) -> int:
         if lanes > _MOST_LANES or lanes.bit_count() > 1:
             raise Unsupported(f"lanes={lanes}, but only a power of two up to {_MOST_LANES}")
         return lanes
-    if starts < _FEWEST_STARTS:
+    if starts < _FEWEST_STARTS or _count_variables(start) > _MOST_VARIABLES_IN_LANES:
         return 1
     return register_bytes() // np.dtype(working_dtype(_types(start))).itemsize

@@ -132,10 +132,23 @@ def test_eigenvalues_and_newtons_method_stay_native():
     assert_allclose(jd.minimize(rosenbrock, STARTS[0], method=jd.Newton(), compiler="native").x, 1)
 
 
-def test_a_large_problem_goes_to_xla_unless_it_is_forced(compilations):
+def test_many_variables_and_many_points_stay_native(compilations):
+    t = np.linspace(0, 1, 400_000)
+    line = jd.least_squares(lambda p, t: jnp.polyval(p, t) - 3 * t, np.zeros(3), t)
+    assert_allclose(line.x, [0, 3, 0], atol=1e-9)
+    assert_allclose(jd.minimize(distance, np.zeros(5001), 2.0, **QUICK).x, 2)
+    assert_allclose(jd.multistart(distance, np.zeros((3, 5001)), 2.0, **QUICK).results.x, 2)
+    assert set(compilations) == {llvm.EVENT}
+
+
+@pytest.mark.parametrize("heavy", [lambda a: a @ a, jnp.linalg.cholesky])
+def test_heavy_matrix_algebra_goes_to_xla_unless_it_is_forced(heavy, compilations):
+    def fun(x, matrix):
+        return jnp.sum((x - heavy(matrix)[0, 0]) ** 2)
+
     for compiler, is_native in ((None, False), ("native", True)):
         compilations.clear()
-        assert_allclose(jd.minimize(distance, np.zeros(5001), 2.0, compiler=compiler, **QUICK).x, 2)
+        assert_allclose(jd.minimize(fun, np.zeros(2), np.eye(300), compiler=compiler, **QUICK).x, 1)
         assert (llvm.EVENT in compilations) == is_native
 
 

@@ -300,6 +300,18 @@ def test_reductions_over_an_empty_axis_and_over_several():
     check(functions, normal(30, 8, 8), shared=(normal(7, 30, 8, 8)[0],))
 
 
+@pytest.mark.parametrize("size", [128, 301])
+def test_a_long_sort_is_stable_and_puts_nan_last(size):
+    a = np.round(normal(2, size), 1)
+    a[:, 0, ::9], a[:, 1, 3::11] = np.nan, np.inf
+    functions = {
+        "one key": lambda a: (jnp.sort(a), jnp.argsort(a.T, 0), jnp.argsort(a[0] > 0)),
+        "two keys": lambda a: lax.sort((a[0], a[1], jnp.arange(size)), num_keys=2),
+        "gradient": jax.grad(lambda a: jnp.median(a[1] ** 2)),
+    }
+    check(functions, a, widths=(1, 4))
+
+
 def test_a_long_sum_in_float32_keeps_its_digits():
     x = np.full((2, 30_000), 0.1, np.float32)
     np.testing.assert_allclose(natively(jnp.sum, x), 30_000 * np.float64(x[0, 0]), rtol=5e-6)
