@@ -20,15 +20,16 @@ from jaxdescent.native.scheduler import STAGES
 from jaxdescent.options.options import Options
 from jaxdescent.problem.layout import is_inexact, working_dtype
 
-_MOST_VARIABLES, _MOST_WORK = 2**22, 2**30
-"""Operations in an evaluation, too. Beyond these a solve is so long that the wait for XLA is little
-beside it, and XLA can give one solve several cores."""
+_MOST_VARIABLES = 2**22
+"""With more, the wait for XLA is little beside the solve, and XLA can give that several cores."""
+_MOST_WORK = 2**30
+"""Operations in an evaluation, which are limited for the same reason."""
 _MOST_DENSE_WORK = 2**24
 """BLAS and LAPACK are some ten times as fast. From here that repays the wait in a few solves."""
 _MOST_VARIABLES_IN_LANES = 256
 """A start with more fills the registers by itself, and its state would crowd the cache."""
-_MOST_STEPS = 20_000
-"""LLVM is slow on one huge function, such as a long loop that Python has unrolled."""
+_MOST_STEPS = 60_000
+"""LLVM's time grows as the square of a function's length, as where Python has unrolled a loop."""
 _MOST_MOVED_BYTES = 2**16
 """Of a run's state, which moves from lane to lane. A long history is more."""
 _MOST_BYTES = 2**27
