@@ -82,7 +82,7 @@ def _deadlines(steps: list[Step]) -> dict[Step, int]:
         for value in step.reads:
             ends.pop(value, None)
         ends.update((base, place) for base in step.bases if base is not None)
-    deadlines = {}
+    deadlines: dict[Step, int] = {}
     for step in steps:
         for value in step.inputs:
             if value not in ends or step.blocks or step.is_update:

@@ -46,7 +46,7 @@ def _order(keys: list[Array]) -> Array:
     for level in range((shape[-1] - 1).bit_length()):
         masks += [2 ** (level + 1) - 1, *(2**bit for bit in reversed(range(level)))]
 
-    def exchange(owns: list[Array], mask: Array) -> tuple[list[Array], None]:
+    def exchange(owns: list[Array], mask: Any) -> tuple[list[Array], None]:
         places = lax.iota("int32", shape[-1])
         partners = jnp.where(places ^ mask < shape[-1], places ^ mask, places)
         others = [jnp.take(own, partners, -1, mode="clip") for own in owns]

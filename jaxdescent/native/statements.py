@@ -101,7 +101,7 @@ def _update(
     buffer, mask = emitter.to_overwrite(step, step.inputs[0], output)
 
     def read(indices: Any) -> list[Any]:
-        found = ((news.at(index), *target(index)) for index in indices)
+        found: Any = ((news.at(index), *target(index)) for index in indices)
         return [
             (new, offset_of(place, output.shape), [t for t in (mask, is_wanted) if t is not None])
             for new, place, is_wanted in found
