@@ -19,7 +19,7 @@ Index = tuple[Any, ...]
 Getter = Callable[[Index], Register]
 
 _LONGEST_UNROLLED = 4
-_LONGEST_BESIDE_A_LOOP, _LONG_LOOP = 12, 24
+LONGEST_BESIDE_A_LOOP, _LONG_LOOP = 12, 24
 """A long loop pays for more code: that over a fit's points has a row for each parameter."""
 _MOST_UNROLLED = 64
 
@@ -30,7 +30,7 @@ class TooEarly(Exception):
 
 @functools.cache
 def looped_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
-    longest = _LONGEST_BESIDE_A_LOOP if max(shape, default=0) >= _LONG_LOOP else _LONGEST_UNROLLED
+    longest = LONGEST_BESIDE_A_LOOP if max(shape, default=0) >= _LONG_LOOP else _LONGEST_UNROLLED
     looped, unrolled = [], 1
     for axis in reversed(range(len(shape))):
         if shape[axis] > longest or unrolled * shape[axis] > _MOST_UNROLLED:

@@ -78,7 +78,7 @@ class Buffer:
         elif offset.ramp and (whole := self._load_together(offset.ramp, version)) is not None:
             value = whole
         else:
-            addresses = self._addresses_of_lanes(offset)
+            addresses = self.addresses_of_lanes(offset)
             value = from_lanes([self._load(address, False, version) for address in addresses])
         return value.astype(self.dtype)
 
@@ -96,7 +96,7 @@ class Buffer:
         else:
             parts = [
                 (address, value.lane(lane), None if is_new is None else is_new.lane(lane))
-                for lane, address in enumerate(self._addresses_of_lanes(offset))
+                for lane, address in enumerate(self.addresses_of_lanes(offset))
             ]
 
         def store() -> None:
@@ -154,7 +154,7 @@ class Buffer:
             return self.code.fresh(text, self._stored, is_varying)
         return self.code.pure(f"{text} ; {version}", self._stored, is_varying, depth)
 
-    def _addresses_of_lanes(self, offset: Register) -> list[Register]:
+    def addresses_of_lanes(self, offset: Register) -> list[Register]:
         self.is_addressed, width = True, self.code.width
         if offset.ramp and offset.ramp.guard is None:
             first = self.address(offset.ramp.first)

@@ -65,13 +65,14 @@ class Loop:
 class Nest:
     """Loops, one inside the other."""
 
-    def __init__(self, code: "Code", extents: tuple[int, ...]) -> None:
+    def __init__(self, code: "Code", extents: tuple[int, ...], is_plain: bool) -> None:
         self.extents, self.has_effect = extents, False
         self.loops: list[Loop] = []
         self.counters: list[Register] = []
         self.depths = [0]
         """How many loops the first so many axes take."""
-        self.is_in_lanes = code.module.is_one_item and extents[-1] >= _FEWEST_ROUNDS * code.width
+        is_long = extents[-1] >= _FEWEST_ROUNDS * code.width
+        self.is_in_lanes = code.module.is_one_item and is_long and not is_plain
         """Whether each round of the innermost loop takes an index in each lane."""
         self.is_new: Register | None = None
         """The lanes whose index no earlier round had, or None for all."""
@@ -95,9 +96,7 @@ class Nest:
         code, width, sections = counter.code, counter.code.width, counter.code.sections
         code.sections = [self.loops[-1].body] * (counter.depth + 1)
         first = counter.intrinsic("smin", extent - width) if extent % width else counter
-        steps = f"<{', '.join(f'i64 {lane}' for lane in range(width))}>"
-        indices = first + Register(code, steps, INDEX, True, 0)
-        indices.ramp = Ramp(first, 1)
+        indices = in_lanes(first)
         self.is_new = indices >= counter if extent % width else None
         code.sections = sections
         return indices
@@ -114,12 +113,20 @@ class Nest:
         return lines
 
 
+def in_lanes(first: Register) -> Register:
+    """Gives `first` in the first lane, and the indices that follow it in the others."""
+    steps = ", ".join(f"i64 {lane}" for lane in range(first.code.width))
+    indices = first + Register(first.code, f"<{steps}>", INDEX, True, 0)
+    indices.ramp = Ramp(first, 1)
+    return indices
+
+
 class Frame:
     def __init__(self, outer: "Frame | None", mask: Register | None) -> None:
         self.outer, self.mask = outer, mask
         """The lanes whose results matter, or None for all."""
         self.depth: int = 0 if outer is None else outer.depth + 1
-        self.phases: list[tuple[list[str], dict[tuple[int, ...], Nest]]] = []
+        self.phases: list[tuple[list[str], dict[Any, Nest]]] = []
         self.phase, self.is_open = 0, True
         self.nest: Nest | None = None
         """With `phase`, where it is being written."""
@@ -185,14 +192,15 @@ class Code:
     def declare(self, name: str, result: str, *operands: str) -> None:
         self.module.definitions[name] = f"declare {result} @{name}({', '.join(operands)})"
 
-    def move_to(self, phase: int, extents: tuple[int, ...] = ()) -> None:
-        frame = self.frame
+    def move_to(self, phase: int, extents: tuple[int, ...] = (), is_plain: bool = False) -> None:
+        """A plain nest leaves the lanes to its caller."""
+        frame, key = self.frame, (extents, is_plain)
         while len(frame.phases) <= phase:
             frame.phases.append(([], {}))
         straight, nests = frame.phases[phase]
-        if extents and extents not in nests:
-            nests[extents] = Nest(self, extents)
-        frame.phase, frame.nest = phase, nests.get(extents)
+        if extents and key not in nests:
+            nests[key] = Nest(self, extents, is_plain)
+        frame.phase, frame.nest = phase, nests.get(key)
         self.sections = [
             straight,
             *(loop.body for loop in (frame.nest.loops if frame.nest else ())),

@@ -24,7 +24,7 @@ from jaxdescent.native.code import Code
 from jaxdescent.native.elementwise import ELEMENTWISE
 from jaxdescent.native.fusion import Fusion
 from jaxdescent.native.program import Block, Step, Unsupported, Value
-from jaxdescent.native.reductions import REDUCTIONS, Reduction
+from jaxdescent.native.reductions import REDUCTIONS, Reduction, TiledProduct, axis_for_lanes
 from jaxdescent.native.registers import Register, select
 from jaxdescent.native.views import PICKS, VIEWS, broadcast, joined_axis, needs_offsets, pieces
 
@@ -68,7 +68,7 @@ class Emitter:
             getters: Any = _elementwise(step, operands)
         elif name in REDUCTIONS:
             if (reduction := Reduction(code, step, operands)).needs_loop:
-                return [self._reduce(reduction, first, operands)]
+                return [self._reduce(reduction, step, operands)]
             getters = reduction.unrolled()
         elif name == "broadcast_in_dim" and not operands[0].shape and type(operands[0]) is Constant:
             return [Constant(code, first, np.broadcast_to(operands[0].numbers, first.shape))]
@@ -108,8 +108,15 @@ class Emitter:
     def place(self, array: Array, earliest: int = _FIRST_PHASE) -> Placed:
         return Placed(self.code, array, self.elements(array, earliest), self.function.new_buffer)
 
-    def _reduce(self, reduction: Reduction, output: Value, operands: list[Array]) -> Array:
-        terms = self.in_nest(reduction.shape, operands, reduction.round)
+    def _reduce(self, reduction: Reduction, step: Step, operands: list[Array]) -> Array:
+        code, (output,) = self.code, step.outputs
+        if (axis := axis_for_lanes(code, step)) is None:
+            terms = self.in_nest(reduction.shape, operands, reduction.round)
+        else:
+            reduction = tiled = TiledProduct(code, step, operands, axis)
+            phase = max(readiness(code, operands)[0], _FIRST_PHASE)
+            code.move_to(phase, tiled.extents, is_plain=True)
+            terms = tiled.terms()
         reduction.accumulate(terms, buffer := self.function.new_buffer(output))
         return self.contents(buffer, output)
 

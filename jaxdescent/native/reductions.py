@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxdescent.native.arrays import Array, Getter, Index, looped_axes
-from jaxdescent.native.buffers import Buffer, offset_of
-from jaxdescent.native.code import Cell, Code
+from jaxdescent.native.arrays import LONGEST_BESIDE_A_LOOP, Array, Getter, Index, looped_axes
+from jaxdescent.native.buffers import Buffer, is_varying_index, offset_of
+from jaxdescent.native.code import Cell, Code, in_lanes
 from jaxdescent.native.program import Step
 from jaxdescent.native.registers import BOOL, Register, maximum, minimum, select
 
@@ -35,6 +35,8 @@ REDUCTIONS: dict[str, tuple[Callable[..., Register], Callable[[np.dtype], Any]]]
 
 _SIDE_BY_SIDE = (4, 3)
 """How many sums of a matrix product share a loop. One alone would wait for each addition."""
+_TILE_ROWS, _TILE_SUMS = 4, 8
+"""With their operands, that many sums fit the 16 registers that the smallest processors have."""
 
 
 class Reduction:
@@ -62,6 +64,11 @@ class Reduction:
     def needs_loop(self) -> bool:
         return 0 not in self.shape and any(axis >= self._rank for axis in looped_axes(self.shape))
 
+    @property
+    def _outer_loops(self) -> int:
+        """How many axes of the nest run over the output."""
+        return sum(axis < self._rank for axis in looped_axes(self.shape))
+
     def unrolled(self) -> Getter:
         places = list(itertools.product(*map(range, self._step.reduced_shape)))
         return lambda index: self._total([self._term(index, place) for place in places])
@@ -87,10 +94,14 @@ class Reduction:
         """Each loop has a total of its own. Equal terms, as in AᵀA, are summed once."""
         code, shape = self._code, self._step.outputs[0].shape
         nest: Any = code.frame.nest
-        first = nest.depths[sum(axis < self._rank for axis in looped_axes(self.shape))]
-        addresses: dict[Register, list[Register]] = {}
+        first = nest.depths[self._outer_loops]
+        addresses: dict[Register, list[tuple[int | None, Register]]] = {}
         for index, term in terms.items():
-            addresses.setdefault(term, []).append(buffer.address(offset_of(index, shape)))
+            places = addresses.setdefault(term, [])
+            if is_varying_index(offset := offset_of(index, shape)):
+                places += enumerate(buffer.addresses_of_lanes(offset))
+            else:
+                places.append((None, buffer.address(offset)))
         buffer.note_use(True)
         for term, places in addresses.items():
             cells, term = [], term.spread(nest.is_in_lanes)
@@ -106,8 +117,8 @@ class Reduction:
                 total = cells[0].get()
                 if nest.is_in_lanes:
                     total = self._total([total.lane(lane) for lane in range(code.width)])
-                for address in places:
-                    buffer.store_at(address, total)
+                for lane, address in places:
+                    buffer.store_at(address, total if lane is None else total.lane(lane))
 
     def _add(self, cell: Cell, term: Register) -> None:
         cell.set(self._combine(term, cell.get()))
@@ -138,3 +149,58 @@ class Reduction:
             for array, inner, outer in zip(self._operands, contracted, batched, strict=True)
         )
         return left * right
+
+
+class TiledProduct(Reduction):
+    """A product of one item, whose lanes lie along the output's `axis` and not along the sum.
+
+    A tile of the output stays in registers. A last tile that is short begins early.
+    """
+
+    def __init__(self, code: Code, step: Step, operands: Sequence[Array], axis: int) -> None:
+        super().__init__(code, step, operands)
+        shape, self._axis = step.outputs[0].shape, axis
+        self._tile = [1] * len(shape)
+        if others := [other for other in range(len(shape)) if other != axis]:
+            self._tile[others[-1]] = min(_TILE_ROWS, shape[others[-1]])
+        registers = min(_TILE_SUMS // max(self._tile), shape[axis] // code.width)
+        self._tile[axis] = registers * code.width
+        counts = (-(-size // side) for size, side in zip(shape, self._tile, strict=True))
+        self.extents = *counts, *step.reduced_shape
+
+    @property
+    def _outer_loops(self) -> int:
+        return len(self._tile)
+
+    def terms(self) -> dict[Index, Register]:
+        """What one round of a plain nest over its `extents` adds to each element."""
+        nest: Any = self._code.frame.nest
+        sides = []
+        for axis, (size, side) in enumerate(
+            zip(self._step.outputs[0].shape, self._tile, strict=True)
+        ):
+            first = minimum(nest.counters[axis] * side, size - side)
+            if axis == self._axis:
+                sides.append([in_lanes(first + k) for k in range(0, side, self._code.width)])
+            else:
+                sides.append([first + k for k in range(side)])
+        reduced = tuple(nest.counters[len(sides) :])
+        return {index: self._term(index, reduced) for index in itertools.product(*sides)}
+
+
+def axis_for_lanes(code: Code, step: Step) -> int | None:
+    """Finds an axis of a product's output that is long, and is the last of its operand.
+
+    The elements along it lie together in memory, where those along the sum lie far apart.
+    """
+    if step.name != "dot_general" or not code.module.is_one_item:
+        return None
+    (contracted, batched), shape = step.params["dimension_numbers"], step.outputs[0].shape
+    places = len(step.inputs[0].shape) - len(contracted[0]) - 1, len(shape) - 1
+    for side in (1, 0):
+        operand = step.inputs[side].shape
+        is_kept = len(operand) - 1 not in (*contracted[side], *batched[side])
+        # A short axis is unrolled, and its sums share the loop that computes their terms.
+        if is_kept and operand[-1] > max(LONGEST_BESIDE_A_LOOP, code.width):
+            return places[side]
+    return None

@@ -25,7 +25,7 @@ _MOST_VARIABLES = 2**22
 _MOST_WORK = 2**30
 """Operations in an evaluation, which are limited for the same reason."""
 _MOST_DENSE_WORK = 2**24
-"""BLAS and LAPACK are some ten times as fast. From here that repays the wait in a few solves."""
+"""From here BLAS and LAPACK are so much better with the cache that they repay the wait."""
 _MOST_VARIABLES_IN_LANES = 256
 """A start with more fills the registers by itself, and its state would crowd the cache."""
 _MOST_STEPS = 60_000

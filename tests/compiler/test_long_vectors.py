@@ -29,7 +29,11 @@ def test_a_review_that_borrows_the_methods_memory_takes_the_same_path_under_jit(
 
     def solve(x0, **options):
         return jd.minimize(
-            lambda x: jnp.sum(weights * jnp.cosh(x - 1)), x0, history="values", **options
+            lambda x: jnp.sum(weights * jnp.cosh(x - 1)),
+            x0,
+            history="values",
+            compiler="xla",
+            **options,
         )
 
     x0 = np.zeros(weights.size)

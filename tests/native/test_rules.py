@@ -291,6 +291,28 @@ def test_one_item_shares_its_long_loops_among_the_lanes(size, dtype):
     check(functions, places, normal(size).astype(dtype), widths=(1,), tolerance=tolerance)
 
 
+@pytest.mark.parametrize("shape", [(70, 19), (3, 77), (33, 32)])
+def test_products_of_one_item_in_tiles(shape):
+    def network(s, a):
+        return jnp.sum(jnp.tanh(s @ a.T) ** 2)
+
+    functions = {
+        "vectors": lambda s, a: (s[:, 0] @ a, jnp.einsum("ij,i->j", jnp.sin(a), s[:, 1])),
+        "matrices": lambda s, a: (s.T @ a, a @ s.T, jnp.einsum("ij,ik->jk", a, s[:, :2])),
+        "batch": lambda s, a: jnp.einsum("bij,bik->bjk", jnp.stack([a, s]), jnp.stack([s, -a])),
+        "two axes": lambda s, a: jnp.tensordot(jnp.stack([a, s]), s[:, :2].T, ((0, 1), (0, 1))),
+        "one column": lambda s, a: (
+            a[:, 0] @ jnp.broadcast_to(s[:, :1], shape),
+            (s > 0).T @ (a > 2),
+        ),
+        "in a loop": lambda s, a: lax.fori_loop(0, 2, lambda _, a: jnp.tanh(a @ (s.T @ a) / 99), a),
+        "gradient": jax.grad(network, (0, 1)),
+    }
+    check(
+        functions, normal(*shape), shared=(normal(*shape, seed=1)[0],), widths=(1,), tolerance=1e-10
+    )
+
+
 def test_reductions_over_an_empty_axis_and_over_several():
     functions = {
         "empty": lambda s, a: (a[:0].sum(), a[:0].prod(), jnp.tensordot(s[:, :0], a[:0], 3)),
