@@ -24,7 +24,7 @@ from jaxdescent.native.code import Code
 from jaxdescent.native.elementwise import ELEMENTWISE
 from jaxdescent.native.fusion import Fusion
 from jaxdescent.native.program import Block, Step, Unsupported, Value
-from jaxdescent.native.reductions import REDUCTIONS, Reduction
+from jaxdescent.native.reductions import REDUCTIONS, Reduction, TiledProduct, axis_for_lanes
 from jaxdescent.native.registers import Register, select
 from jaxdescent.native.views import PICKS, VIEWS, broadcast, joined_axis, needs_offsets, pieces
 
@@ -47,7 +47,7 @@ class Emitter:
     def run(self, inputs: Sequence[Any]) -> list[Array]:
         arrays = self.function.arrays
         arrays.update(zip(self._block.inputs, inputs, strict=True))
-        for step in self._block.steps:
+        for step in self._fusion.steps:
             results = self._step(step, [self.array(value) for value in step.inputs])
             arrays.update(zip(step.outputs, results, strict=True))
         return [self.array(value) for value in self._block.outputs]
@@ -68,7 +68,7 @@ class Emitter:
             getters: Any = _elementwise(step, operands)
         elif name in REDUCTIONS:
             if (reduction := Reduction(code, step, operands)).needs_loop:
-                return [self._reduce(reduction, first, operands)]
+                return [self._reduce(reduction, step, operands)]
             getters = reduction.unrolled()
         elif name == "broadcast_in_dim" and not operands[0].shape and type(operands[0]) is Constant:
             return [Constant(code, first, np.broadcast_to(operands[0].numbers, first.shape))]
@@ -108,8 +108,15 @@ class Emitter:
     def place(self, array: Array, earliest: int = _FIRST_PHASE) -> Placed:
         return Placed(self.code, array, self.elements(array, earliest), self.function.new_buffer)
 
-    def _reduce(self, reduction: Reduction, output: Value, operands: list[Array]) -> Array:
-        terms = self.in_nest(reduction.shape, operands, reduction.round)
+    def _reduce(self, reduction: Reduction, step: Step, operands: list[Array]) -> Array:
+        code, (output,) = self.code, step.outputs
+        if (axis := axis_for_lanes(code, step)) is None:
+            terms = self.in_nest(reduction.shape, operands, reduction.round)
+        else:
+            reduction = tiled = TiledProduct(code, step, operands, axis)
+            phase = max(readiness(code, operands)[0], _FIRST_PHASE)
+            code.move_to(phase, tiled.extents, is_plain=True)
+            terms = tiled.terms()
         reduction.accumulate(terms, buffer := self.function.new_buffer(output))
         return self.contents(buffer, output)
 
@@ -141,16 +148,18 @@ class Emitter:
             )
         buffer.note_use(self.code.frame.nest is not None, True)
 
-    def to_overwrite(
-        self, step: Step, value: Value, like: Value, takes_carried: bool = False
-    ) -> tuple[Buffer, Register | None]:
-        """A buffer that holds this input of `step`; and the lanes that may be changed, or None."""
+    def may_overwrite(self, step: Step, value: Value, like: Value) -> bool:
         array = self.array(value)
-        if type(array) is Stored and array.buffer.is_varying == like.is_varying:
-            is_carried = takes_carried and array.buffer in self._carried
-            is_own = is_carried or array.buffer.frame is self.code.frame
-            if is_own and self._fusion.is_last_use(step, value):
-                return array.buffer, self._carried.get(array.buffer)
+        if type(array) is not Stored or array.buffer.is_varying != like.is_varying:
+            return False
+        is_own = array.buffer in self._carried or array.buffer.frame is self.code.frame
+        return is_own and self._fusion.is_last_use(step, value)
+
+    def to_overwrite(self, step: Step, value: Value, like: Value) -> tuple[Buffer, Register | None]:
+        """A buffer that holds this input of `step`; and the lanes that may be changed, or None."""
+        array: Any = self.array(value)
+        if self.may_overwrite(step, value, like):
+            return array.buffer, self._carried.get(array.buffer)
         self.copy(array, buffer := self.function.new_buffer(like))
         return buffer, None
 

@@ -8,12 +8,26 @@ import numpy as np
 
 EIGENVECTORS = "eigenvectors"
 """A step that changes nothing. It stays in a program only if `eigh`'s vectors are used."""
+TRIP = "trip"
+"""A step that ends the kernel, in place of a branch's callback. Error checks are written so."""
+_UPDATES = frozenset(
+    ("dynamic_update_slice", "scatter", *(f"scatter-{n}" for n in "add sub mul max min".split()))
+)
+_MOST_COLUMNS = 4
+"""A product with no more is bound by memory, as one with a vector is, whoever computes it."""
 _ROUNDS_OF_A_LOOP = 8
 """A guess, where the count is not known until the loop runs."""
 
 
 class Unsupported(Exception):
     """Its message names what cannot be compiled."""
+
+
+class Tripped(Unsupported):
+    """A kernel has come to a `TRIP`. Only XLA can call back, and so raise a check's own error."""
+
+    def __init__(self) -> None:
+        super().__init__("a callback that is reached, as when an error check of Equinox trips")
 
 
 class Value:
@@ -32,7 +46,7 @@ class Value:
 class Step:
     """A primitive, under JAX's name. The `blocks` of a loop or a branch can read outer values."""
 
-    __slots__ = ("blocks", "inputs", "name", "outputs", "params")
+    __slots__ = ("bases", "blocks", "inputs", "is_dense_algebra", "name", "outputs", "params")
 
     def __init__(
         self,
@@ -44,6 +58,42 @@ class Step:
     ) -> None:
         self.name, self.inputs, self.outputs = name, inputs, outputs
         self.params, self.blocks = params, blocks
+        self.bases = self._bases()
+        """For each output, None or the value that it is a changed copy of."""
+        self.is_dense_algebra = name == "dot_general" and self._reuses_both_operands()
+        """Whether it is part of a factorisation, or a product of two matrices."""
+
+    def _reuses_both_operands(self) -> bool:
+        terms = self.outputs[0].size * math.prod(self.reduced_shape)
+        return terms > _MOST_COLUMNS * max(value.size for value in self.inputs)
+
+    def _bases(self) -> Sequence[Value | None]:
+        if self.name == "while" or self.is_update:
+            return self.inputs[: len(self.outputs)]
+        bases: list[Value | None] = [None] * len(self.outputs)
+        for number in range(len(bases) if self.name == "cond" else 0):
+            # Best is what one branch leaves as it is.
+            found = [(b, b.outputs[number]) for b in self.blocks]
+            found += [(b, b.bases.get(value, value)) for b, value in found]
+            bases[number] = next((v for b, v in found if v in b.free and v not in bases), None)
+        return bases
+
+    @property
+    def rounds(self) -> int:
+        return self.params.get("length", _ROUNDS_OF_A_LOOP) if self.name == "while" else 1
+
+    @property
+    def work(self) -> int:
+        """About how many operations on numbers it takes."""
+        if self.blocks:
+            return self.rounds * sum(block.work for block in self.blocks)
+        if self.is_update:
+            return self.inputs[1 if self.name == "dynamic_update_slice" else 2].size
+        return self.outputs[0].size * math.prod(self.reduced_shape)
+
+    @property
+    def is_update(self) -> bool:
+        return self.name in _UPDATES
 
     @property
     def reads(self) -> list[Value]:
@@ -74,6 +124,12 @@ class Block:
         self.used = set(needed)
         self.free = [v for v in needed if v.constant is None and v not in inputs]
         """What it reads of the blocks around it."""
+        self.bases: dict[Value, Value] = {}
+        """The value that each began as, before any number of steps changed it."""
+        for step in self.steps:
+            for value, base in zip(step.outputs, step.bases, strict=True):
+                if base is not None:
+                    self.bases[value] = self.bases.get(base, base)
 
     def all_steps(self) -> Iterator[Step]:
         for step in self.steps:
@@ -83,15 +139,17 @@ class Block:
 
     @property
     def work(self) -> int:
-        """About how many operations on numbers it takes."""
-        total = 0
-        for step in self.steps:
-            rounds = step.params.get("length", _ROUNDS_OF_A_LOOP) if step.name == "while" else 1
-            total += rounds * sum(block.work for block in step.blocks)
-            is_update = step.name == "dynamic_update_slice"
-            size = step.inputs[1].size if is_update else step.outputs[0].size
-            total += size * math.prod(step.reduced_shape)
-        return total
+        return sum(step.work for step in self.steps)
+
+    @property
+    def dense_work(self) -> int:
+        """The part of its work that XLA would hand to BLAS or LAPACK."""
+        return sum(
+            step.work
+            if step.is_dense_algebra
+            else step.rounds * sum(b.dense_work for b in step.blocks)
+            for step in self.steps
+        )
 
     def spread_variation(self) -> None:
         """Mark all that depends on a varying value."""
@@ -149,6 +207,13 @@ def _spread_through_loop(step: Step) -> None:
         if after == marks:
             return
         marks = after
+
+
+def stored_type(kind: Any) -> tuple[tuple[int, ...], Any]:
+    """Gives the shape and dtype in memory. A complex array has a last axis for its two parts."""
+    if getattr(kind.dtype, "kind", None) == "c":
+        return (*kind.shape, 2), np.finfo(kind.dtype).dtype
+    return tuple(kind.shape), kind.dtype
 
 
 def constant(array: Any, dtype: Any) -> Value:

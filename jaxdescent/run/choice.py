@@ -20,11 +20,16 @@ from jaxdescent.native.scheduler import STAGES
 from jaxdescent.options.options import Options
 from jaxdescent.problem.layout import is_inexact, working_dtype
 
-_MOST_VARIABLES = 256
-_MOST_WORK = 2**24
-"""Operations in an evaluation. Beyond these, XLA's matrix products repay the wait for it."""
-_MOST_STEPS = 20_000
-"""LLVM is slow on one huge function, such as a long loop that Python has unrolled."""
+_MOST_VARIABLES = 2**22
+"""With more, the wait for XLA is little beside the solve, and XLA can give that several cores."""
+_MOST_WORK = 2**30
+"""Operations in an evaluation, which are limited for the same reason."""
+_MOST_DENSE_WORK = 2**24
+"""From here BLAS and LAPACK are so much better with the cache that they repay the wait."""
+_MOST_VARIABLES_IN_LANES = 256
+"""A start with more fills the registers by itself, and its state would crowd the cache."""
+_MOST_STEPS = 60_000
+"""LLVM's time grows as the square of a function's length, as where Python has unrolled a loop."""
 _MOST_MOVED_BYTES = 2**16
 """Of a run's state, which moves from lane to lane. A long history is more."""
 _MOST_BYTES = 2**27
@@ -77,7 +82,8 @@ def _count_variables(start: Any) -> int:
 
 
 def check_work(block: Block) -> None:
-    if block.work > _MOST_WORK or sum(1 for _ in block.all_steps()) > _MOST_STEPS:
+    is_heavy = block.work > _MOST_WORK or block.dense_work > _MOST_DENSE_WORK
+    if is_heavy or sum(1 for _ in block.all_steps()) > _MOST_STEPS:
         raise Unsupported
 
 
@@ -97,6 +103,6 @@ def choose_width(start: Any, starts: int, lanes: int | None) -> int:
         if lanes > _MOST_LANES or lanes.bit_count() > 1:
             raise Unsupported(f"lanes={lanes}, but only a power of two up to {_MOST_LANES}")
         return lanes
-    if starts < _FEWEST_STARTS:
+    if starts < _FEWEST_STARTS or _count_variables(start) > _MOST_VARIABLES_IN_LANES:
         return 1
     return register_bytes() // np.dtype(working_dtype(_types(start))).itemsize
