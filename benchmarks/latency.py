@@ -100,11 +100,30 @@ def fit_rows(quick: bool) -> list[list[str]]:
     return waiting_rows(titles, time_fits, [our_fit, *rivals], quick)
 
 
+def time_first_guess(p0: Any) -> list[float]:
+    """Time the first fit of a peak, and a warm one."""
+    fit = MODELS["peak"]
+    t, (y,) = fit.data(1, 64)
+    call = partial(jd.curve_fit, fit.model(jnp), t, y, p0)
+    jax.jit(jnp.sin)(1.0).block_until_ready()
+    return [seconds_for(call), best_seconds({"warm": call}, ROUNDS)["warm"]]
+
+
+def search_rows(quick: bool) -> list[list[str]]:
+    rounds, guesses = range(1 if quick else _FRESH_ROUNDS), (None, MODELS["peak"].p0)
+    seconds = np.min(
+        [[in_fresh_process(time_first_guess, p0) for p0 in guesses] for _ in rounds], 0
+    )
+    titles = "What leaving out `p0` adds to a first fit", "The same for a warm fit"
+    added = zip(titles, 1e3 * (seconds[0] - seconds[1]), strict=True)
+    return [row for title, time in added for row in _lone_row(title, time, "ms")]
+
+
 def operations_row(quick: bool) -> list[list[str]]:
     work = workloads.rosenbrock_from_zero(10)
-    text = jax.jit(lambda x0: jd.minimize(work.fun, x0).x).lower(work.x0).as_text()
+    text = jax.jit(lambda x0: jd.minimize(work.fun, x0, compiler="xla").x).lower(work.x0).as_text()
     return _lone_row(
-        f"A lowered default solve: {work.title}", text.count("stablehlo."), "operations"
+        f"A solve lowered for XLA: {work.title}", text.count("stablehlo."), "operations"
     )
 
 
@@ -148,6 +167,7 @@ def _lone_row(title: str, value: float, unit: str) -> list[list[str]]:
 
 ROWS = {
     "first-fit": fit_rows,
+    "first-guess": search_rows,
     "first-solve": partial(
         solve_rows, "solve", partial(workloads.rosenbrock_from_zero, 10), [peers.jit_single]
     ),

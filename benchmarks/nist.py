@@ -5,6 +5,7 @@ The data are NIST's Statistical Reference Datasets, https://www.itl.nist.gov/div
 
 import argparse
 import re
+import warnings
 import zlib
 from collections.abc import Callable
 from functools import partial
@@ -101,6 +102,22 @@ def count_right_errors(problem: Regression) -> int:
     return sum(has_digits(jd.uncertainty(fun, r).stderr, problem.stderr, 3) for r, _, fun in fits)
 
 
+def is_found_with_no_guess(problem: Regression) -> bool:
+    """Say whether `curve_fit` with no `p0` reaches the certified sum of squares."""
+    names = ", ".join(f"b{i + 1}" for i in range(len(problem.certified)))
+    source = f"lambda t, {names}: (lambda x, x1, x2: {problem.formula})(t[0], t[0], t[-1])"
+    model = eval(source, {"__builtins__": {}} | _FUNCTIONS)
+    # The certified values have 11 digits, so an exact fit can end far below their sum.
+    least = problem.sum_of_squares(problem.certified)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return bool(
+                jd.curve_fit(model, problem.predictors, problem.response).chisqr <= 1.000001 * least
+            )
+    except RuntimeError:
+        return False
+
+
 ENTRANTS: dict[str, Callable[[Regression, np.ndarray], Answer]] = {
     "jaxdescent `minimize`": by_minimize,
     "SciPy BFGS": partial(by_scipy, "BFGS"),
@@ -145,6 +162,12 @@ def main() -> None:
     if not problems:
         parser.error(f"{options.folder} holds no .dat file")
     print_heading("NIST", False, ["scipy"])
+    if re.search(options.entrants, "`curve_fit`"):
+        missed = [problem.name for problem in problems if not is_found_with_no_guess(problem)]
+        found = f"{len(problems) - len(missed)} of {len(problems)}"
+        print(
+            f"With no `p0`, `curve_fit` finds {found}. It misses: {', '.join(missed) or 'none'}.\n"
+        )
     for dtype, digits in DIGITS.items():
         print_table(
             ["Entrant", f"Right to {digits} digits", "False successes", "Evaluations"],

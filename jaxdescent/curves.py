@@ -161,7 +161,7 @@ def _fit(
             compute = _figures if xp is np else _compiled_figures
             figures = compute(brief, data.count, unit, is_absolute, xp)
             result = dataclasses.replace(result if unit == 1 else _in_unit(result, unit), aux=None)
-        if fewer is not None:
+        if fewer is not None and is_present is not None:
             places = is_present if data.whitener is None else is_present.ravel()
             result = dataclasses.replace(result, residuals=_among(xp, places, result.residuals))
         *public, cost = on_device(stack.folded((result, *figures, cost)), place)

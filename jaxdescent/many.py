@@ -48,7 +48,7 @@ def multistart(
         Interrupted: On Ctrl-C in an eager call on one host, with the sweep so far.
         ValueError: If `checkpoint` is of other starts, data, options or another objective.
     """
-    of_sweep = {"mesh": mesh, "lanes": lanes, "workers": workers, "checkpoint": checkpoint}
+    of_sweep: Any = {"mesh": mesh, "lanes": lanes, "workers": workers, "checkpoint": checkpoint}
 
     def solve() -> Sweep:
         checked = Options.read(fun, **options)

@@ -118,7 +118,8 @@ class Search(NamedTuple):
         kinds = random.choice(3, shape, p=(0.25, 0.15, 0.6))
         drawn = np.choose(kinds, [x, _quantiles(y, places[1]), sizes])
         if self.options.bounds is not None:
-            drawn = _within(drawn, *self.options.bounds, random.random(shape))
+            lower, upper = self.options.bounds
+            drawn = _within(drawn, lower, upper, random.random(shape))
         fixed = False if self.options.fixed is None else self.options.fixed
         return np.where(fixed, self.guess, drawn)
 

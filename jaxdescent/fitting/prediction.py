@@ -59,7 +59,8 @@ def predict(
         return jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), found)
 
     if not is_eager():
-        return for_all(*jax.tree.map(jnp.asarray, (shared, rows[1:])))[:2]
+        value, error, *_ = for_all(*jax.tree.map(jnp.asarray, (shared, rows[1:])))
+        return value, error
     with Programs(curve.model, trace(for_all, shared, rows[1:]), (shared, rows[1:])) as programs:
         values, errors, has_changed = programs.run(_call)
     check_unchanged(np.any(has_changed))

@@ -104,7 +104,7 @@ class Sweeps(NamedTuple):
             is_inexact(leaf) and (leaf == 0) & xp.broadcast_to(w is not None and w > 0, leaf.shape)
             for leaf, w in zip(leaves, read_weights(self.options.l1, x), strict=True)
         ]
-        return real_columns(structure.unflatten(flags), x, 1, xp)
+        return real_columns(jax.tree.unflatten(structure, flags), x, 1, xp)
 
     def values_at(self, result: Result) -> np.ndarray:
         """The objective as it is now at each result, by the code that the profiles will run."""

@@ -47,7 +47,7 @@ def with_variables(x0: Any, places: list[int], rows: tuple[int, ...] = ()) -> An
     (leaves, structure), dtype = jax.tree.flatten(x0), working_dtype(x0)
     for place in places:
         leaves[place] = np.full(np.shape(leaves[place]) or rows, leaves[place], dtype)
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def warn_of_integers(x0: Any) -> None:
@@ -74,7 +74,7 @@ def _has_slope(recipe: Recipe, point: Any, place: int, args: Any) -> bool:
     leaves, structure = jax.tree.flatten(point)
     dtype = jax.dtypes.canonicalize_dtype(working_dtype(point))
     leaves[place] = number = jax.ShapeDtypeStruct(np.shape(leaves[place]), dtype)
-    if (traced := recipe.try_trace(structure.unflatten(leaves), args)) is None:
+    if (traced := recipe.try_trace(jax.tree.unflatten(structure, leaves), args)) is None:
         return False
     jaxpr = traced.computation.jaxpr
     inputs = [*traced.data, *split(leaves)[0]]
