@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxdescent.native.code import Code, Frame, Nest
+from jaxdescent.native.llvm import register_bytes
 from jaxdescent.native.registers import BOOL, INDEX, POINTER, TYPES, Ramp, Register, from_lanes
 
 ALIGNMENT = 64
@@ -105,14 +106,22 @@ class Buffer:
                 if is_wanted is not None:
                     old = code.fresh(f"load {new.type}, {place}", *kind)
                     new = code.fresh(f"select {is_wanted.typed}, {new.typed}, {old.typed}", *kind)
-                code.do(f"store {new.typed}, {place}")
+                code.do(f"{self._store_verb(new)} {new.typed}, {place}")
 
         return store
 
     def store_at(self, address: Register, value: Register) -> None:
-        self.code.do(
-            f"store {self.as_stored(value).typed}, {address.typed}, align {self._alignment}"
-        )
+        value, place = self.as_stored(value), f"{address.typed}, align {self._alignment}"
+        self.code.do(f"{self._store_verb(value)} {value.typed}, {place}")
+
+    def _store_verb(self, value: Register) -> str:
+        """LLVM would turn a select of the old contents into a masked store, unless it is volatile.
+
+        Before AVX-512 those take tens of cycles on AMD's processors.
+        """
+        is_in_memory = self.frame is None or self.is_addressed or self.size > _LARGEST_IN_REGISTERS
+        is_at_risk = value.is_varying and is_in_memory and register_bytes() == 32
+        return "store volatile" if is_at_risk else "store"
 
     def as_stored(self, value: Register) -> Register:
         return value.astype(self._stored).spread(self.is_varying)
