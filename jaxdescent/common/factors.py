@@ -81,14 +81,14 @@ def factorise(
         return orthogonalise(better, target), project(better, target)
 
     gram, overlaps = overlaps_of(columns, columns), project(columns, target)
-    factor, info = _from_products(gram, overlaps), jnp.finfo(gram.dtype)
+    factor, info = from_products(gram, overlaps), jnp.finfo(gram.dtype)
     least = info.eps**0.5 * diagonal(gram) + info.tiny / info.eps
     keeps_digits = diagonal(factor.upper) ** 2 > least
     is_sound = jnp.all(keeps_digits if free is None else keeps_digits | ~free)
     return rarely(is_wanted & ~is_sound, carefully, (factor, overlaps))
 
 
-def _from_products(gram: Array, overlaps: Array) -> Factor:
+def from_products(gram: Array, overlaps: Array) -> Factor:
     """Cholesky's method, as an elimination that also reaches Aᵀb and the identity."""
     size, norms = len(gram), jnp.sqrt(diagonal(gram))
     identity = jnp.eye(size, dtype=gram.dtype)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxdescent.common.factors import from_products
 from jaxdescent.common.vectors import (
     as_matrix,
     combine,
@@ -17,6 +18,7 @@ from jaxdescent.common.vectors import (
     ratio,
     where,
 )
+from jaxdescent.compiler.branches import rarely
 
 Operator = Callable[[Array], Array]
 
@@ -37,22 +39,20 @@ def solve_symmetric(matvec: Operator, b: Array, solver: Any = None) -> Array:
 
 def _by_factoring(matvec: Operator, b: Array) -> Array:
     """Cholesky's method, or the pseudo-inverse where H is not safely positive definite."""
-    from jax.scipy.linalg import cho_solve  # Slow to import.
-
     eps = jnp.finfo(b.dtype).eps
     matrix = as_matrix(matvec, b)
     # A unit diagonal tells a badly scaled H from a singular one.
     weights = ratio(1.0, jnp.sqrt(abs(diagonal(matrix))), 1.0)
     matrix, b = weights[:, None] * matrix * weights[None, :], weights * b
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor = from_products(matrix, -b)
 
     def by_eigenvalues() -> Array:
         values, vectors = jnp.linalg.eigh(matrix)
         kept = where(abs(values) > 4 * eps * largest(values), values, 0)
         return project(vectors, ratio(combine(b, vectors), kept))
 
-    is_definite = jnp.all(diagonal(factor) > eps**0.25)
-    return weights * lax.cond(is_definite, lambda: cho_solve((factor, True), b), by_eigenvalues)
+    is_definite = jnp.all(diagonal(factor.upper) > eps**0.25)
+    return weights * rarely(~is_definite, by_eigenvalues, factor.solution())
 
 
 class _Krylov(NamedTuple):
