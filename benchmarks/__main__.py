@@ -4,8 +4,8 @@ import argparse
 import subprocess
 import sys
 
-PROGRAMS = """sweeps single latency cliffs scaling hypergradient fits laboratory constrained
-landscapes""".split()
+PROGRAMS = """sweeps traced single latency cliffs scaling hypergradient fits laboratory
+constrained landscapes""".split()
 
 
 def main() -> int:

@@ -31,8 +31,8 @@ SWEEPS: dict[str, tuple[Callable[[int], Workload], int]] = {
 """Each sweep's maker and its number of starts."""
 
 ALL_CORES = "`multistart`"
-ONE_CORE = "`multistart`, `workers=1`"
-PLAIN_VMAP = "`vmap(minimize)`"
+DEFAULT_ON_ONE = "`multistart`, `gtol=None`, `workers=1`"
+PLAIN_VMAP = "`jit(vmap(minimize))`, `gtol=None`"
 DEFAULT_TEST = "`multistart`, `gtol=None`"
 
 PEER_MAXITER = 1_000
@@ -46,7 +46,6 @@ class Outcome(NamedTuple):
     is_in_mean: bool
     ours: dict[str, Standing]
     best_peer: Standing | None
-    best_vmap_peer: Standing | None
 
 
 def our_entrants(work: Workload) -> dict[str, Callable[[], jd.Result]]:
@@ -60,10 +59,10 @@ def our_entrants(work: Workload) -> dict[str, Callable[[], jd.Result]]:
             fun, work.x0, work.args, args_axes=args_axes, workers=workers, **options | changes
         ).results
 
-    plain = peers.tuned_jit(jax.vmap(partial(jd.minimize, work.fun, **options)))
+    plain = peers.tuned_jit(jax.vmap(partial(jd.minimize, work.fun, bounds=work.bounds)))
     return {
         ALL_CORES: partial(sweep, None),
-        ONE_CORE: partial(sweep, 1),
+        DEFAULT_ON_ONE: partial(sweep, 1, gtol=None),
         DEFAULT_TEST: partial(sweep, None, gtol=None),
         PLAIN_VMAP: partial(plain, work.x0, work.args),
     }
@@ -115,20 +114,13 @@ def run_sweep(work: Workload, rounds: int) -> Outcome:
         work.bounds is None and not work.is_costly,
         {name: standings[name] for name in ours},
         best_peer,
-        fastest(standings[name] for name in under_vmap),
     )
 
 
 def print_summary(outcomes: list[Outcome]) -> None:
     def ratios(outcome: Outcome) -> list[float | None]:
-        ours = outcome.ours
-        return [
-            *(
-                speedup(ours[name], outcome.best_peer)
-                for name in (DEFAULT_TEST, ALL_CORES, ONE_CORE)
-            ),
-            speedup(ours[PLAIN_VMAP], outcome.best_vmap_peer),
-        ]
+        names = DEFAULT_TEST, PLAIN_VMAP, DEFAULT_ON_ONE, ALL_CORES
+        return [speedup(outcome.ours[name], outcome.best_peer) for name in names]
 
     rows = [
         [o.title, figure(1e3 * o.ours[DEFAULT_TEST].seconds), *map(times, ratios(o))]
@@ -137,8 +129,8 @@ def print_summary(outcomes: list[Outcome]) -> None:
     if counted := [ratios(outcome) for outcome in outcomes if outcome.is_in_mean]:
         means = map(mean_ratio, zip(*counted, strict=True))
         rows.append(["Geometric mean, without bounds or the ODE", "", *map(times, means)])
-    header = ["Sweep", "Time (ms)", "Default options", "`gtol`", "`gtol`, one core", PLAIN_VMAP]
-    print_table(header, rows, "Speed against the best peer, or the best under `vmap`")
+    header = ["Sweep", "Time (ms)", "Eager", "Under `jit`", "Eager, one core", "Eager, `gtol`"]
+    print_table(header, rows, "Speed against the best peer")
 
 
 def main() -> None:

@@ -82,7 +82,7 @@ def minimize(
             returning True.
         linear_solver: `solver(matvec, b)`, to replace the solve in derivatives.
         max_bytes: The most memory for a dense matrix or a history.
-        compiler: "native" or "xla". None takes the first for an eager call on a small problem.
+        compiler: "native" or "xla". None takes the first wherever it can and is quicker.
         tol: As in SciPy: `gtol`, or for Newton-CG `xatol`.
         options: SciPy's dictionary, such as `{"maxiter": 99, "ftol": 1e-9}`.
         **others: Any other keyword raises an error that says what to write instead.

@@ -22,17 +22,20 @@ from jaxdescent.machine.state import IN_REVIEW, NO_LINE, SolverState, State
 from jaxdescent.methods.choice import default_method
 from jaxdescent.options.limits import Limits
 from jaxdescent.options.options import Options
+from jaxdescent.outer.constrained_walk import loop_for
 from jaxdescent.problem.bounds import reduced_gradient
 from jaxdescent.problem.layout import Layout, prepare_start
 from jaxdescent.problem.starts import warn_of_integers
 from jaxdescent.result import Result
 from jaxdescent.run.capacity import check_capacity
-from jaxdescent.run.choice import refusal
-from jaxdescent.run.driver import run
-from jaxdescent.run.sequence import Staged, reopened
+from jaxdescent.run.job import Job
+from jaxdescent.run.primitive import solve_alone
+from jaxdescent.run.task import Resume, Resumption, Task
 from jaxdescent.status import Status
 from jaxdescent.storage.archive import FilePath
 from jaxdescent.storage.states import load_state, save_state
+
+_NO_LIMIT = np.int32(2**30)
 
 
 class Solver:
@@ -42,10 +45,7 @@ class Solver:
     """
 
     def __init__(self, fun: Callable[..., Any], **options: Any) -> None:
-        self._options = Options.read(fun, **options)
-        if self._options.compiler == "native":
-            raise refusal("a Solver, whose steps JAX must be able to transform")
-        self._options, self._fun = self._options._replace(compiler=None), fun
+        self._options, self._fun = Options.read(fun, **options), fun
 
     def init(self, x0: Any, args: Any = ()) -> SolverState:
         """Evaluate the objective at `x0`."""
@@ -66,7 +66,7 @@ class Solver:
         """Go on until the run ends, or for at most `steps` accepted steps."""
         if steps is not None:
             check_count("steps", steps, least=0)
-        steps = np.int32(2**30) if steps is None else jnp.asarray(steps, "int32")
+        steps = _NO_LIMIT if steps is None else jnp.asarray(steps, "int32")
         return self._call(_run, args, state, steps)
 
     def result(self, state: SolverState) -> Result:
@@ -118,14 +118,19 @@ def _point(layout: Layout, x: Array) -> Any:
 
 
 def _init(settings: tuple[Options, Any], args: tuple[Any, ...]) -> SolverState:
-    machine, x = Machine.for_start(*settings, args)
-    check_capacity(machine)
-    rest = machine.layout, machine.box, machine.limits.tolerances(x)
-    if machine.options.is_constrained:
-        staged = Staged.begin(machine, x)
-        staged = staged.go_on(machine, lambda _, nfev: nfev <= staged.counts[1])
-        return SolverState(staged.run, *rest, staged.stage, staged.outcome(machine))
-    return SolverState(_advance_if(machine, True, machine.init(x)), *rest)
+    task = Task(*settings, loop_for(settings[0]), args, None)
+    check_capacity(machine := task.machine)
+    run, tolerances = task.begin(), machine.limits.tolerances(task.x)
+    state = SolverState(run.state, machine.layout, machine.box, tolerances, run.carry)
+    if not _needs_loop(machine):
+        return state._replace(run=_advance_if(machine, True, run.state))
+    # The state carries the bounds.
+    return _resume(machine.options._replace(bounds=None), args, state, _NO_LIMIT, np.int32(1))
+
+
+def _needs_loop(machine: Machine) -> bool:
+    """Say whether a step may take any number of passes."""
+    return machine.search.monotone or machine.options.is_constrained
 
 
 def _reopen(limits: Limits, args: tuple[Any, ...], state: SolverState) -> SolverState:
@@ -133,7 +138,9 @@ def _reopen(limits: Limits, args: tuple[Any, ...], state: SolverState) -> Solver
     if state.run.status.ndim:
         return jax.vmap(partial(_reopen, limits, args))(state)
     if state.stage is not None:
-        stage, so_far = (reopened(limits, each) for each in (state.stage.so_far, state.so_far))
+        stage, so_far = (
+            _with_new_budget(limits, each) for each in (state.stage.so_far, state.so_far)
+        )
         return state._replace(stage=state.stage._replace(so_far=stage), so_far=so_far)
     run, tolerances = state.run, limits.tolerances(state.tolerances)
     grad = reduced_gradient(state.box, run.point.x, run.point.grad)[0]
@@ -157,10 +164,17 @@ def _reopen(limits: Limits, args: tuple[Any, ...], state: SolverState) -> Solver
     return state._replace(run=run, tolerances=where(run.is_running, tolerances, state.tolerances))
 
 
+def _with_new_budget(limits: Limits, so_far: Outcome) -> Outcome:
+    """A run that has used up a budget goes on, if these `limits` allow more."""
+    is_spent = (so_far.status == int(Status.MAXITER)) | (so_far.status == int(Status.MAXFEV))
+    has_more = (so_far.nit < limits.most_steps) & (so_far.nfev < limits.most_evaluations)
+    return so_far._replace(status=where(is_spent & has_more, int(Status.RUNNING), so_far.status))
+
+
 def _step(options: Options, args: tuple[Any, ...], state: SolverState) -> SolverState:
     machine = Machine(options, state.layout, state.box, args)
-    if machine.search.monotone or options.is_constrained:
-        return _run(options, args, state, 1)
+    if _needs_loop(machine):
+        return _run(options, args, state, np.int32(1))
     # The first trial ends the line, so no loop stands in the way of reverse mode.
     state = _reopen(options.limits, args, state)
     now = state.run
@@ -181,13 +195,15 @@ def _advance_if(machine: Machine, is_due: Any, run: State) -> State:
 
 
 def _run(options: Options, args: tuple[Any, ...], state: SolverState, steps: Any) -> SolverState:
-    machine = Machine(options, state.layout, state.box, args)
-    first = _reopen(options.limits, args, state)
-    if options.is_constrained:
-        now = Staged(first.stage, first.run)
-        now = now.go_on(machine, lambda nit, _: nit - first.so_far.nit < steps)
-        return first._replace(run=now.run, stage=now.stage, so_far=now.outcome(machine))
-    return first._replace(run=run(machine, first.run, lambda now: now.nit - state.run.nit < steps))
+    return _resume(options, args, _reopen(options.limits, args, state), steps, _NO_LIMIT)
+
+
+def _resume(options: Options, args: Any, state: SolverState, *budgets: Any) -> SolverState:
+    """Go on for at most so many steps and evaluations."""
+    start = Resume(state._replace(so_far=None), *map(jnp.asarray, budgets))
+    job = Job(options._replace(compiler=None), start, None, loop_for(options), kind=Resumption)
+    run, so_far = solve_alone(job, args, options.compiler)
+    return state._replace(run=run.state, stage=run.carry, so_far=so_far)
 
 
 def _result(_: Any, args: tuple[Any, ...], state: SolverState) -> Result:

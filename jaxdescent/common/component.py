@@ -14,6 +14,14 @@ class Component:
     values do not recompile. Any other field is part of the compiled program.
     """
 
+    @property
+    def has_users_code(self) -> bool:
+        """Whether it, or a part of it, is a class or a function from outside this package."""
+        parts = jax.tree.leaves(list(vars(self).values()), is_leaf=_is_code)
+        return not type(self).__module__.startswith("jaxdescent.") or any(
+            getattr(part, "has_users_code", callable(part)) for part in parts
+        )
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         dataclasses.dataclass(unsafe_hash=True)(cls)
@@ -27,3 +35,7 @@ class Component:
         jax.tree_util.register_pytree_node(
             cls, lambda component: (vars(component).values(), tuple(vars(component))), rebuild
         )
+
+
+def _is_code(part: Any) -> bool:
+    return callable(part) or isinstance(part, Component)

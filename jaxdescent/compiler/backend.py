@@ -84,12 +84,3 @@ def _is_mostly_narrow(jaxpr: Any, variables: int) -> bool:
         is_narrow = row < 8 or eqn.primitive.name.startswith(("gather", "scatter"))
         balance += math.prod(shape) * (4 if is_narrow else -1)
     return balance > 0
-
-
-def tile_width(jaxpr: Any, variables: int, count: Any) -> int:
-    """How many of a batch of `count` the CPU should take at a time, or 1 if lanes do not suit."""
-    if not isinstance(count, int):
-        return 1
-    # With no refills, wider tiles lose little. In a caller's program they also vectorise better.
-    lanes = best_lanes("cpu", jaxpr, variables, 15 * largest_temporary(jaxpr), count)
-    return min(2 * lanes, count) if lanes > 1 else 1

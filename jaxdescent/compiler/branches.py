@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxdescent.compiler.sharding import vary, varying_axes
+
 Tree = TypeVar("Tree")
 
 
@@ -42,7 +44,8 @@ def if_needed(is_needed: Array, compute: Callable[[], Tree], stand_in: Callable[
     """`compute()`. Unless it `is_needed`, `stand_in()` would do as well, and may be given."""
     if _style.get() is not Style.BRANCHING:
         return compute()
-    return lax.cond(is_needed, compute, stand_in)
+    axes = varying_axes(is_needed)
+    return lax.cond(is_needed, lambda: vary(compute(), axes), lambda: vary(stand_in(), axes))
 
 
 def rarely(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:

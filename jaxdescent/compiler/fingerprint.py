@@ -1,5 +1,6 @@
 """What a jaxpr computes, as a key that is equal for equal computations and keeps nothing alive."""
 
+import abc
 import hashlib
 import re
 import weakref
@@ -23,6 +24,14 @@ _known: weakref.WeakKeyDictionary[Any, "Fingerprint"] = weakref.WeakKeyDictionar
 
 class _Opaque(Exception):
     """A parameter whose meaning only its own primitive knows."""
+
+
+class Keyed(abc.ABC):
+    """A parameter of this library's own primitive, which can say what it computes."""
+
+    @property
+    @abc.abstractmethod
+    def key(self) -> Any: ...
 
 
 class Fingerprint:
@@ -77,6 +86,8 @@ class Fingerprint:
             return value
         if isinstance(value, tuple | list):
             return tuple(map(self._value, value))
+        if isinstance(value, Keyed):
+            return value.key
         if is_jaxpr(value):
             return self._inner(value)
         if isinstance(value, float | complex) or is_array(value):

@@ -243,6 +243,13 @@ class _Identity:
         return self._get() is not None and other._get() is not None  # Dead ids are reused.
 
 
+def key_of(skeleton: Skeleton) -> Any:
+    """Give a key for what a pytree computes. If it calls back, that equals no other."""
+    if any(map(_callbacks_of, skeleton.leaves)):
+        return object()
+    return skeleton.structure, *map(_mark, skeleton.leaves)
+
+
 def _mark(leaf: Any) -> Any:
     """What stands for `leaf` in a key."""
     kind = type(leaf)

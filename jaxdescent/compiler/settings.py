@@ -28,17 +28,17 @@ def current_settings() -> tuple[Any, ...]:
     return jax.sharding.get_abstract_mesh(), *(setting.value for setting in _SETTINGS)
 
 
-def with_callers_settings(function: Callable[..., None]) -> Callable[..., None]:
-    """`function`, to be run by another thread as it would be by this one."""
+def with_callers_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap `function` to run later, or on another thread, as it would here and now."""
     values, disables_jit = [setting.value for setting in _SETTINGS], is_jit_disabled()
 
     @functools.wraps(function)
-    def wrapped(*args: Any) -> None:
+    def wrapped(*args: Any) -> Any:
         with contextlib.ExitStack() as stack:
             stack.enter_context(jax.disable_jit(disables_jit))
             for setting, value in zip(_SETTINGS, values, strict=True):
                 if setting.value != value:
                     stack.enter_context(setting(value))
-            function(*args)
+            return function(*args)
 
     return wrapped

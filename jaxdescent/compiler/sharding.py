@@ -33,14 +33,30 @@ def strong(leaf: Any) -> Any:
     return lax.convert_element_type(leaf, leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
 
 
+def may_be_spread(array: Any) -> bool:
+    """Whether it belongs to a mesh over which XLA, and not a `shard_map`, shares out the work."""
+    mesh = jax.typeof(array).sharding.mesh
+    return any(size > 1 for name, size in mesh.shape.items() if name not in mesh.manual_axes)
+
+
+def type_of(kind: Any) -> jax.ShapeDtypeStruct:
+    """Give an abstract value in the form that can stand for an array."""
+    sharding = None if kind.sharding.mesh.empty else kind.sharding
+    details = {"weak_type": kind.weak_type, "manual_axis_type": kind.manual_axis_type}
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding, **details)
+
+
 def row_type(array: Any) -> Any:
     """The type of one row, as `vmap` would show it."""
     kind = jax.typeof(array)
-    spec = PartitionSpec(*kind.sharding.spec[1:])
-    sharding = None if kind.sharding.mesh.empty else kind.sharding.update(spec=spec)
-    return jax.ShapeDtypeStruct(
-        kind.shape[1:], kind.dtype, sharding=sharding, manual_axis_type=kind.manual_axis_type
-    )
+    sharding = kind.sharding.update(spec=PartitionSpec(*kind.sharding.spec[1:]))
+    return type_of(kind.update(shape=kind.shape[1:], sharding=sharding, weak_type=False))
+
+
+def stack_type(kind: Any, count: Any) -> Any:
+    """Give the abstract value of `count` rows of this `kind`."""
+    sharding = kind.sharding.update(spec=PartitionSpec(None, *kind.sharding.spec))
+    return kind.update(shape=(count, *kind.shape), sharding=sharding)
 
 
 def mesh_of(arrays: list[Array]) -> contextlib.AbstractContextManager[Any]:

@@ -115,6 +115,7 @@ class Kernel:
         self.reads = {port for port, v in zip(inputs, block.inputs, strict=True) if v in block.used}
         module = function.code.module
         self._library = Library(module.text, module.symbols, ("kernel",))
+        self.digest = self._library.digest
 
     @functools.cached_property
     def address(self) -> int:

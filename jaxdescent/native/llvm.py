@@ -64,6 +64,7 @@ class Library:
     def __init__(self, text: str, symbols: dict[str, int], functions: tuple[str, ...]) -> None:
         processor()
         jax.monitoring.record_event(EVENT)
+        self.digest = _digest(text.encode()).hex()
         thread = ThreadPoolExecutor(1, "jaxdescent-llvm")
         self._loaded: Future[Any] = thread.submit(_load, text, symbols, functions, _cache_folder())
         thread.shutdown(wait=False)

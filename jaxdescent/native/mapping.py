@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxdescent.native.image import Image
 from jaxdescent.native.kernel import Kernel, Port
-from jaxdescent.native.pipeline import STAGING, Record, Stream, Worker, lay_out, ports_of
 from jaxdescent.native.reading import read, stored_array, stored_dtype
+from jaxdescent.native.records import STAGING, Record, lay_out, ports_of
 from jaxdescent.native.scheduler import LEAVE
+from jaxdescent.native.team import Team
 
 
 class SharedInputs:
@@ -28,24 +30,19 @@ class Map:
 
     def __init__(self, jaxpr: Any, shared: int, width: int) -> None:
         block, self._types = read(jaxpr), [var.aval for var in jaxpr.invars]
-        self._shared, self._record = (
-            SharedInputs("map", shared),
-            Record(width, block.inputs[shared:]),
-        )
+        self._shared, record = SharedInputs("map", shared), Record(width, block.inputs[shared:])
         self._outputs = [var.aval for var in jaxpr.outvars]
-        self._fields = lay_out(block.outputs, width)[0]
-        inputs = [*self._shared.ports, *ports_of(self._record.rows)]
-        self._kernel = Kernel(block, inputs, ports_of(self._fields, STAGING), width)
-        self._moved = self._record.moved(range(len(self._record.rows)))
+        fields = lay_out(block.outputs, width)[0]
+        inputs = [*self._shared.ports, *ports_of(record.rows)]
+        kernel = Kernel(block, inputs, ports_of(fields, STAGING), width)
+        moved = record.moved(range(len(record.rows)))
+        self._image = Image(record, moved, fields, [*[None] * LEAVE, kernel], {})
 
     def __call__(self, shared: Sequence[Any], rows: Sequence[Any]) -> list[np.ndarray]:
         pairs = zip(rows, self._types[len(shared) :], strict=True)
         sources = [stored_array(table, kind.dtype) for table, kind in pairs]
         tables = [np.empty((len(rows[0]), *v.shape), stored_dtype(v.dtype)) for v in self._outputs]
-        stream = Stream(self._record, self._moved, sources, self._fields, tables)
-        worker = Worker(stream, self._record.width)
-        worker.connect(
-            [*[None] * LEAVE, self._kernel], self._shared.slots(shared, self._types[: len(shared)])
-        )
-        worker.run()
+        team = Team(sources, tables)
+        team.connect(self._image, self._shared.slots(shared, self._types[: len(shared)]))
+        team.workers[0].run()
         return tables

@@ -24,7 +24,9 @@ from jaxdescent.native.program import (
 _CALLS = frozenset(
     "closed_call custom_jvp_call custom_vjp_call custom_vmap_call eval_jaxpr jit remat2".split()
 )
-_IDENTITIES = frozenset("copy device_put name optimization_barrier stop_gradient".split())
+_IDENTITIES = frozenset(
+    "copy device_put name optimization_barrier pvary reshard stop_gradient".split()
+)
 _INDEX, _BOOL = np.dtype("int32"), np.dtype(bool)
 _BASES = range(2, 17)
 """Those that numbers are written in, where a logarithm's whole part counts the digits."""

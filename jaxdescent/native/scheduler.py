@@ -28,6 +28,8 @@ STAGES = 5
 ENTER, LEAVE = 0, STAGES - 1
 """A lane that wants to ENTER is empty. A record begins with that wish and its item's number."""
 FINISHED, PAUSED = -1, -2
+ENDLESS = 2**62
+"""A budget that is never used up."""
 HEADER = np.dtype("int32")
 SHARED_STRIDE = 16
 """The two shared numbers lie in different cache lines, since one is read far more than written."""
@@ -60,6 +62,11 @@ class Plan(enum.IntEnum):
     SIZE = SERVED + STAGES
 
 
+def count_banks(width: int) -> int:
+    """A lone lane is always full, so its item never has to wait for others."""
+    return STAGES if width > 1 else 1
+
+
 @functools.cache
 def scheduler(width: int) -> Library:
     """`i64 run(plan)` gives FINISHED, PAUSED or a stage that has no kernel.
@@ -77,7 +84,7 @@ def scheduler(width: int) -> Library:
 
 class _Writer:
     def __init__(self, code: Code) -> None:
-        self.code, self._width = code, code.width
+        self.code, self._width, self._banks = code, code.width, count_banks(code.width)
         self._plan = Buffer(
             code, Plan.SIZE, INDEX, False, Register(code, "%plan", POINTER, False, 0)
         )
@@ -86,7 +93,7 @@ class _Writer:
         code, result = self.code, Cell(self._number(PAUSED))
         with code.repeated() as only_while:
             only_while(self._may_go_on())
-            wishes = [self._wishes(self._bank(number)) for number in range(STAGES)]
+            wishes = [self._wishes(self._bank(number)) for number in range(self._banks)]
             stage, room = self._choose(wishes)
             result.set(select(stage < 0, FINISHED, stage))
             only_while(stage >= 0)
@@ -106,7 +113,7 @@ class _Writer:
         return result.get()
 
     def report(self) -> Register:
-        with self._counting(self._number(STAGES)) as number:
+        with self._counting(self._number(self._banks)) as number:
             bank = self._bank(number)
             lanes = ~self._wanting(self._wishes(bank), ENTER) & (2**self._width - 1)
             with self.code.when(lanes.differs(0) & self._get(Plan.TRIPPED).equals(0)):
@@ -127,8 +134,10 @@ class _Writer:
 
     def _fill(self, home: Register, stage: Register, holes: Register) -> None:
         """Swap items that want `stage` from other banks into the `holes` of the bank `home`."""
+        if self._banks == 1:
+            return
         code, left = self.code, Cell(holes & (2**self._width - 1))
-        with code.when(left.get().differs(0)), self._counting(self._number(STAGES)) as number:
+        with code.when(left.get().differs(0)), self._counting(self._number(self._banks)) as number:
             other = self._bank(number)
             donors = Cell(select(number.equals(home), 0, self._wanting(self._wishes(other), stage)))
             with code.repeated() as only_while:

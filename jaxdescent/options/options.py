@@ -62,14 +62,18 @@ class Options(NamedTuple):
         return self.constraints is not None or self.l1 is not None
 
     @property
+    def has_effects(self) -> bool:
+        """Whether a pass does more than compute, or may, since its function was not traced."""
+        traces = self.function.outputs, *([self.constraints.values] if self.constraints else ())
+        computations = (getattr(traced, "computation", None) for traced in traces)
+        is_watched = self.callback is not None or self.progress
+        return is_watched or any(each is None or each.jaxpr.effects for each in computations)
+
+    @property
     def calls_back(self) -> bool:
         """Whether a pass reaches Python, or has another effect."""
-        computation = getattr(self.function.outputs, "computation", None)
-        return (
-            self.callback is not None
-            or computation is None
-            or bool(computation.jaxpr.effects or computation.fingerprint.callbacks)
-        )
+        has_effects = self._replace(progress=False).has_effects
+        return has_effects or bool(self.function.outputs.computation.fingerprint.callbacks)
 
     @classmethod
     def read(cls, fun: Any, **options: Any) -> "Options":

@@ -1,4 +1,4 @@
-"""The protocol between the code that runs a sweep and what happens when a solve ends.
+"""The protocol between the code that runs a start and what happens when a solve ends.
 
 Each start has a carry: a pytree of arrays that holds all it needs between two solves.
 
@@ -7,18 +7,16 @@ Each start has a carry: a pytree of arrays that holds all it needs between two s
         carry = after(machine, carry, the end of next_solve(machine, x, carry))
     return outcome(carry)
 
-A new outer loop writes those five methods. The others run that loop in each of the ways that
-a sweep is run, and have defaults.
+A new outer loop writes those five methods. The others have defaults.
 """
 
 import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-from jax import Array, lax
+from jax import Array
 
 from jaxdescent.common.component import Component
-from jaxdescent.common.vectors import select
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.state import State
@@ -28,8 +26,9 @@ from jaxdescent.options.options import Options
 class OuterLoop(Component, abc.ABC):
     """Subclasses are dataclasses, whose fields are the loop's options."""
 
-    saves_unfinished: ClassVar[bool] = True
-    """Whether a start can go on from the record that it has in the middle of a solve."""
+    has_carry: ClassVar[bool] = True
+    """With one, a checkpoint keeps carries, and a start can go on from its own. Without, there
+    is a single solve, and a checkpoint keeps the results of those that have ended."""
 
     @abc.abstractmethod
     def first(self, machine: Machine, x: Array, number: Array) -> Any:
@@ -53,36 +52,29 @@ class OuterLoop(Component, abc.ABC):
 
     # One start.
 
+    def begin(self, machine: Machine, x: Array, carry: Any) -> State:
+        """The first state of the next solve."""
+        inner, start = self.next_solve(machine, x, carry)
+        return inner.init(start)
+
     def record(self, carry: Any, state: State) -> Any:
         """What the start has come to."""
         return carry
 
-    def run_alone(self, machine: Machine, x: Array, carry: Any, run: Callable[..., State]) -> Any:
-        """The loop as written above. It gives the record."""
+    def midway(self, machine: Machine, carry: Any, state: State) -> Outcome:
+        """The answer so far, with the solve that is under way."""
+        return self.outcome(self.record(carry, state))
 
-        def solve(carry: Any) -> Any:
-            inner, start = self.next_solve(machine, x, carry)
-            return self.after(machine, carry, run(inner, inner.init(start)))
-
-        return lax.while_loop(self.goes_on, solve, carry)
-
-    def restart(
-        self, machine: Machine, x: Array, carry: Any, state: State, has_ended: Array
-    ) -> tuple[Any, State]:
-        """The loop in a lane, which begins the next solve if its last `has_ended`."""
-        carry = select(has_ended, self.after(machine, carry, state), carry)
-        inner, start = self.next_solve(machine, x, carry)
-        return carry, select(has_ended & self.goes_on(carry), inner.init(start), state)
+    def counts(self, carry: Any, state: State) -> tuple[Array, Array]:
+        """The `nit` and `nfev` of that answer."""
+        outcome = self.outcome(self.record(carry, state))
+        return outcome.nit, outcome.nfev
 
     # All the starts.
 
-    def carries(self, map_first: Callable[[], Any]) -> Any:
-        """The first carry of each."""
-        return map_first()
-
-    def run_compiled(self, carries: Any, solve: Callable[[Any], Any]) -> Any:
-        """The last records. `solve` runs each start for as long as it `goes_on`."""
-        return solve(carries)
+    def run_compiled(self, first_carries: Callable[[], Any], solve: Callable[[Any], Any]) -> Any:
+        """The last records. `solve` runs each start from its carry, for as long as it `goes_on`."""
+        return solve(first_carries())
 
     def run_eagerly(self, carries: Any, is_saved: Any, solve: Callable, show: Callable) -> None:
         """The same on the host, where `solve` takes a mask of starts and writes into `carries`.
@@ -94,16 +86,6 @@ class OuterLoop(Component, abc.ABC):
     def interrupt(self, carries: Any) -> None:
         """Write into `carries` that the starts with work left have not ended."""
         return None
-
-    def to_table(self, records: Any, as_results: Callable[[], Any]) -> Any:
-        """What the host and a checkpoint keep: the `records`, or results made from them."""
-        return records
-
-    def from_table(
-        self, read_results: Callable[[], Any], convert_records: Callable[[], Any]
-    ) -> Any:
-        """The results, by whichever way suits what `to_table` kept."""
-        return convert_records()
 
     def wave(self, lanes: int) -> int:
         """How many starts enter the lanes together: 1, or all of `lanes`."""

@@ -39,8 +39,8 @@ class ConstrainedWalk(Walk):
         return _LOCAL.progress_scale(starts)
 
 
-def loop_for(options: Options, walk: Any = None) -> OuterLoop:
+def loop_for(options: Options, walk: Any = None, has_blur: bool = True) -> OuterLoop:
     """The outer loop of a sweep with these options, which may be a `walk`."""
     if not options.is_constrained:
-        return walk or OneSolve()
+        return walk or OneSolve(has_blur)
     return _LOCAL if walk is None else ConstrainedWalk(**vars(walk))

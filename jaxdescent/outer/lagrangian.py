@@ -1,5 +1,6 @@
 """General constraints and ℓ₁ terms: one smooth solve after another, until none is needed."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -116,12 +117,18 @@ class Lagrangian(OuterLoop):
         return stage.so_far
 
     def midway(self, machine: Machine, stage: Stage, state: State) -> Outcome:
-        """The answer so far, with the solve that is under way."""
         inner, ended = self.next_solve(machine, stage.start, stage)[0], Outcome.of(state)
         shown = inner.shown(ended)._replace(status=stage.so_far.status)
         history = ended.history and _joined(stage.so_far, ended, shown.point)
         shown = typed_like(shown._replace(history=history), stage.so_far)
         return select(self.goes_on(stage) & (state.nfev > 0), shown, stage.so_far)
+
+    def counts(self, stage: Stage, state: State) -> tuple[Array, Array]:
+        nit, nfev = (where(self.goes_on(stage), count, 0) for count in (state.nit, state.nfev))
+        return stage.so_far.nit + nit, stage.so_far.nfev + nfev
+
+    def run_compiled(self, first_carries: Callable[[], Any], solve: Callable[[Any], Any]) -> Any:
+        return solve(None)  # No first carry depends on its number, so each start makes its own.
 
     def settings(self) -> dict[str, Any]:
         return {}

@@ -1,7 +1,7 @@
 """The plain outer loop: when its solve ends, a start is finished."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -14,13 +14,15 @@ from jaxdescent.outer.base import OuterLoop
 class OneSolve(OuterLoop):
     """It cuts the loop short, so as to add nothing to a program. For a new loop, copy `Walk`."""
 
-    saves_unfinished = False
+    has_carry: ClassVar[bool] = False
+    has_blur: bool = True
+    """Whether the outcome says how sharply the minimum is known, by which a sweep groups them."""
 
     def first(self, machine: Machine, x: Array, number: Array) -> None:
         return None
 
     def goes_on(self, carry: None) -> bool:
-        return True  # Its one solve is due, and `restart` begins no other.
+        return True  # Its one solve is due.
 
     def next_solve(self, machine: Machine, x: Array, carry: None) -> tuple[Machine, Array]:
         return machine, x
@@ -34,28 +36,21 @@ class OneSolve(OuterLoop):
     def record(self, carry: None, state: State) -> Outcome:
         return Outcome.of(state)
 
-    def run_alone(self, machine: Machine, x: Array, carry: None, run: Callable[..., State]) -> Any:
-        return Outcome.of(run(machine, machine.init(x)))
+    def begin(self, machine: Machine, x: Array, carry: None) -> State:
+        return machine.init(x, self.has_blur)
 
-    def restart(
-        self, machine: Machine, x: Array, carry: None, state: State, has_ended: Array
-    ) -> tuple[None, State]:
-        return carry, state
+    def counts(self, carry: None, state: State) -> tuple[Array, Array]:
+        return state.nit, state.nfev
 
-    def carries(self, map_first: Callable[[], Any]) -> None:
-        return None
+    def run_compiled(self, first_carries: Callable[[], Any], solve: Callable[[Any], Any]) -> Any:
+        return solve(None)
 
     def run_eagerly(self, carries: None, is_saved: Any, solve: Callable, show: Callable) -> None:
         show(is_saved.sum())
         solve(~is_saved)
 
-    def to_table(self, records: Outcome, as_results: Callable[[], Any]) -> Any:
-        return as_results()
-
-    def from_table(
-        self, read_results: Callable[[], Any], convert_records: Callable[[], Any]
-    ) -> Any:
-        return read_results()
+    def settings(self) -> dict[str, Any]:
+        return {}
 
     def progress_scale(self, starts: int) -> tuple[str, int]:
         return "start", starts

@@ -120,12 +120,12 @@ class Walk(OuterLoop):
         hops = jnp.maximum(walker.solves - 1, 0)
         return walker.best._replace(nit=hops, nfev=walker.nfev, history=walker.history)
 
-    def run_compiled(self, walkers: Walker, solve: Callable[[Walker], Walker]) -> Walker:
+    def run_compiled(self, first_carries: Callable[[], Any], solve: Callable[[Any], Any]) -> Any:
         def leg(walkers: Walker) -> Walker:
             after = typed_like(solve(walkers), walkers)
             return after._replace(until=self._next_pause(after.until) + 0 * after.until)
 
-        return lax.while_loop(lambda walkers: jnp.all(self.goes_on(walkers)), leg, walkers)
+        return lax.while_loop(lambda walkers: jnp.all(self.goes_on(walkers)), leg, first_carries())
 
     def run_eagerly(self, walkers: Any, is_saved: Any, solve: Callable, show: Callable) -> None:
         show(walkers.solves.sum())

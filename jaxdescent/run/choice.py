@@ -10,15 +10,14 @@ from jax.sharding import Mesh, get_abstract_mesh
 
 from jaxdescent.compiler.backend import platform
 from jaxdescent.compiler.jaxprs import size_in_bytes
-from jaxdescent.compiler.settings import is_eager, is_jit_disabled
+from jaxdescent.compiler.settings import is_jit_disabled
 from jaxdescent.compiler.sharding import device_of
 from jaxdescent.native.kernel import Kernel
 from jaxdescent.native.llvm import register_bytes
-from jaxdescent.native.pipeline import Record
 from jaxdescent.native.program import Block, Unsupported
-from jaxdescent.native.scheduler import STAGES
-from jaxdescent.options.options import Options
+from jaxdescent.native.records import Record
 from jaxdescent.problem.layout import is_inexact, working_dtype
+from jaxdescent.run.job import Job
 
 _MOST_VARIABLES = 2**22
 """With more, the wait for XLA is little beside the solve, and XLA can give that several cores."""
@@ -39,30 +38,28 @@ _FEWEST_STARTS = 3
 """With fewer, scalar code is as fast as lanes that are mostly empty."""
 
 
-def refusal(subject: Any) -> ValueError:
-    return ValueError(
-        f'compiler="native" cannot compile {subject}. Leave compiler out, and XLA takes the call.'
-    )
+def refuse_if_forced(compiler: str | None, subject: Any) -> None:
+    if compiler == "native":
+        advice = "Leave compiler out, and XLA takes the call."
+        raise ValueError(f'compiler="native" cannot compile {subject}. {advice}') from None
 
 
-def try_natively(
-    run: Callable[[bool, Any], Any], compiler: str | None, options: Options, start: Any, data: Any
-) -> Any:
-    """`run(is_forced, device)`, or None if XLA is to take the call. `data` includes any mesh."""
-    if compiler == "xla" or (compiler is None and _count_variables(start) > _MOST_VARIABLES):
+def try_natively(run: Callable[[bool], Any], compiler: str | None, job: Job) -> Any:
+    """Give `run(is_forced)`, or None if XLA is to take the call."""
+    if compiler == "xla" or (compiler is None and _count_variables(job.point) > _MOST_VARIABLES):
         return None
     try:
-        return run(compiler == "native", _device_of_call(jax.tree.leaves((options, start, data))))
+        return run(compiler == "native")
     except Unsupported as reason:
-        if compiler == "native":
-            raise refusal(reason) from None
+        refuse_if_forced(compiler, reason)
         return None
 
 
-def _device_of_call(leaves: list[Any]) -> Any:
-    """Where its results belong, or None. It must be an eager call on one CPU."""
-    if not is_eager() or is_jit_disabled():
-        raise Unsupported("a call under jit, vmap, grad or disable_jit")
+def device_of_call(inputs: Any) -> Any:
+    """Give where an eager call's results belong, or None. Its `inputs` must be on one CPU."""
+    if is_jit_disabled():
+        raise Unsupported("a call under disable_jit")
+    leaves = jax.tree.leaves(inputs)
     arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
     has_mesh = any(isinstance(leaf, Mesh) for leaf in leaves) or not get_abstract_mesh().empty
     if has_mesh or any(len(array.devices()) > 1 for array in arrays):
@@ -94,15 +91,15 @@ def check_state(types: Sequence[Any], width: int) -> None:
 
 def check_memory(record: Record, kernels: Iterable[Kernel]) -> None:
     scratch = sum(sum(kernel.scratch.values()) for kernel in kernels)
-    if record.width > 1 and STAGES * (record.end - record.first) + scratch > _MOST_BYTES:
+    if record.width > 1 and record.bank_bytes + scratch > _MOST_BYTES:
         raise Unsupported
 
 
-def choose_width(start: Any, starts: int, lanes: int | None) -> int:
-    if lanes is not None:
+def choose_width(job: Job, starts: int) -> int:
+    if (lanes := job.lanes) is not None:
         if lanes > _MOST_LANES or lanes.bit_count() > 1:
             raise Unsupported(f"lanes={lanes}, but only a power of two up to {_MOST_LANES}")
         return lanes
-    if starts < _FEWEST_STARTS or _count_variables(start) > _MOST_VARIABLES_IN_LANES:
+    if starts < _FEWEST_STARTS or _count_variables(job.point) > _MOST_VARIABLES_IN_LANES:
         return 1
-    return register_bytes() // np.dtype(working_dtype(_types(start))).itemsize
+    return register_bytes() // np.dtype(working_dtype(_types(job.point))).itemsize

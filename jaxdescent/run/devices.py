@@ -1,6 +1,7 @@
 """A sweep as one compiled program, on one device or across a mesh."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,69 +10,53 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxdescent.compiler.sharding import is_split, spread_over, varying_axes
+from jaxdescent.compiler.cores import usable_cores
+from jaxdescent.compiler.sharding import spread_over
 from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.derivatives.optimality import attach_derivatives
-from jaxdescent.run.driver import run_to_the_end
 from jaxdescent.run.job import Job
-from jaxdescent.run.lanes import Lanes
-from jaxdescent.run.progress import Bar, progress_bar
+from jaxdescent.run.primitive import solve_batch
+from jaxdescent.run.progress import progress_bar
 from jaxdescent.run.results import check_results_fit, to_sweep
 from jaxdescent.run.sizing import choose_lanes, rough_size
 from jaxdescent.sweep.sweep import Sweep
 
 
-def sweep_compiled(settings: tuple[Job, Mesh | None], args: Any, rows: list[Array]) -> Sweep:
+def sweep_compiled(
+    settings: tuple[Job, Mesh | None],
+    args: Any,
+    rows: list[Array],
+    compiler: str | None,
+    workers: int | None,
+) -> Sweep:
     (job, mesh), size = settings, len(rows[0])
     check_results_fit(job, args, rows, size)
     bar = progress_bar(job, size)
+    report = None if bar is None else partial(jax.debug.callback, bar.add)
     if mesh is not None:
         rows = _place(rows, mesh, stays_spread(size, mesh))
 
     def solve(carries: Any) -> Any:
-        carrying = job._replace(carry=jax.tree.structure(carries))
-        inputs = job.with_carry(rows, carries)
-        if mesh is not None:
-            return _across_mesh(carrying, args, inputs, bar, mesh)
-        if varying_axes(inputs) or any(map(is_split, inputs)):
-            return _in_place(carrying, args, inputs)
-        lanes = _count_lanes(carrying, args, inputs, size)
-        return _on_one_device(Lanes(carrying, args, lanes), inputs, bar, size)
+        carrying, inputs = job.carrying(rows, carries)
+        batch = partial(solve_batch, carrying, args, compiler=compiler, report=report)
+        if mesh is None:
+            return batch(inputs, workers=workers)
+        share = carrying.outer.sized_for(math.ceil(size / mesh.size), rough_size(size))
+        lanes = choose_lanes(carrying, args, inputs, share)
+        # The devices of a CPU share its cores.
+        on_device = partial(batch, lanes=lanes, workers=max(1, usable_cores() // mesh.size))
+        return _across_mesh(on_device, inputs, job.outer.wave(lanes), mesh)
 
-    def records() -> Any:
-        carries = job.outer.carries(partial(job.first_carries, args, rows))
-        return job.outer.run_compiled(carries, solve)
-
+    records = partial(job.outer.run_compiled, partial(job.first_carries, args, rows), solve)
     return to_sweep(job, args, rows, without_derivatives(records), attach_derivatives)
 
 
-def _count_lanes(job: Job, args: Any, rows: list[Array], share: int) -> int:
-    return choose_lanes(job, args, rows, job.outer.sized_for(share, rough_size(len(rows[0]))))
-
-
-def _on_one_device(lanes: Lanes, rows: list[Array], bar: Bar | None, count: Any) -> Any:
-    report = None if bar is None else partial(jax.debug.callback, bar.add)
-    feeding = lanes.feed(lanes.idle_pool(rows), rows, count, report=report)
-    return jax.tree.map(lambda table: table[: len(rows[0])], feeding.outcomes)
-
-
-def _in_place(job: Job, args: Any, rows: list[Array]) -> Any:
-    """For starts that the caller has sharded: every start runs where it is, under `vmap`."""
-
-    def solve(row: list[Array]) -> Any:
-        return job.outer.run_alone(*job.machine(args, row), job.carry_in(row), run_to_the_end)
-
-    return jax.vmap(solve)(rows)
-
-
-def _across_mesh(job: Job, args: Any, rows: list[Array], bar: Bar | None, mesh: Mesh) -> Any:
+def _across_mesh(batch: Callable[..., Any], rows: list[Array], wave: int, mesh: Mesh) -> Any:
     size = len(rows[0])
-    lanes = _count_lanes(job, args, rows, math.ceil(size / mesh.size))
-    wave = job.outer.wave(lanes)
     share = wave * math.ceil(size / mesh.size / wave)
 
     def on_device(counts: Array, rows: list[Array]) -> Any:
-        return _on_one_device(Lanes(job, args, lanes), rows, bar, counts[0])
+        return batch(rows, count=counts[0])
 
     def pad(array: Array) -> Array:
         widths = [(0, share * mesh.size - size)] + [(0, 0)] * (array.ndim - 1)

@@ -1,4 +1,4 @@
-"""Choosing how to run a call: natively, or by XLA in slices if it is eager, or as one program."""
+"""Choosing how to run a call: as part of the caller's program, or eagerly by either compiler."""
 
 import contextlib
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from jaxdescent.common.checks import static_count
@@ -13,10 +14,10 @@ from jaxdescent.compiler.backend import default_workers
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.sharding import device_of
+from jaxdescent.compiler.skeleton import split
 from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.derivatives.optimality import attach_derivatives
-from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.outcome import Outcome
+from jaxdescent.native.program import Unsupported
 from jaxdescent.options.options import Options
 from jaxdescent.outer.base import OuterLoop
 from jaxdescent.outer.constrained_walk import loop_for
@@ -25,14 +26,23 @@ from jaxdescent.problem.layout import prepare_start
 from jaxdescent.problem.starts import as_meant, integer_variables, with_variables
 from jaxdescent.result import Result
 from jaxdescent.run.capacity import check_capacity
-from jaxdescent.run.choice import try_natively
+from jaxdescent.run.choice import choose_width, device_of_call, try_natively
 from jaxdescent.run.devices import sweep_compiled
-from jaxdescent.run.driver import run_to_the_end
 from jaxdescent.run.eager import sweep_eagerly
-from jaxdescent.run.job import Job, is_mark, part_inputs, prepare_starts, types_of
-from jaxdescent.run.native import NativeEngine, solve_natively
+from jaxdescent.run.host import follow
+from jaxdescent.run.job import (
+    Job,
+    count_marks,
+    is_mark,
+    mark_of,
+    part_inputs,
+    prepare_starts,
+    types_of,
+)
+from jaxdescent.run.native import NativeEngine, NativeSolve
+from jaxdescent.run.primitive import solve_alone
 from jaxdescent.run.results import to_result
-from jaxdescent.run.slices import solve_in_slices
+from jaxdescent.run.slices import XlaSolve
 from jaxdescent.run.workers import XlaEngine
 from jaxdescent.storage.journal import OtherStarts
 from jaxdescent.sweep.sweep import Sweep
@@ -46,27 +56,45 @@ def solve_one(options: Options, x0: Any, args: Any, shared_with: int = 1) -> Res
         return options._replace(compiler=None).for_start(x0).traced(x0, args)
 
     x0, (options, args) = as_meant(options.function, prepare_start(x0), args, trace)
-    solve = partial(solve_natively, owner, options, x0, args, shared_with)
-    if (result := try_natively(solve, compiler, options, x0, args)) is not None:
-        return result
+    job = Job(options, x0, None, loop_for(options, has_blur=shared_with > 1))
     if is_eager():
-        return solve_in_slices(owner, options, x0, args)
-    with Programs(owner, (options, x0), args) as programs:
-        return programs.run(_solve)
+        return solve_eagerly(owner, job, args, compiler, shared_with)
+    with Programs(owner, job, args) as programs:
+        return programs.run(_solve, compiler=compiler)
 
 
-def _solve(settings: tuple[Options, Any], args: tuple[Any, ...]) -> Result:
-    machine, x = Machine.for_start(*settings, args)
+def solve_eagerly(
+    owner: Any, job: Job, args: Any, compiler: str | None, shared_with: int
+) -> Result:
+    options = job.options
+    callback, shows = options.callback, options.progress
+    job = job._replace(options=options._replace(callback=None, progress=False))
+
+    def natively(is_forced: bool) -> Result:
+        device, (marked, rows) = device_of_call((job, args)), _as_batch(job)
+        with Programs(owner, marked, args) as programs:
+            width = choose_width(job, shared_with)
+            return follow(NativeSolve(programs, rows, width, is_forced, device), callback, shows)
+
+    if (result := try_natively(natively, compiler, job)) is not None:
+        return result
+    with Programs(owner, job, args) as programs:
+        return follow(XlaSolve(programs, job), callback, shows)
+
+
+def _as_batch(job: Job) -> tuple[Job, list[Any]]:
+    arrays, skeleton = split(job.start)
+    if not all(isinstance(array.dtype, np.dtype) for array in arrays):
+        raise Unsupported("a PRNG key in x0")
+    rows = [np.asarray(array)[None] for array in arrays]
+    return job._replace(start=skeleton.fill(map(mark_of, rows))), rows
+
+
+def _solve(job: Job, args: tuple[Any, ...], compiler: str | None) -> Result:
+    machine = job.machine(args, [])[0]
     check_capacity(machine)
-
-    def solve() -> Outcome:
-        if not machine.options.is_constrained:
-            return Outcome.of(run_to_the_end(machine, machine.init(x, has_blur=False)))
-        loop = loop_for(machine.options)
-        carry = loop.first(machine, x, jax.numpy.int32(0))
-        return loop.outcome(loop.run_alone(machine, x, carry, run_to_the_end))
-
-    return to_result(machine, attach_derivatives(machine, without_derivatives(solve)))
+    record = without_derivatives(partial(solve_alone, job, args, compiler))
+    return to_result(machine, attach_derivatives(machine, job.outer.outcome(record)))
 
 
 def solve_many(
@@ -126,18 +154,18 @@ def _sweep(
             job.options.function, _own_arrays(start, args, rows), given
         )
 
-    workers = workers or default_workers()
-
-    def natively(is_forced: bool, device: Any) -> Sweep:
-        engine = partial(NativeEngine, is_forced=is_forced)
-        return sweep_eagerly(engine, owner, job, args, rows, workers, device, checkpoint)
-
-    sweep = try_natively(natively, compiler, job.options, start, (rows, args, mesh))
-    if sweep is not None:
-        return sweep
     if not is_eager() or (mesh is not None and mesh.is_multi_process and checkpoint is None):
         with Programs(owner, (job, mesh), args) as programs:
-            return programs.run(sweep_compiled, rows)
+            return programs.run(sweep_compiled, rows, compiler=compiler, workers=workers)
+    workers = workers or default_workers()
+
+    def natively(is_forced: bool) -> Sweep:
+        engine = partial(NativeEngine, is_forced=is_forced)
+        device = device_of_call((job, args, rows, mesh))
+        return sweep_eagerly(engine, owner, job, args, rows, workers, device, checkpoint)
+
+    if (sweep := try_natively(natively, compiler, job)) is not None:
+        return sweep
     device = None if mesh is not None else device_of((rows, args, job))
     with contextlib.nullcontext() if device is None else jax.default_device(device):
         place = device if mesh is None else mesh
@@ -146,5 +174,5 @@ def _sweep(
 
 def _own_arrays(start: Any, args: tuple[Any, ...], rows: list[Any]) -> list[Any]:
     """For each of `args`, its rows, or None if all starts share it."""
-    own = iter(rows[sum(map(is_mark, jax.tree.leaves(start))) :])
+    own = iter(rows[count_marks(start) :])
     return [next(own) if is_mark(leaf) else None for leaf in args]

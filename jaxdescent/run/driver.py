@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.compiler.mapping import with_batched_loop
 from jaxdescent.compiler.sharding import fit_to_carry
 from jaxdescent.compiler.tuning import in_strides, tuned
 from jaxdescent.machine.machine import Machine
@@ -16,6 +15,7 @@ from jaxdescent.machine.review import review
 from jaxdescent.machine.state import State
 from jaxdescent.run.progress import Bar
 from jaxdescent.run.queueing import Queues, Waits
+from jaxdescent.run.task import Run, Task
 from jaxdescent.status import Status
 
 Transition = Callable[[State], State]
@@ -90,7 +90,7 @@ def drive(
     transitions: Transitions, state: State, proceed: Callable[[State], Any] = _always
 ) -> State:
     """Go on until every run has ended or needs a missing transition, or `proceed` is false."""
-    passes = PASSES_PER_TURN if state.status.size > 1 else None
+    passes = None if state.status.size == 1 else PASSES_PER_TURN
 
     def loop() -> State:
         start = state, Waits.none(state)
@@ -105,9 +105,59 @@ def drive(
     return tuned(loop, state.status.shape)
 
 
-def lends_memory(machine: Machine) -> bool:
+def go_on(
+    task: Task,
+    run: Run,
+    proceed: Callable[[Run], Any],
+    only: str | None = None,
+    may_overrun: bool = False,
+) -> Run:
+    """The outer loop of one start, which pauses in the middle of a solve unless `proceed`."""
+
+    def solve(run: Run) -> Run:
+        def keeps_on(state: State) -> Any:
+            return proceed(Run(run.carry, state))
+
+        transitions = Transitions.of(task.inner(run.carry), only, may_overrun)
+        if task.machine.options.progress:
+            transitions = _with_bar(transitions, keeps_on)
+        return Run(run.carry, drive(transitions, run.state, keeps_on))
+
+    def turn(run: Run) -> Run:
+        run = solve(run)
+        return lax.cond(run.state.is_running, lambda: run, partial(task.restart, run))
+
+    if not task.outer.has_carry:
+        return solve(run)
+    return lax.while_loop(lambda run: task.outer.goes_on(run.carry) & proceed(run), turn, run)
+
+
+def _with_bar(transitions: Transitions, proceed: Callable[[State], Any]) -> Transitions:
+    bar = Bar("it")
+
+    def shown(transition: Any, state: State) -> State:
+        state = transition(state)
+        goes_on = state.is_running & proceed(state)
+        jax.debug.callback(bar.show_run, state.nit, state.point.value, goes_on)
+        return state
+
+    advance, review = (partial(shown, transition) for transition in transitions[:2])
+    return Transitions(advance, review, transitions.queues)
+
+
+def run_alone(task: Task) -> Any:
+    """Take one start from its beginning to its record."""
+    run = task.begin()
+    if lends_memory(task) and not (task.may_pause or task.machine.options.progress):
+        return task.record(Run(None, _drive_in_legs(task.machine, run.state)))
+    return task.record(go_on(task, run, task.proceeds, may_overrun=not task.may_pause))
+
+
+def lends_memory(task: Task) -> bool:
     """A review restarts every method that it can send on, so the two can share their space."""
-    return machine.search.monotone and machine.layout.size > _LONGEST_UNSHARED
+    machine = task.machine
+    is_long = machine.layout.size > _LONGEST_UNSHARED
+    return is_long and machine.search.monotone and not task.outer.has_carry
 
 
 def with_fresh_memory(machine: Machine, state: State) -> State:
@@ -115,63 +165,19 @@ def with_fresh_memory(machine: Machine, state: State) -> State:
     return state._replace(memory=fit_to_carry(memory, state.point.x))
 
 
-def _drive_in_legs(transitions: Transitions, renew: Transition, state: State) -> State:
+def _drive_in_legs(machine: Machine, state: State) -> State:
     """`drive` a new run whose method has no memory during a review."""
-
-    def with_memory(bare: State) -> State:
-        return renew(bare._replace(memory=state.memory))
+    passes = Transitions.of(machine, "advance", may_overrun=True)
+    with_memory = partial(with_fresh_memory, machine)
 
     def reviewed(bare: State) -> State:
-        return transitions.review(with_memory(bare))._replace(memory=None)  # type: ignore[misc]
+        return review(machine, with_memory(bare))._replace(memory=None)
 
     def leg(bare: State) -> State:
-        state = take_turn(
-            transitions._replace(review=None), with_memory(bare), Waits.none(bare), None
-        )[0]
+        state = take_turn(passes, with_memory(bare), Waits.none(bare), None)[0]
         return lax.cond(
             state.is_in_review, reviewed, lambda same: same, state._replace(memory=None)
         )
 
     start = state._replace(memory=None)
     return with_memory(tuned(lambda: lax.while_loop(lambda bare: bare.is_running, leg, start)))
-
-
-def run(machine: Machine, state: State, proceed: Callable[[State], Any] = _always) -> State:
-    """Drive one run, with a progress bar if the options ask for one."""
-    transitions = Transitions.of(machine)
-    if not machine.options.progress:
-        return drive(transitions, state, proceed)
-    bar = Bar("it")
-
-    def shown(transition: Transition, state: State) -> State:
-        state = transition(state)
-        goes_on = state.is_running & proceed(state)
-        jax.debug.callback(bar.show_run, state.nit, state.point.value, goes_on)
-        return state
-
-    return drive(
-        transitions._replace(
-            advance=partial(shown, machine.advance), review=partial(shown, partial(review, machine))
-        ),
-        state,
-        proceed,
-    )
-
-
-def run_to_the_end(machine: Machine, state: State) -> State:
-    """`run` from the start. Under `vmap` the runs share one loop, and one that ends stays so."""
-    if machine.options.progress:
-        return run(machine, state)
-
-    def loop(given: list[Transition], state: State) -> State:
-        transitions = Transitions(given[0], given[1], Queues(size), may_overrun)
-        if len(given) > 2 and state.status.ndim == 0:
-            return _drive_in_legs(transitions, given[2], state)
-        return drive(transitions, state)
-
-    size, may_overrun = machine.layout.size, not machine.options.calls_back
-    # The loop outlives this trace, so it must not close over the machine.
-    transitions = [machine.advance, partial(review, machine)]
-    if lends_memory(machine):
-        transitions.append(partial(with_fresh_memory, machine))
-    return with_batched_loop(loop, transitions, state, size)

@@ -13,7 +13,7 @@ from jaxdescent.compiler.sharding import outside_any_mesh, spread_over
 from jaxdescent.problem.precision import delivered, returns_numpy
 from jaxdescent.run.devices import stays_spread
 from jaxdescent.run.identity import identify
-from jaxdescent.run.job import Job, fill_marks, is_mark
+from jaxdescent.run.job import Job, count_marks, fill_marks
 from jaxdescent.run.progress import Bar, progress_bar
 from jaxdescent.run.results import check_results_fit, row_of_sweep
 from jaxdescent.run.tables import Tables
@@ -76,7 +76,7 @@ class _EagerSweep:
 
     def run(self, threads: int) -> None:
         outer = self._job.outer
-        carries = outer.carries(self._add_carries)
+        carries = self._add_carries() if outer.has_carry else None
         with contextlib.ExitStack() as exits:
             workers = exits.enter_context(
                 self._engine.workers(self._job, self._rows, threads, self.tables)
@@ -127,7 +127,8 @@ class _EagerSweep:
 
     def results(self) -> Sweep:
         """The results so far. A start that never began is RUNNING, with an infinite value."""
-        marked, arrays = self._job.outer.from_table(self._read_results, self._convert_records)
+        has_carry = self._job.outer.has_carry
+        marked, arrays = self._convert_records() if has_carry else self._read_results()
         if self._mesh is None or returns_numpy():
             return fill_marks(marked, delivered(arrays, self._place))
         sharding = spread_over(self._mesh, stays_spread(self._size, self._mesh))
@@ -142,7 +143,7 @@ class _EagerSweep:
     def _read_results(self) -> tuple[Any, list[Any]]:
         marked, arrays, waiting = self.tables.marked, self.tables.arrays, ~self.tables.has_begun
         if waiting.any():
-            x_count = sum(map(is_mark, jax.tree.leaves(marked.results.x)))
+            x_count = count_marks(marked.results.x)
             for table, starts in zip(arrays[:x_count], self._rows, strict=False):
                 table[waiting] = starts[waiting]
             host = fill_marks(marked, arrays).results
@@ -157,8 +158,8 @@ def _show(bar: Bar | None, count: Any) -> None:
 
 def _first_carry(job: Job, args: Any, row: list[Any]) -> Any:
     """The last of `row` is the start's number."""
-    return job.outer.first(*job.machine(args, row), row[-1])
+    return job.first_carry(args, row[:-1], row[-1])
 
 
 def _conclude(job: Job, args: Any, row: list[Any]) -> Sweep:
-    return row_of_sweep(job, args, row, job.carry_in(row))
+    return row_of_sweep(job.machine(args, row)[0], job.outer.outcome(job.carry_in(row)))

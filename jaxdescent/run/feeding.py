@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxdescent.compiler.mapping import map_rows
+from jaxdescent.compiler.batching import map_lanes
 from jaxdescent.compiler.skeleton import split
+from jaxdescent.compiler.tuning import tuned
 from jaxdescent.run.job import Job, part_inputs
 from jaxdescent.run.lanes import Lanes, Pool
 from jaxdescent.run.results import to_sweep
@@ -60,17 +61,28 @@ def _feed(only: Any, job: Job, args: Any, pool: Pool, block: list[Array], orders
     lanes = Lanes(job, args, pool.lanes, only)
     feeding = lanes.feed(pool, block, *orders)
 
-    def as_results() -> Any:
+    kept = feeding.outcomes
+    if not job.outer.has_carry:
         pairs = zip(block, pool.inputs, strict=True)
         rows = [jnp.concatenate([new, jnp.moveaxis(old, -1, 0)]) for new, old in pairs]
-        mapped = jax.vmap if job.options.appendix is None else map_rows
-        return to_sweep(job, args, rows, feeding.outcomes, mapped=mapped)
-
-    marked, _, tables = part_inputs(job.outer.to_table(feeding.outcomes, as_results), (), None)
+        mapped = jax.vmap if job.options.appendix is None else _in_lanes
+        kept = to_sweep(job, args, rows, kept, mapped=mapped)
+    marked, _, tables = part_inputs(kept, (), None)
     slots = jnp.where(feeding.pool.state.is_running, feeding.slots, -1)
     is_due = lanes.is_review_due(feeding.pool).astype("int32")
     counts = jnp.stack([feeding.passes, feeding.drained, feeding.taken, feeding.ended, is_due])
     return feeding.pool, marked, tables, jnp.concatenate([counts, slots])
+
+
+def _in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Map as `jax.vmap` does, but with the batch axis last, which suits small arrays."""
+
+    def mapped(*args: Any) -> Any:
+        lanes = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), args)
+        found = tuned(partial(map_lanes(function, len(jax.tree.leaves(args)[0])), *lanes))
+        return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), found)
+
+    return mapped
 
 
 def _on_each_device(setup: Setup, args: Any, function: Callable[..., Any], *operands: Any) -> Any:

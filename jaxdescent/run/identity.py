@@ -20,7 +20,7 @@ from jaxdescent.compiler.tracing import Computation, trace
 from jaxdescent.constrained.limited import Limited
 from jaxdescent.machine.machine import Machine
 from jaxdescent.methods.base import Attempt, Iterate
-from jaxdescent.run.job import Job, fill_marks, is_mark
+from jaxdescent.run.job import Job, count_marks, fill_marks
 from jaxdescent.searches.base import Line, Trial
 from jaxdescent.storage.journal import Identity
 
@@ -31,7 +31,7 @@ _LIMITS = ("gtol", "gtol_norm", "fatol", "frtol", "xatol", "maxiter", "maxfev")
 def identify(owner: Any, job: Job, args: Any, rows: list[np.ndarray]) -> Identity:
     """Every release must give the same `digests`, or it refuses the files of earlier ones."""
     options, of_outer_loop = job.options._replace(callback=None), job.outer.settings()
-    job, starts = job._replace(options=options), sum(map(is_mark, jax.tree.leaves(job.start)))
+    job, starts = job._replace(options=options), count_marks(job.start)
     settings = {
         **{name: getattr(options.stated_limits or options.limits, name) for name in _LIMITS},
         **{name: getattr(options, name) for name in ("bounds", "fixed", "max_step")},

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,10 @@ from jax import Array
 from jaxdescent.compiler.sharding import on_one_device, row_type, sharded_like_rows, strong
 from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.state import State
 from jaxdescent.options.options import Options
 from jaxdescent.outer.base import OuterLoop
 from jaxdescent.problem.layout import is_number_list, prepare_start, spread_prefix
+from jaxdescent.run.task import Task
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,14 +28,15 @@ class _Own:
 
 
 class Job(NamedTuple):
-    """A sweep without its per-start arrays, which go separately as `rows`."""
+    """A batch of solves, with marks for the per-start arrays, which go separately as `rows`."""
 
     options: Options
     start: Any
     lanes: int | None
     outer: OuterLoop
     carry: Any = jax.tree.structure(None)
-    """The structure of the outer loop's carry, whose leaves are the last of the `rows`."""
+    """The structure of the carry that the starts go on from. Its leaves are the last `rows`."""
+    kind: type[Task] = Task
 
     @classmethod
     def of(
@@ -54,24 +56,31 @@ class Job(NamedTuple):
         given = dict(zip(map(id, jax.tree.leaves(seen[1])), jax.tree.leaves(args), strict=True))
         return cls(options, start, lanes, outer), jax.tree.map(lambda leaf: given[id(leaf)], taken)
 
+    @property
+    def point(self) -> Any:
+        """The variables of one start, or marks for them."""
+        return self.kind.point_of(self.start)
+
+    def task(self, args: tuple[Any, ...], row: Sequence[Array]) -> Task:
+        job, args = fill_marks((self, args), row)
+        return self.kind(job.options, job.start, job.outer, args, self.carry_in(row))
+
     def machine(self, args: tuple[Any, ...], row: Sequence[Array]) -> tuple[Machine, Array]:
         """The machine and the first vector of one start."""
-        return Machine.for_start(self.options, *fill_marks((self.start, args), row))
+        task = self.task(args, row)
+        return task.machine, task.x
 
-    def next_solve(self, args: tuple[Any, ...], row: Sequence[Array]) -> tuple[Machine, Array]:
-        """The same for the solve that is due or under way."""
-        return self.outer.next_solve(*self.machine(args, row), self.carry_in(row))
-
-    def begin(self, args: tuple[Any, ...], row: Sequence[Array]) -> State:
-        machine, x = self.next_solve(args, row)
-        return machine.init(x)
-
-    def record(self, row: Sequence[Array], state: State) -> Any:
-        return self.outer.record(self.carry_in(row), state)
+    def first_carry(self, args: tuple[Any, ...], row: Sequence[Array], number: Array) -> Any:
+        task = self.task(args, row)
+        return task.outer.first(task.machine, task.x, number)
 
     def first_carries(self, args: tuple[Any, ...], rows: Sequence[Array]) -> Any:
-        numbers = sharded_like_rows(jax.numpy.arange(len(rows[0]), dtype="int32"), rows[0])
-        return jax.vmap(lambda row, n: self.outer.first(*self.machine(args, row), n))(rows, numbers)
+        numbers = sharded_like_rows(jax.numpy.arange(rows[0].shape[0], dtype="int32"), rows[0])
+        return jax.vmap(partial(self.first_carry, args))(rows, numbers)
+
+    def carrying(self, rows: Sequence[Any], carries: Any) -> tuple["Job", list[Any]]:
+        """The job and the rows of starts that go on from these `carries`."""
+        return self._replace(carry=jax.tree.structure(carries)), self.with_carry(rows, carries)
 
     def carry_in(self, row: Sequence[Any]) -> Any:
         return self.carry.unflatten(row[len(row) - self.carry.num_leaves :])
@@ -99,6 +108,28 @@ def types_of(marked: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.type if is_mark(leaf) else leaf, marked)
 
 
+def mark_of(table: Any) -> _Own:
+    """Give the mark for an array that has a row for each start, or for the type of one."""
+    kind = jax.random.key_impl(jax.numpy.zeros((), table.dtype)) if _is_key(table) else None
+    return _Own(row_type(table), kind)
+
+
+def as_row(table: Any) -> Any:
+    """Give such an array, or its type, as it goes among the `rows`."""
+    if not _is_key(table):
+        return table
+    is_type = isinstance(table, jax.ShapeDtypeStruct)
+    return jax.eval_shape(jax.random.key_data, table) if is_type else jax.random.key_data(table)
+
+
+def _is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def count_marks(tree: Any) -> int:
+    return sum(map(is_mark, jax.tree.leaves(tree)))
+
+
 def is_mark(leaf: Any) -> bool:
     return isinstance(leaf, _Own)
 
@@ -124,9 +155,8 @@ def part_inputs(starts: Any, args: tuple[Any, ...], args_axes: Any) -> tuple[Any
         if axis != 0:
             leaf = (np if isinstance(leaf, np.ndarray) else jax.numpy).moveaxis(leaf, axis, 0)
         sizes.append((name, len(leaf)))
-        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        rows.append(jax.random.key_data(leaf) if is_key else strong(leaf))
-        return _Own(row_type(leaf), jax.random.key_impl(leaf) if is_key else None)
+        rows.append(strong(as_row(leaf)))
+        return mark_of(leaf)
 
     start = jax.tree.map(lambda leaf: take("starts", leaf, 0) if is_array(leaf) else leaf, starts)
     leaves, structure = jax.tree.flatten(args)

@@ -10,25 +10,28 @@ import numpy as np
 
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.skeleton import Skeleton, split
+from jaxdescent.native.image import Image
 from jaxdescent.native.kernel import Kernel, Port, check
-from jaxdescent.native.pipeline import STAGING, WISH, Field, Record, lay_out, ports_of
-from jaxdescent.native.program import Block, Unsupported
-from jaxdescent.native.reading import read
+from jaxdescent.native.program import Unsupported
+from jaxdescent.native.reading import read, stored_array
+from jaxdescent.native.records import STAGING, WISH, Field, Record, lay_out, ports_of
 from jaxdescent.native.scheduler import ENTER, LEAVE, STAGES, scheduler
 from jaxdescent.run import stages
 from jaxdescent.run.choice import check_memory, check_state, check_work
-from jaxdescent.run.job import Job, is_mark
+from jaxdescent.run.job import Job, count_marks
 from jaxdescent.run.linking import LinkedFunction, ObjectiveKernels
 from jaxdescent.run.sources import Source
 from jaxdescent.run.stages import ADVANCE, RESTART, REVIEW
+from jaxdescent.run.task import Run
 
 HALT = Port("halt", is_varying=False)
 """Whether a callback has stopped the run."""
 
 
-class Outputs(NamedTuple):
-    """Of the last stage."""
+class _Exit(NamedTuple):
+    """The last stage, and its outputs."""
 
+    kernel: Kernel
     types: list[Any]
     fields: list[Field]
     marked: Skeleton
@@ -36,44 +39,46 @@ class Outputs(NamedTuple):
 
 
 class _Machine(NamedTuple):
-    """The first and the last stage, which settle the types. It holds nothing of the job."""
+    """The first stage, which settles the types. It holds nothing of the job."""
 
-    state: Any
-    state_ports: list[Port]
+    run: Run
+    ports: list[Port]
     enter: Kernel
-    leave: Kernel
-    outputs: Outputs
 
     @classmethod
     def of(cls, source: Source) -> "_Machine":
-        block, (_, _, state) = source.trace(stages.TRANSITIONS[ENTER], None)
+        block, (_, run) = source.trace(partial(_transition, ENTER), None)
         if not source.is_forced:
-            check_state(jax.tree.leaves(state), source.width)
-        ports = ports_of(Record(source.width, (), jax.tree.leaves(state)).state)
-        enter, marks = _transition(source, block, [], ports), []
-
-        def arrays(*inputs: Any) -> Any:
-            marked, arrays = stages.leave(*inputs)
-            marks.append(source.programs.without_given(split(marked)[1]))
-            return arrays
-
-        block, types = source.trace(arrays, state, np.False_)
-        fields = lay_out(types, source.width)[0]
-        leave = Kernel(block, source.ports(*ports, HALT), ports_of(fields, STAGING), source.width)
-        return cls(state, ports, enter, leave, Outputs(types, fields, marks[0]))
+            check_state(jax.tree.leaves(run.state), source.width)
+        ports = ports_of(Record(source.width, (), jax.tree.leaves(run)).state)
+        return cls(run, ports, Kernel(block, source.ports(), [WISH, *ports], source.width))
 
     def kernel(self, source: Source, stage: int, has_exact_hessian: bool) -> Kernel:
         def transition(job: Job, *rest: Any) -> Any:
             if not has_exact_hessian:
                 job = _with_function(job, job.options.function.without_exact_hessian())
-            return stages.TRANSITIONS[stage](job, *rest)
+            return _transition(stage, job, *rest)
 
-        block = source.trace(transition, self.state)[0]
-        return _transition(source, block, self.state_ports, self.state_ports)
+        block = source.trace(transition, self.run)[0]
+        return Kernel(block, source.ports(*self.ports), [WISH, *self.ports], source.width)
+
+    def exit(self, source: Source, keep: stages.Keep) -> _Exit:
+        marks = []
+
+        def arrays(job: Job, args: Any, row: list[Any], *rest: Any) -> Any:
+            marked, arrays = stages.leave(keep, job.task(args, row), *rest)
+            marks.append(source.programs.without_given(split(marked)[1]))
+            return arrays
+
+        block, types = source.trace(arrays, self.run, np.False_)
+        fields, inputs = lay_out(types, source.width)[0], source.ports(*self.ports, HALT)
+        kernel = Kernel(block, inputs, ports_of(fields, STAGING), source.width)
+        return _Exit(kernel, types, fields, marks[0])
 
 
-def _transition(source: Source, block: Block, before: list[Port], after: list[Port]) -> Kernel:
-    return Kernel(block, source.ports(*before), [WISH, *source.row_ports, *after], source.width)
+def _transition(stage: int, job: Job, args: Any, row: list[Any], run: Any) -> tuple[Any, Run]:
+    run = stages.TRANSITIONS[stage](task := job.task(args, row), run)
+    return stages.next_stage(task, run), run
 
 
 def _with_function(job: Job, function: Any) -> Job:
@@ -87,93 +92,103 @@ class Kernels:
     """
 
     def __init__(
-        self, programs: Programs, rows: Sequence[Any], width: int, is_forced: bool, is_linked: bool
+        self, programs: Programs, whole: Source, keep: stages.Keep, is_linked: bool
     ) -> None:
-        job = programs.inputs(programs.arrays)[0]
-        # The machine reads the start and the carry, so they come before the rows of `args`.
-        own, end = sum(map(is_mark, jax.tree.leaves(job.start))), len(rows) - job.carry.num_leaves
-        self._machines_rows = [*range(own), *range(end, len(rows))]
-        self.order = [*self._machines_rows, *range(own, end)]
+        job, rows, width = whole.job, whole.rows, whole.width
+        # The rows that the machine reads come first, so that they lie alike for every objective.
+        end, carried = count_marks(job), range(len(rows) - job.carry.num_leaves, len(rows))
+        self._machines_rows = [*range(count_marks(job.options.function), end), *carried]
+        self.order = list(dict.fromkeys([*self._machines_rows, *range(len(rows))]))
         ordered = [rows[number] for number in self.order]
         fields = dict(zip(self.order, Record(width, ordered).rows, strict=True))
         ports = ports_of([fields[number] for number in range(len(rows))])
-        self._source = partial(
-            Source, name="job", rows=rows, row_ports=ports, width=width, is_forced=is_forced
-        )
-        self._shared, self._types = (
-            self._source(programs).shared,
-            list(map(jax.typeof, programs.arrays)),
-        )
-        self._is_linked = is_linked
+        self._whole = whole._replace(programs=None, row_ports=ports)  # type: ignore[arg-type]
+        first = count_marks(job.options)
+        self._entry_rows = {*range(first, first + count_marks(job.start)), *carried}
+        self._is_linked, self._types = is_linked, list(map(jax.typeof, programs.arrays))
 
         scheduler(width)
         with self._source_of_machine(programs) as source:
-            key = _Machine, width, is_forced, *source.rows
-            self._machine = source.programs.keep(key, partial(_Machine.of, source))
-            marked = source.programs.with_given(self._machine.outputs.marked)
-            self._machines_slots = dict(
-                zip(source.shared.names, self._machines_arrays(programs), strict=False)
+            key = _Machine, width, source.is_forced, *source.rows
+            self._machine = machine = source.programs.keep(key, partial(_Machine.of, source))
+            last = source.programs.keep((machine.enter, keep), partial(machine.exit, source, keep))
+            self.exit = last._replace(
+                marked=programs.without_given(source.programs.with_given(last.marked))
             )
-        self.outputs = self._machine.outputs._replace(marked=programs.without_given(marked))
-        self.record = Record(width, ordered, jax.tree.leaves(self._machine.state))
-        self._objective = ObjectiveKernels(self._machine.state.point.x)
-        self.stages: list[Kernel | None] = [None] * STAGES
-        for stage, kernel in ((ENTER, self._machine.enter), (LEAVE, self._machine.leave)):
+            self.places = {name: place for place, name in enumerate(whole.shared.names)}
+            """Which of the job's shared arrays each slot holds."""
+            self.places |= zip(source.shared.names, self._machines_arrays(programs), strict=False)
+        self._record = Record(width, ordered, jax.tree.leaves(machine.run))
+        self._objective = ObjectiveKernels(machine.run.state.point.x)
+        self._stages: list[Kernel | None] = [None] * STAGES
+        for stage, kernel in ((ENTER, machine.enter), (LEAVE, last.kernel)):
             self._install(programs, stage, kernel)
         # With `gtol` few runs need a review, so that waits until one does.
-        wanted = {REVIEW: job.options.limits.has_default_test, RESTART: stages.has_restarts(job)}
+        wanted = {REVIEW: job.options.limits.has_default_test, RESTART: job.outer.has_carry}
         # LLVM is slowest on the review, and compiles it while the pass is traced.
         for stage in (*filter(wanted.get, wanted), ADVANCE):
             self._add(programs, stage)
-
-        # Of the start, a review reads no more than a pass does: the values that are held.
-        later = [*filter(None, self.stages[ENTER + 1 :]), *self._objective.kernels.values()]
-        read = {port for kernel in later for port in kernel.reads}
-        kept = [place for place, n in enumerate(self.order) if n >= own or ports[n] in read]
-        self.moved = self.record.moved(kept)
-        self.may_trip = any(kernel.may_trip for kernel in (self._machine.enter, *later))
-        if not is_forced:
-            check_memory(self.record, later)
+        if not whole.is_forced:
+            check_memory(self._record, self._after_entry())
+        self.image = self._image()
 
     @classmethod
-    def of(cls, programs: Programs, rows: Sequence[Any], width: int, is_forced: bool) -> "Kernels":
-        """`rows` have a leading axis. A refusal is kept too, so that the next call is spared it."""
-        types = tuple((a.shape[1:], jax.dtypes.canonicalize_dtype(a.dtype)) for a in rows)
+    def of(
+        cls, programs: Programs, row: Sequence[Any], width: int, is_forced: bool, keep: stages.Keep
+    ) -> "Kernels":
+        """`row` has the types of one start's own. A refusal is kept too, to spare the next call."""
 
         def build() -> Any:
-            make = partial(
-                cls, programs, [jax.ShapeDtypeStruct(*t) for t in types], width, is_forced
-            )
-            options = programs.inputs(programs.arrays)[0].options
+            whole = Source(programs, "job", row, [], width, is_forced)
             try:
-                _check_functions(options, is_forced)
+                _check_functions(whole.job.options, is_forced)
                 # A penalty is part of what the machine evaluates, so it cannot be linked. Nor can
                 # an objective that a method differentiates, for which JAX raises this error.
                 with contextlib.suppress(NotImplementedError):
-                    if not options.is_constrained:
-                        return make(is_linked=True)
-                return make(is_linked=False)
+                    if not whole.job.options.is_constrained:
+                        return cls(programs, whole, keep, is_linked=True)
+                return cls(programs, whole, keep, is_linked=False)
             except Unsupported as refusal:
                 return str(refusal)
 
-        found = programs.keep((cls, types, width, is_forced), build)
+        found = programs.keep((cls, width, is_forced, keep, *row), build)
         if isinstance(found, str):
             raise Unsupported(found)
         return found
 
-    def add_late(self, programs: Programs, stage: int) -> None:
-        """Compile a stage that a run is waiting for. It is too late to hand that run to XLA."""
-        programs.keep((self, stage), partial(self._add, programs, stage, is_late=True))
+    def image_with(self, programs: Programs, stage: int) -> Image:
+        """Compile a stage that was left out. It is too late to hand a waiting run to XLA."""
 
-    def slots(self, programs: Programs) -> dict[Any, Any]:
-        slots: dict[Any, Any] = self._shared.slots(programs.arrays, self._types)
-        of_machine = {
-            name: slots[self._shared.names[n]] for name, n in self._machines_slots.items()
-        }
-        return slots | of_machine | self._objective.kernels
+        def add() -> None:
+            if self._stages[stage] is None:
+                self._add(programs, stage, is_late=True)
+                self.image = self._image()
+
+        programs.keep((self, stage), add)
+        return self.image
+
+    def slots(self, programs: Programs, image: Image) -> dict[Any, np.ndarray]:
+        places = ((name, self.places[name]) for name in image.slots if name != HALT.base)
+        return {name: stored_array(programs.arrays[n], self._types[n].dtype) for name, n in places}
 
     def marked(self, programs: Programs) -> Any:
-        return programs.with_given(self.outputs.marked).fill(())
+        return programs.with_given(self.exit.marked).fill(())
+
+    def _image(self) -> Image:
+        # Of the start, a review reads no more than a pass does: the values that are held.
+        read, ports = (
+            {p for kernel in self._after_entry() for p in kernel.reads},
+            self._whole.row_ports,
+        )
+        is_moved = (n not in self._entry_rows or ports[n] in read for n in self.order)
+        moved = self._record.moved([place for place, flag in enumerate(is_moved) if flag])
+        return Image(self._record, moved, self.exit.fields, self._stages, self._objective.kernels)
+
+    def _after_entry(self) -> list[Kernel]:
+        return [*filter(None, self._stages[ENTER + 1 :]), *self._objective.kernels.values()]
+
+    def _source(self, programs: Programs, **changes: Any) -> Source:
+        return self._whole._replace(programs=programs, **changes)
 
     def _add(self, programs: Programs, stage: int, is_late: bool = False) -> None:
         is_exact = True
@@ -193,7 +208,7 @@ class Kernels:
     def _install(self, programs: Programs, stage: int, kernel: Kernel) -> None:
         for name in sorted(kernel.links):
             self._objective.add(self._source(programs), name)
-        self.stages[stage] = kernel
+        self._stages[stage] = kernel
 
     @contextlib.contextmanager
     def _source_of_machine(self, programs: Programs) -> Iterator[Source]:

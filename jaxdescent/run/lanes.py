@@ -22,6 +22,7 @@ from jaxdescent.machine.state import State
 from jaxdescent.run.driver import PASSES_PER_TURN, Transitions, take_turn
 from jaxdescent.run.job import Job
 from jaxdescent.run.queueing import Queues, Waits
+from jaxdescent.run.task import Run
 from jaxdescent.status import Status
 
 _RETURN_IN_PASSES = 100
@@ -64,8 +65,10 @@ class Lanes:
         self._only = only
         self._job, self._args, self._count = job, args, count
         # Jitted so that each is traced once.
-        self._init = jax.jit(map_lanes(partial(job.begin, args), count))
-        self._outcome = jax.jit(map_lanes(job.record, count))
+        self._init = jax.jit(map_lanes(lambda row: job.task(args, row).begin().state, count))
+        self._outcome = jax.jit(
+            map_lanes(lambda row, state: job.outer.record(job.carry_in(row), state), count)
+        )
 
     def idle_pool(self, block: list[Array]) -> Pool:
         inputs = [jnp.zeros((*rows.shape[1:], self._count), rows.dtype) for rows in block]
@@ -116,7 +119,8 @@ class Lanes:
             passes = jnp.max(state.nfev - pool.state.nfev)
             has_ended = self._if_due((slots < rows) & ~state.is_running, pool.inputs)
             pool, ended = Pool(state, pool.inputs, waits), jnp.sum(has_ended, dtype="int32")
-            pool = lax.cond(ended > 0, partial(self._restart, pool, has_ended), lambda: pool)
+            if self._job.outer.has_carry:
+                pool = lax.cond(ended > 0, partial(self._restart, pool, has_ended), lambda: pool)
             if report is not None:
                 report(ended)
             outcomes = jax.tree.map(
@@ -163,7 +167,7 @@ class Lanes:
     def _transitions(self, pool: Pool) -> Transitions:
         def each(name: str) -> Callable[[State], State] | None:
             def one(row: list[Array], state: State) -> State:
-                machine = self._job.next_solve(self._args, row)[0]
+                machine = self._job.task(self._args, row).inner(self._job.carry_in(row))
                 is_straight = name == "advance" and self._count > 1 and platform() != "cpu"
                 with styled(Style.STRAIGHT if is_straight else Style.USUAL):
                     return getattr(Transitions.of(machine), name)(state)
@@ -189,8 +193,8 @@ class Lanes:
         job = self._job
 
         def one(row: list[Array], state: State, has_ended: Array) -> tuple[State, list[Array]]:
-            machine, x = job.machine(self._args, row)
-            carry, state = job.outer.restart(machine, x, job.carry_in(row), state, has_ended)
+            run = Run(job.carry_in(row), state)
+            carry, state = job.task(self._args, row).restart_in_lane(run, has_ended)
             return state, job.with_carry(row, carry)
 
         state, inputs = map_lanes(one, self._count)(pool.inputs, pool.state, has_ended)

@@ -13,11 +13,10 @@ from jax.custom_batching import sequential_vmap
 
 from jaxdescent.common.factors import Factor
 from jaxdescent.native.kernel import Kernel, Port, link, operator_kernels
-from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Function, Objective, Operator, Outputs
 from jaxdescent.problem.squares import Terms
 from jaxdescent.run.choice import check_work
-from jaxdescent.run.job import Job, fill_marks
+from jaxdescent.run.job import Job
 from jaxdescent.run.sources import Source
 
 _CALLS: dict[str, Callable[[Objective, Array], Any]] = {
@@ -50,8 +49,8 @@ class ObjectiveKernels:
             raise NotImplementedError(f"A linked objective has no {name}.")
 
         def compute(job: Job, args: Any, row: list[Any], x: Any, *vector: Any) -> Any:
-            x0, given = fill_marks((job.start, args), row)
-            objective = Objective(job.options.function, Layout.of(x0, job.options.fixed), given)
+            machine = job.machine(args, row)[0]
+            objective = Objective(machine.options.function, machine.layout, machine.args)
             if name in _CALLS:
                 return _CALLS[name](objective, x)
             operator = _OPERATORS[name](objective, x)

@@ -2,36 +2,32 @@
 
 import contextlib
 import dataclasses
+import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdescent.common.interruption import Interrupted
-from jaxdescent.compiler.fingerprint import plain_array
 from jaxdescent.compiler.programs import Programs
-from jaxdescent.compiler.skeleton import is_array, split
+from jaxdescent.compiler.sharding import row_type
+from jaxdescent.compiler.skeleton import split
+from jaxdescent.native.image import Image
 from jaxdescent.native.mapping import Map
-from jaxdescent.native.pipeline import Stream, Worker
 from jaxdescent.native.program import Unsupported
 from jaxdescent.native.scheduler import FINISHED, LEAVE, PAUSED
-from jaxdescent.options.options import Options
-from jaxdescent.outer.lagrangian import Lagrangian
-from jaxdescent.outer.one_solve import OneSolve
+from jaxdescent.native.team import Team
 from jaxdescent.problem.precision import delivered
 from jaxdescent.result import Result
 from jaxdescent.run import stages
 from jaxdescent.run.choice import choose_width
-from jaxdescent.run.job import Job, fill_marks, part_inputs
+from jaxdescent.run.job import Job, fill_marks
 from jaxdescent.run.kernels import HALT, Kernels
 from jaxdescent.run.pacing import SLICE_SECONDS, Pace
-from jaxdescent.run.progress import Bar
 from jaxdescent.run.results import residuals_at
 from jaxdescent.run.tables import SECONDS_BETWEEN_SAVES, Tables
-from jaxdescent.watching.callback import wants_stop
 
 
 class _Run:
@@ -49,36 +45,35 @@ class _Run:
         self._programs, self._kernels, self._pace = programs, kernels, Pace(programs.notes, kernels)
         self.is_halted, self.progress = np.zeros((), bool), np.zeros(len(rows[0]), np.uint8)
         sources = [_as_table(rows[number]) for number in kernels.order]
-        outputs = kernels.outputs.fields, [*tables, self.progress]
-        self.stream = Stream(kernels.record, kernels.moved, sources, *outputs, places)
-        count = min(workers, self.stream.size)
-        self.team = [Worker(self.stream, -(-self.stream.size // count)) for _ in range(count)]
-        self._connect()
+        self.team = Team(sources, [*tables, self.progress], places, workers)
+        self._connect(kernels.image)
 
     def take_turn(self) -> int:
         """Run the first worker in this thread, for a slice of time."""
         budget = self._pace.begin()
-        if (answer := self.team[0].run(budget)) == PAUSED:
+        if (answer := self.team.workers[0].run(budget)) == PAUSED:
             self._pace.end(budget)
         return answer
 
     def has_finished(self, answers: list[int]) -> bool:
         """By what each worker's `run` gave. Any stage that they miss is compiled."""
         for stage in set(answers) - {FINISHED, PAUSED}:
-            self._kernels.add_late(self._programs, stage)
-            self._connect()
+            self._connect(self._kernels.image_with(self._programs, stage))
         return set(answers) == {FINISHED}
 
-    def report(self) -> None:
-        for worker in self.team:
-            worker.report()
+    def _connect(self, image: Image) -> None:
+        slots = self._kernels.slots(self._programs, image)
+        self.team.connect(image, slots | {HALT.base: self.is_halted})
 
-    def _connect(self) -> None:
-        # The stages first: another thread may be adding one, and it adds the links before that.
-        kernels = list(self._kernels.stages)
-        slots = self._kernels.slots(self._programs) | {HALT.base: self.is_halted}
-        for worker in self.team:
-            worker.connect(kernels, slots)
+
+def _row_types(rows: Sequence[Any]) -> list[Any]:
+    return [_row_type(a.shape[1:], jax.dtypes.canonicalize_dtype(a.dtype)) for a in rows]
+
+
+@functools.lru_cache(maxsize=256)
+def _row_type(shape: tuple[int, ...], dtype: Any) -> Any:
+    """Give it as a traced call would. It is remembered, since it is slow to make."""
+    return row_type(jax.ShapeDtypeStruct((1, *shape), dtype))
 
 
 def _as_table(rows: np.ndarray) -> np.ndarray:
@@ -114,7 +109,7 @@ class NativeEngine:
         if job.options.callback is not None:
             raise Unsupported("a sweep with a callback")
         self._owner, self._args, self._is_forced = owner, args, is_forced
-        self._width = choose_width(job.start, size, job.lanes)
+        self._width = choose_width(job, size)
 
     def map_rows(self, function: Callable[..., Any], job: Job, rows: Any) -> Any:
         with Programs(self._owner, job, self._args) as programs:
@@ -123,7 +118,8 @@ class NativeEngine:
     @contextlib.contextmanager
     def workers(self, job: Job, rows: Any, threads: int, tables: Tables) -> Iterator["_Workers"]:
         with Programs(self._owner, job, self._args) as programs:
-            kernels = Kernels.of(programs, rows, self._width, self._is_forced)
+            keep = stages.record if job.outer.has_carry else stages.results
+            kernels = Kernels.of(programs, _row_types(rows), self._width, self._is_forced, keep)
             yield _Workers(programs, kernels, job, rows, threads, tables)
 
 
@@ -137,7 +133,7 @@ class _Workers:
     tables: Tables
 
     def lay_tables(self) -> None:
-        like = [np.empty((0, *kind.shape), kind.dtype) for kind in self.kernels.outputs.types[:-1]]
+        like = [np.empty((0, *kind.shape), kind.dtype) for kind in self.kernels.exit.types[:-1]]
         self.tables.allocate(self.kernels.marked(self.programs), like)
 
     def run(self, places: range, is_wanted: np.ndarray, show: Callable[[int], None]) -> None:
@@ -145,13 +141,13 @@ class _Workers:
         self.lay_tables()
         chosen = None if is_wanted.all() else np.flatnonzero(is_wanted)
         run = _Run(self.programs, self.kernels, self.rows, self.tables.arrays, chosen, self.threads)
-        last = stages.RESTART if stages.has_restarts(self.job) else LEAVE
+        last = stages.RESTART if self.job.outer.has_carry else LEAVE
         shown, saved, is_finished = 0, time.monotonic(), False
         try:
-            with ThreadPoolExecutor(len(run.team), "jaxdescent") as threads:
+            with ThreadPoolExecutor(len(run.team.workers), "jaxdescent") as threads:
                 while not is_finished:
                     is_finished = run.has_finished(_slice(run, threads))
-                    show((ended := sum(worker.served(last) for worker in run.team)) - shown)
+                    show((ended := run.team.served(last)) - shown)
                     shown = ended
                     if self.tables.has_journal and time.monotonic() - saved > SECONDS_BETWEEN_SAVES:
                         self._note_progress(run)
@@ -161,10 +157,10 @@ class _Workers:
             self._note_progress(run)
 
     def _note_progress(self, run: _Run) -> None:
-        run.report()
+        run.team.report()
         places = slice(None) if run.progress.all() else np.flatnonzero(run.progress)
         is_finished = run.progress[places] == stages.ENDED
-        self.tables.note_written(places, is_finished | self.job.outer.saves_unfinished)
+        self.tables.note_written(places, is_finished | self.job.outer.has_carry)
         run.progress[:] = 0
 
 
@@ -172,13 +168,13 @@ def _slice(run: _Run, threads: ThreadPoolExecutor) -> list[int]:
     """This thread is the first worker. A third on two cores would leave one idle for a while."""
     tasks = []
     try:
-        run.stream.pause(False)
-        for worker in run.team[1:]:
+        run.team.pause(False)
+        for worker in run.team.workers[1:]:
             tasks.append(threads.submit(worker.run))
         if (own := run.take_turn()) == FINISHED:
             wait(tasks, SLICE_SECONDS)
     finally:
-        run.stream.pause()
+        run.team.pause()
         # A second Ctrl-C must not leave them writing to the results.
         while not all(task.done() for task in tasks):
             with contextlib.suppress(KeyboardInterrupt):
@@ -186,78 +182,50 @@ def _slice(run: _Run, threads: ThreadPoolExecutor) -> list[int]:
     return [own, *(task.result() for task in tasks)]
 
 
-def solve_natively(
-    owner: Any, options: Options, x0: Any, args: Any, shared_with: int, is_forced: bool, device: Any
-) -> Result:
-    """As a sweep of one start, in the lanes of one that has `shared_with` starts."""
-    callback, shows = options.callback, options.progress
-    if not all(isinstance(a.dtype, np.dtype) for a in split(x0)[0]):
-        raise Unsupported("a PRNG key in x0")
-    starts = jax.tree.map(lambda leaf: plain_array(leaf)[None] if is_array(leaf) else leaf, x0)
-    start, _, rows = part_inputs(starts, (), None)
-    job = Job(options._replace(callback=None, progress=False), start, None, OneSolve())
-    if options.is_constrained:
-        if callback is not None or shows:
-            raise Unsupported("a callback or a progress bar with constraints or l1")
-        job, rows = _with_first_stage(owner, job._replace(outer=_LoneLagrangian()), args, rows)
-    with Programs(owner, job, args) as programs, contextlib.ExitStack() as exits:
-        kernels = Kernels.of(programs, rows, choose_width(start, shared_with, None), is_forced)
-        if callback is not None and kernels.may_trip:  # XLA would show it the same steps again.
+class NativeSolve:
+    """A `SlicedSolve` of the one start in `rows`, in code that is `width` lanes wide."""
+
+    def __init__(
+        self, programs: Programs, rows: list[Any], width: int, is_forced: bool, device: Any
+    ) -> None:
+        kernels = Kernels.of(programs, _row_types(rows), width, is_forced, stages.results)
+        tables = [np.zeros((1, *kind.shape), kind.dtype) for kind in kernels.exit.types[:-1]]
+        self._programs, self._device, self._may_trip = programs, device, kernels.image.may_trip
+        self._run = _Run(programs, kernels, rows, tables, None, 1)
+        self._found = fill_marks(kernels.marked(programs), [t[0, ...] for t in tables]).results
+        """Views of the outputs that were last stored."""
+
+    @property
+    def has_begun(self) -> bool:
+        return self._run.team.served(stages.ADVANCE) > 0
+
+    def advance(self, is_stepwise: bool) -> bool:
+        run = self._run
+        if not is_stepwise:
+            return not run.has_finished([run.take_turn()])
+        if self._may_trip:  # XLA would show the callback the same steps again.
             raise Unsupported("a callback option with an objective that may call back too")
-        tables = [np.zeros((1, *kind.shape), kind.dtype) for kind in kernels.outputs.types[:-1]]
-        run = _Run(programs, kernels, rows, tables, None, 1)
-        found = fill_marks(kernels.marked(programs), [table[0, ...] for table in tables]).results
-        bar = exits.enter_context(contextlib.closing(Bar("it"))) if shows else None
+        # A call of a kernel takes one step at most. A solve that has ended is taken in at once.
+        while not run.has_finished([run.team.workers[0].run(1)]):
+            run.team.report()
+            if run.progress[0] == stages.UNDER_WAY:
+                return True
+        return False
 
-        def result() -> Result:
-            run.report()
-            arrays, skeleton = split(_with_residuals(programs, options, found))
-            return skeleton.fill(delivered([np.array(array) for array in arrays], device))
+    def steps(self) -> int:
+        self._run.team.report()
+        return int(self._found.nit)
 
-        try:
-            _follow(run, found, result, callback, bar)
-        except KeyboardInterrupt:
-            if not run.team[0].served(stages.ADVANCE):
-                raise
-            raise Interrupted(result()) from None
-        return result()
-
-
-class _LoneLagrangian(Lagrangian):
-    """With no checkpoint to keep its carry, the kernel gives the result itself."""
-
-    def to_table(self, records: Any, as_results: Callable[[], Any]) -> Any:
-        return as_results()
+    def result(self, is_halted: bool = False) -> Result:
+        self._run.is_halted[...] = is_halted
+        self._run.team.report()
+        arrays, skeleton = split(_with_residuals(self._programs, self._found))
+        return skeleton.fill(delivered([np.array(array) for array in arrays], self._device))
 
 
-def _with_first_stage(owner: Any, job: Job, args: Any, rows: list[Any]) -> tuple[Job, list[Any]]:
-    with Programs(owner, job, args) as programs:
-        marked, arrays = map_rows(programs, _first_stage, rows, 1)
-    return job._replace(carry=jax.tree.structure(marked)), [*rows, *arrays]
-
-
-def _first_stage(job: Job, args: Any, row: list[Any]) -> Any:
-    return job.outer.first(*job.machine(args, row), jax.numpy.int32(0))
-
-
-def _follow(run: _Run, found: Result, result: Any, callback: Any, bar: Bar | None) -> None:
-    """Run to the end, in slices. `found` holds the outputs that were last stored."""
-    (worker,), last_nit, is_finished = run.team, 0, False
-    while not (is_finished or run.is_halted):
-        # A call of a kernel takes one step at most, and a callback must see each.
-        is_finished = run.has_finished([run.take_turn() if callback is None else worker.run(1)])
-        if callback is not None or bar is not None:
-            run.report()
-        if bar is not None:
-            bar.show_run(int(found.nit), found.fun, not is_finished)
-        if callback is not None and found.nit > last_nit:
-            last_nit, is_running = int(found.nit), run.progress[0] == stages.UNDER_WAY
-            run.is_halted[...] = wants_stop(callback, result()) and is_running
-
-
-def _with_residuals(programs: Programs, options: Options, result: Result) -> Result:
+def _with_residuals(programs: Programs, result: Result) -> Result:
     """They are as long as the data, so the machine knows nothing of them."""
-    function = options.function.outputs.computation.output
+    function = programs.inputs(programs.arrays)[0].options.function.outputs.computation.output
     if function.fill([0] * len(function.leaves)).terms is None:
         return result
     marked, arrays = map_rows(programs, _residuals, [a[None] for a in split(result.x)[0]], 1)

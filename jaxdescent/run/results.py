@@ -30,18 +30,10 @@ def residuals_at(machine: Machine, x: Array) -> Any:
     return jax.tree.map(jax.numpy.asarray, terms.given)
 
 
-def row_of_sweep(
-    job: Job,
-    args: tuple[Any, ...],
-    row: list[Array],
-    record: Any,
-    finish: Callable[[Machine, Outcome], Outcome] = lambda machine, outcome: outcome,
-) -> Sweep:
-    machine, _ = job.machine(args, row)
-    outcome = job.outer.outcome(record)
+def row_of_sweep(machine: Machine, outcome: Outcome) -> Sweep:
     unravel, blur = machine.layout.unravel_direction, outcome.blur
     blur = blur and blur._replace(x=unravel(blur.x), across=unravel(blur.across))
-    return Sweep(to_result(machine, finish(machine, outcome), False), blur)
+    return Sweep(to_result(machine, outcome, False), blur)
 
 
 def to_sweep(
@@ -53,7 +45,8 @@ def to_sweep(
     mapped: Callable[..., Any] = jax.vmap,
 ) -> Sweep:
     def convert(row: list[Array], record: Any) -> Any:
-        return split(row_of_sweep(job, args, row, record, finish))
+        machine = job.machine(args, row)[0]
+        return split(row_of_sweep(machine, finish(machine, job.outer.outcome(record))))
 
     arrays, skeleton = mapped(convert)(rows, records)
     return skeleton.fill(arrays)

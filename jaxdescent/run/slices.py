@@ -1,4 +1,4 @@
-"""An eager solve, in slices. Between them Python has control: for Ctrl-C, bar and callback."""
+"""An eager solve through XLA, as a series of compiled calls."""
 
 from typing import Any, NamedTuple
 
@@ -6,122 +6,112 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdescent.common.interruption import Interrupted
 from jaxdescent.compiler.packing import Parcel
 from jaxdescent.compiler.programs import Programs, device_constant
-from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.outcome import Outcome
-from jaxdescent.machine.state import IN_REVIEW, State
-from jaxdescent.options.options import Options
+from jaxdescent.machine.state import IN_REVIEW
 from jaxdescent.result import Result
 from jaxdescent.run.capacity import check_capacity
-from jaxdescent.run.driver import Transitions, drive, lends_memory, with_fresh_memory
+from jaxdescent.run.driver import go_on, lends_memory, with_fresh_memory
+from jaxdescent.run.job import Job
 from jaxdescent.run.pacing import Pace
-from jaxdescent.run.progress import Bar
 from jaxdescent.run.results import to_result
-from jaxdescent.run.sequence import solve_in_stages
+from jaxdescent.run.task import Run, Task
 from jaxdescent.status import Status
-from jaxdescent.watching.callback import wants_stop
 
 
 class _Carried(NamedTuple):
-    """The state between slices."""
+    """The run between slices."""
 
     parcel: Parcel
     memory: Any
     """The method's, if it is kept apart so that it can be freed during a review."""
 
     @classmethod
-    def of(cls, machine: Machine, state: State) -> "_Carried":
-        if not lends_memory(machine):
-            return cls(Parcel.of(state), None)
-        return cls(Parcel.of(state._replace(memory=None)), state.memory)
+    def of(cls, task: Task, run: Run) -> "_Carried":
+        if not lends_memory(task):
+            return cls(Parcel.of(run), None)
+        return cls(Parcel.of(_with_memory(run, None)), run.state.memory)
 
 
-def solve_in_slices(owner: Any, options: Options, x0: Any, args: tuple[Any, ...]) -> Result:
-    callback, bar = options.callback, Bar("it") if options.progress else None
-    if callback is not None or bar is not None:
-        options = options._replace(callback=None, progress=False)
-    with Programs(owner, (options, x0), args) as programs:
+class XlaSolve:
+    """A `SlicedSolve` of the job in `programs`, whose start has no marks."""
+
+    def __init__(self, programs: Programs, job: Job) -> None:
         programs.move_to_device()
-        try:
-            if options.is_constrained:
-                return solve_in_stages(programs, callback, bar)
-            return _solve(programs, options.limits.has_default_test, callback, bar)
-        finally:
-            if bar is not None:
-                bar.close()
+        self._programs, self._pace = programs, Pace(programs.notes)
+        self._carried = programs.run(_begin)
+        self._lends = self._carried.memory is not None
+        # With `gtol` few runs need a review, so that is a program of its own.
+        is_whole = job.outer.has_carry or (job.options.limits.has_default_test and not self._lends)
+        self._only = None if is_whole else "advance"
+        self._result: Any = None
+        self._nit = self._nfev = 0
+
+    @property
+    def has_begun(self) -> bool:
+        return self._result is not None
+
+    def advance(self, is_stepwise: bool) -> bool:
+        run, carried, last_nfev = self._programs.run, self._carried, self._nfev
+        if self._lends and self._only == "review":
+            carried = self._carried = carried._replace(memory=None)
+        elif self._lends and carried.memory is None:
+            carried = carried._replace(memory=run(_fresh_memory, carried.parcel))
+        orders = device_constant((self._pace.begin(), 1 if is_stepwise else 2**30), np.int32)
+        self._carried, self._result, counts = run(
+            _resume, carried, orders, donate=True, only=self._only, is_stepwise=is_stepwise
+        )
+        status, self._nit, self._nfev, inner_status = np.asarray(counts).tolist()
+        if self._only is not None:
+            self._only = "review" if inner_status >= IN_REVIEW else "advance"
+        if is_running := status == Status.RUNNING:
+            self._pace.end(self._nfev - last_nfev)
+        return is_running
+
+    def steps(self) -> int:
+        return self._nit
+
+    def result(self, is_halted: bool = False) -> Result:
+        return self._programs.run(_halt, self._carried.parcel) if is_halted else self._result
 
 
-def _solve(programs: Programs, has_default_test: bool, callback: Any, bar: Bar | None) -> Result:
-    carried = programs.run(_begin)
-    lends = carried.memory is not None
-    only = None if has_default_test and not lends else "advance"
-    pace, most_steps = Pace(programs.notes), 2**30 if callback is None else 1
-    result, last_nit, last_nfev = None, 0, 0
-    try:
-        while True:
-            orders = device_constant((pace.begin(), most_steps), np.int32)
-            carried, result, counts = programs.run(
-                _resume, carried, orders, donate=True, only=only, is_watched=callback is not None
-            )
-            status, nit, nfev = np.asarray(counts).tolist()
-            is_running = status == Status.RUNNING or status >= IN_REVIEW
-            if is_running:
-                pace.end(nfev - last_nfev)
-            if bar is not None:
-                bar.show_run(nit, result.fun, is_running)
-            stops = callback is not None and nit > last_nit and wants_stop(callback, result)
-            if stops or not is_running:
-                return programs.run(_halt, carried) if is_running else result
-            if only is not None:
-                only = "review" if status >= IN_REVIEW else "advance"
-            if lends and only == "review":
-                carried = carried._replace(memory=None)
-            elif lends and carried.memory is None:
-                carried = carried._replace(memory=programs.run(_fresh_memory, carried.parcel))
-            last_nit, last_nfev = nit, nfev
-    except KeyboardInterrupt:
-        if result is None:
-            raise
-        raise Interrupted(result) from None
+def _with_memory(run: Run, memory: Any) -> Run:
+    return Run(run.carry, run.state._replace(memory=memory))
 
 
-def _begin(settings: tuple[Options, Any], args: tuple[Any, ...]) -> _Carried:
-    machine, x = Machine.for_start(*settings, args)
-    check_capacity(machine)
-    return _Carried.of(machine, machine.init(x, has_blur=False))
+def _begin(job: Job, args: tuple[Any, ...]) -> _Carried:
+    task = job.task(args, [])
+    check_capacity(task.machine)
+    return _Carried.of(task, task.begin())
 
 
-def _fresh_memory(settings: tuple[Options, Any], args: tuple[Any, ...], parcel: Parcel) -> Any:
-    return with_fresh_memory(Machine.for_start(*settings, args)[0], parcel.open()).memory
+def _fresh_memory(job: Job, args: tuple[Any, ...], parcel: Parcel) -> Any:
+    return with_fresh_memory(job.machine(args, [])[0], parcel.open().state).memory
 
 
 def _resume(
-    settings: tuple[Options, Any],
-    args: Any,
-    carried: _Carried,
-    orders: Array,
-    only: str | None,
-    is_watched: bool,
+    job: Job, args: Any, carried: _Carried, orders: Array, only: str | None, is_stepwise: bool
 ) -> tuple[_Carried, Result, Array]:
     """`orders` holds the most evaluations and the most accepted steps."""
-    machine, first = Machine.for_start(*settings, args)[0], carried.parcel.open()
-    is_lent = lends_memory(machine) and carried.memory is None
-    if lends_memory(machine):
-        first = first._replace(memory=carried.memory)
-        first = with_fresh_memory(machine, first) if is_lent else first
+    task, first = job.task(args, []), carried.parcel.open()
+    is_lent = lends_memory(task) and carried.memory is None
+    if is_lent:
+        first = Run(None, with_fresh_memory(task.machine, first.state))
+    elif lends_memory(task):
+        first = _with_memory(first, carried.memory)
+    steps, evaluations = task.outer.counts(*first)
 
-    def proceed(now: State) -> Array:
-        return (now.nfev - first.nfev < orders[0]) & (now.nit - first.nit < orders[1])
+    def proceed(run: Run) -> Array:
+        nit, nfev = task.outer.counts(*run)
+        return (nfev - evaluations < orders[0]) & (nit - steps < orders[1])
 
-    state = drive(Transitions.of(machine, only, may_overrun=not is_watched), first, proceed)
-    counts = jnp.stack([state.status, state.nit, state.nfev])
-    after = _Carried.of(machine, state._replace(memory=None) if is_lent else state)
-    return after, to_result(machine, Outcome.of(state)), counts
+    run = go_on(task, first, proceed, only, may_overrun=not is_stepwise)
+    outcome = task.outcome(run)
+    counts = jnp.stack([outcome.status, outcome.nit, outcome.nfev, run.state.status])
+    after = _Carried.of(task, _with_memory(run, None) if is_lent else run)
+    return after, to_result(task.machine, outcome), counts
 
 
-def _halt(settings: tuple[Options, Any], args: tuple[Any, ...], carried: _Carried) -> Result:
-    machine, _ = Machine.for_start(*settings, args)
-    state = carried.parcel.open()._replace(status=jnp.int32(Status.CALLBACK))
-    return to_result(machine, Outcome.of(state))
+def _halt(job: Job, args: tuple[Any, ...], parcel: Parcel) -> Result:
+    task = job.task(args, [])
+    return to_result(task.machine, task.outcome(parcel.open(), jnp.array(True)))

@@ -34,7 +34,7 @@ class Source(NamedTuple):
         return SharedInputs(self.name, len(self.programs.arrays))
 
     def trace(self, function: Callable[..., Any], *operands: Any) -> tuple[Block, Any]:
-        """Of `function(job, args, row, *operands)`. Also gives the types of its results."""
+        """Trace `function(job, args, row, *operands)`. Also gives the types of its results."""
 
         def flat(arrays: list[Any], *rest: Any) -> Any:
             return function(*self.programs.inputs(arrays), *rest)

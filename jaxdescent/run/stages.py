@@ -1,4 +1,4 @@
-"""The machine as stages of a native pipeline. Each is a function of one start."""
+"""The machine as stages of a native pipeline. Each is a function of one start's task."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,74 +11,68 @@ from jaxdescent.common.vectors import where
 from jaxdescent.compiler.branches import Style, styled
 from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.machine.review import review
-from jaxdescent.machine.state import State
 from jaxdescent.native.scheduler import ENTER, LEAVE
 from jaxdescent.run.capacity import check_capacity
-from jaxdescent.run.job import Job, part_inputs
+from jaxdescent.run.job import part_inputs
 from jaxdescent.run.results import row_of_sweep
+from jaxdescent.run.task import Run, Task
 from jaxdescent.status import Status
 
 ADVANCE, REVIEW, RESTART = range(ENTER + 1, LEAVE)
 UNDER_WAY, ENDED = 1, 2
-"""The last output of a start. Its table begins as 0."""
+"""The last output of a start says which its solve is. Its table begins as 0."""
 
-Onward = tuple[Array, list[Array], State]
-"""The stage that a start wants next, its row, and its state."""
-
-
-def _enter(job: Job, args: Any, row: list[Array], state: None) -> Onward:
-    check_capacity(job.machine(args, row)[0])
-    return _onward(job, row, job.begin(args, row))
+Keep = Callable[[Task, Run, Array], Any]
+"""What the last stage stores of a run, given whether a callback has stopped it."""
 
 
-def _advance(job: Job, args: Any, row: list[Array], state: State) -> Onward:
+def _enter(task: Task, _: None) -> Run:
+    check_capacity(task.machine)
+    return task.begin()
+
+
+def _advance(task: Task, run: Run) -> Run:
     # Only a run that steps comes here. As a constant, that spares the pass its guards.
-    state = state._replace(status=jnp.int32(Status.RUNNING))
-    return _onward(job, row, job.next_solve(args, row)[0].advance(state))
+    state = run.state._replace(status=jnp.int32(Status.RUNNING))
+    return Run(run.carry, task.inner(run.carry).advance(state))
 
 
-def _review(job: Job, args: Any, row: list[Array], state: State) -> Onward:
+def _review(task: Task, run: Run) -> Run:
     with styled(Style.BRANCHING):
-        return _onward(job, row, review(job.next_solve(args, row)[0], state))
+        return Run(run.carry, review(task.inner(run.carry), run.state))
 
 
-def _restart(job: Job, args: Any, row: list[Array], state: State) -> Onward:
-    machine, x = job.machine(args, row)
-    carry, state = job.outer.restart(machine, x, job.carry_in(row), state, jnp.array(True))
-    return _onward(job, job.with_carry(row, carry), state)
-
-
-def _onward(job: Job, row: list[Array], state: State) -> Onward:
-    ended = jnp.int32(RESTART if has_restarts(job) else LEAVE)
-    wish = where(state.is_stepping, ADVANCE, where(state.is_in_review, REVIEW, ended))
-    return where(job.outer.goes_on(job.carry_in(row)), wish, LEAVE), row, state
-
-
-def has_restarts(job: Job) -> bool:
-    return job.carry.num_leaves > 0
-
-
-TRANSITIONS: dict[int, Callable[..., Onward]] = {
+TRANSITIONS: dict[int, Callable[[Task, Any], Run]] = {
     ENTER: _enter,
     ADVANCE: _advance,
     REVIEW: _review,
-    RESTART: _restart,
+    RESTART: Task.restart,
 }
 
 
-def leave(job: Job, args: Any, row: list[Array], state: State, is_halted: Array) -> Any:
-    """What the host keeps of a start, with marks for its arrays; and those arrays."""
-    progress = where(state.is_running, UNDER_WAY, jnp.uint8(ENDED))
-    state = state._replace(status=where(is_halted, int(Status.CALLBACK), state.status))
-    record = job.record(row, state)
-    marked, arrays = marked_row(
-        job.outer.to_table(record, lambda: row_of_sweep(job, args, row, record))
-    )
-    return marked, [*arrays, progress]
+def next_stage(task: Task, run: Run) -> Array:
+    state, ended = run.state, jnp.int32(RESTART if task.outer.has_carry else LEAVE)
+    stage = where(state.is_stepping, ADVANCE, where(state.is_in_review, REVIEW, ended))
+    goes_on = task.outer.goes_on(run.carry) & (task.proceeds(run) | ~state.is_running)
+    return where(goes_on, stage, LEAVE)
+
+
+def results(task: Task, run: Run, is_halted: Array) -> Any:
+    return row_of_sweep(task.machine, task.outcome(run, is_halted))
+
+
+def record(task: Task, run: Run, is_halted: Array) -> Any:
+    return task.record(run)
+
+
+def leave(keep: Keep, task: Task, run: Run, is_halted: Array) -> Any:
+    """Give what is kept of a start, with marks for its arrays; and those arrays."""
+    marked, arrays = marked_row(keep(task, run, is_halted))
+    return marked, [*arrays, where(run.state.is_running, UNDER_WAY, jnp.uint8(ENDED))]
 
 
 def marked_row(tree: Any) -> tuple[Any, Sequence[Array]]:
-    """`part_inputs`, of one row."""
+    """Do as `part_inputs` does, for one row."""
     table = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None] if is_array(leaf) else leaf, tree)
     marked, _, arrays = part_inputs(table, (), None)
     return marked, [array[0] for array in arrays]

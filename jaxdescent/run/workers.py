@@ -222,7 +222,7 @@ class Workers:
     ) -> None:
         taken, slots, lanes = tally.taken, tally.slots, worker.busy
         is_done = np.ones(self._block + len(slots), bool)
-        is_done[slots[slots >= 0]] = self._outer.saves_unfinished
+        is_done[slots[slots >= 0]] = self._outer.has_carry
         self._tables.write(
             self._where(starts[:taken]), [t[:taken] for t in tables], is_done[:taken]
         )

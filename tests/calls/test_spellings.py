@@ -10,6 +10,7 @@ from support import distance
 import jaxdescent as jd
 from jaxdescent.compiler import cores
 from jaxdescent.options.options import Options
+from jaxdescent.run import dispatch
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -19,8 +20,8 @@ KEY = np.zeros(2, np.uint32)
 @pytest.fixture(autouse=True)
 def without_solving(monkeypatch):
     """A call returns what it would have solved."""
-    monkeypatch.setattr("jaxdescent.run.dispatch.solve_natively", lambda _, *inputs: inputs[:3])
-    monkeypatch.setattr("jaxdescent.run.dispatch.sweep_eagerly", lambda *inputs: inputs[2:5])
+    monkeypatch.setattr(dispatch, "solve_eagerly", lambda _, job, args, *__: (*job[:2], args))
+    monkeypatch.setattr(dispatch, "sweep_eagerly", lambda *inputs: inputs[2:5])
 
 
 def settings(options):

@@ -239,7 +239,8 @@ def test_a_costly_value_is_computed_once_for_the_value_and_the_gradient():
     def misfit(p):
         return jnp.sum((jnp.exp(-p[0] * times) * jnp.cos(p[1] * times) - times) ** 2)
 
-    sweep = jax.jit(lambda starts: jd.multistart(misfit, starts, method="steepest", gtol=1e-3))
+    options = {"method": "steepest", "gtol": 1e-3, "compiler": "xla"}
+    sweep = jax.jit(lambda starts: jd.multistart(misfit, starts, **options))
     text = sweep.lower(np.ones((16, 2))).compile().as_text()
     # Once in the pass, and once in each of the review's three uses.
     assert len(re.findall(r"\[60,16\]\S* exponential\(", text)) == 1 + 3

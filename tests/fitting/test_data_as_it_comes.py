@@ -53,7 +53,7 @@ def test_big_endian_arrays_are_read_everywhere():
         )
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxdescent.run.dispatch.solve_natively", _stop)
+        patch.setattr("jaxdescent.run.dispatch.solve_eagerly", _stop)
         for call in (fit, solve):
             with pytest.raises(_Stopped) as stopped:
                 call()

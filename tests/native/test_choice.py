@@ -1,6 +1,7 @@
 """Which calls are compiled natively, and what each of them costs."""
 
 import errno
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -96,11 +97,17 @@ def test_what_has_no_rule_goes_to_xla_in_silence(recwarn):
     ("call", "reason"),
     [
         (lambda **o: jd.minimize(spectral, np.zeros(2), **o), "fft"),
-        (lambda **o: jax.jit(lambda x: jd.minimize(rosenbrock, x, **o))(STARTS[0]), "under jit"),
+        (
+            lambda **o: jax.vmap(partial(jd.minimize, rosenbrock, callback=print, **o))(STARTS),
+            "traced",
+        ),
         (lambda **o: jd.multistart(rosenbrock, STARTS, mesh=Mesh(jax.devices(), "i"), **o), "mesh"),
         (lambda **o: jd.multistart(rosenbrock, STARTS, lanes=5, **o), "lanes=5"),
         (lambda **o: jd.multistart(rosenbrock, STARTS, callback=print, **o), "callback"),
-        (lambda **o: jd.Solver(rosenbrock, **o), "Solver"),
+        (
+            lambda **o: jax.vmap(partial(jd.multistart, rosenbrock, lanes=5, **o))(STARTS[None]),
+            "=5",
+        ),
     ],
 )
 def test_forced_it_names_what_it_cannot_compile(call, reason):

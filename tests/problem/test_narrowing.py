@@ -24,7 +24,7 @@ def narrow_and_without_solving(monkeypatch):
     def stop(*inputs):
         raise Stopped
 
-    for name in ("solve_natively", "solve_in_slices", "sweep_eagerly"):
+    for name in ("solve_eagerly", "sweep_eagerly"):
         monkeypatch.setattr(f"jaxdescent.run.dispatch.{name}", stop)
     with jax.enable_x64(False):
         yield

@@ -33,9 +33,9 @@ def lifted(x, target):
     return distance(x, target) + target[0]
 
 
-def sweep_targets(targets, mesh):
+def sweep_targets(targets, mesh, **options):
     return jd.multistart(
-        lifted, jnp.zeros_like(targets), targets, args_axes=0, mesh=mesh, gtol=1e-9
+        lifted, jnp.zeros_like(targets), targets, args_axes=0, mesh=mesh, gtol=1e-9, **options
     )
 
 
@@ -86,11 +86,14 @@ def test_an_eager_sweep_under_set_mesh():
         assert_finds_targets(sweep_targets(TARGETS[:10], None), TARGETS[:10])
 
 
-def test_devices_do_not_communicate_during_a_sweep():
+@pytest.mark.parametrize(("compiler", "form"), [("native", "jaxdescent_"), ("xla", "while")])
+def test_devices_do_not_communicate_during_a_sweep(compiler, form):
     mesh = line_of_devices()
     targets = jax.device_put(TARGETS, NamedSharding(mesh, P("i")))
-    compiled = jax.jit(lambda targets: sweep_targets(targets, mesh)).lower(targets).compile()
-    assert "while" in compiled.as_text()
+    compiled = (
+        jax.jit(partial(sweep_targets, mesh=mesh, compiler=compiler)).lower(targets).compile()
+    )
+    assert form in compiled.as_text()
     assert not re.findall(COLLECTIVE, compiled.as_text())
     assert_finds_targets(compiled(targets), TARGETS)
 

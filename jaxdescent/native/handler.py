@@ -1,0 +1,137 @@
+"""Running an image as a custom call of XLA's, on the threads of XLA's own pool.
+
+The handler is `handler.ll`, in LLVM's assembly language, so it needs no C compiler. A call's
+operands are the image's sources and slots. Its results are the tables and, last, the memory of its
+workers, so calls share nothing and may overlap. No thread waits for another: the last worker to
+finish sets the future that XLA waits on.
+"""
+
+import ctypes
+import functools
+import re
+import threading
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdescent.native.buffers import ALIGNMENT, aligned
+from jaxdescent.native.image import PLAN_BYTES, WORD, Base, Image
+from jaxdescent.native.llvm import Library
+from jaxdescent.native.program import Unsupported
+from jaxdescent.native.scheduler import SHARED_STRIDE, Plan
+from jaxdescent.native.team import address_of
+
+_MAJOR, _MINOR = 0, 1
+"""The version of XLA's interface that the handler speaks. XLA refuses one that it has dropped."""
+OFFSETS = {
+    "CallFrame.extension_start": 8,
+    "CallFrame.api": 16,
+    "CallFrame.ctx": 24,
+    "CallFrame.args": 40,
+    "CallFrame.rets": 80,
+    "CallFrame.future": 168,
+    "Args.size": 16,
+    "Args.args": 32,
+    "Rets.size": 16,
+    "Rets.rets": 32,
+    "Buffer.data": 24,
+    "Buffer.dims": 40,
+    "Metadata_Extension.metadata": 24,
+    "Metadata.api_version": 8,
+    "Api_Version.major_version": 16,
+    "Api_Version.minor_version": 20,
+}
+"""Where the fields that it uses lie in the structs of XLA's `c_api.h`."""
+_FIRST_FUNCTION = 48
+_FUNCTIONS = {
+    "Error_Destroy": 2,
+    "ThreadPool_Schedule": 11,
+    "Future_Create": 13,
+    "Future_SetAvailable": 14,
+}
+"""The places of those that it calls, in the table that begins at that offset of `XLA_FFI_Api`."""
+_METADATA_EXTENSION = 1
+_COUNTER_BYTES = 2 * SHARED_STRIDE * WORD
+_TEAM_BYTES = _COUNTER_BYTES + ALIGNMENT
+"""A team shares its counters, how many of it still work, XLA's table, and the future."""
+
+_DESCRIPTION = ("run", "head_bytes", "bank_bytes", "patches", "patches_end")
+"""The words by which the handler knows its image."""
+
+_targets: dict[str, Any] = {}
+"""They stay loaded, since an executable may outlive every cache of this library's."""
+_lock = threading.Lock()
+
+
+def register(image: Image) -> str:
+    """Give the name under which XLA can call the image. It holds no address."""
+    if image.may_trip:  # Only Python could hand the call over to XLA then.
+        raise Unsupported("a check that calls back, under jit")
+    name = f"jaxdescent_{image.digest}"
+    with _lock:
+        if name not in _targets:
+            _targets[name] = _load(name, image)
+    return name
+
+
+def room_for(image: Image, workers: int) -> Any:
+    """Give the type of a call's last result, from which the handler learns how many work."""
+    return jax.core.ShapedArray((workers, ALIGNMENT + _head_bytes(image) + image.size), np.uint8)
+
+
+def _head_bytes(image: Image) -> int:
+    """Count those before the first worker's memory: the team's, and the address of each base."""
+    arrays = len(image.record.rows) + len(image.slots) + len(image.outputs)
+    return _TEAM_BYTES + aligned(WORD * (Base.ARRAYS + arrays))
+
+
+def _load(name: str, image: Image) -> Any:
+    library, patches = Library(_text(), {}, ("handler", "take_image")), address_of(image.patches)
+    sizes, end = (
+        (_head_bytes(image), image.blank_bytes - PLAN_BYTES),
+        patches + image.patches.nbytes,
+    )
+    description = np.array([image.scheduler.address("run"), *sizes, patches, end], np.int64)
+    ctypes.CFUNCTYPE(None, ctypes.c_void_p)(library.address("take_image"))(address_of(description))
+    handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(library.address("handler"))
+    try:
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+    except jax.errors.JaxRuntimeError as error:
+        raise Unsupported(f"under jit, since XLA refuses the call ({error})") from error
+    return library, image, description
+
+
+def check_interface() -> None:
+    """Refuse an XLA whose table of functions is not the one that the handler knows."""
+    if not _is_known(Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h")):
+        raise Unsupported("under jit with this version of XLA, whose interface it does not know")
+
+
+@functools.cache
+def _is_known(path: Path) -> bool:
+    header = path.read_text() if path.is_file() else ""
+    names = re.findall(r"^\s+_XLA_FFI_API_STRUCT_FIELD\(XLA_FFI_(\w+)\);", header, re.MULTILINE)
+    is_same = (names[place : place + 1] == [name] for name, place in _FUNCTIONS.items())
+    return f"#define XLA_FFI_API_MAJOR {_MAJOR}\n" in header and all(is_same)
+
+
+@functools.cache
+def _text() -> str:
+    numbers = {
+        **OFFSETS,
+        **{name: _FIRST_FUNCTION + WORD * place for name, place in _FUNCTIONS.items()},
+        **{name: WORD * place for place, name in enumerate(_DESCRIPTION)},
+        **{place.name: WORD * place for place in Plan},
+        **{f"Base.{base.name}": base.value for base in Base},
+        **{f"team.{n}": _COUNTER_BYTES + WORD * k for k, n in enumerate(("busy", "api", "future"))},
+        "team_bytes": _TEAM_BYTES,
+        "plan_bytes": PLAN_BYTES,
+        "alignment": ALIGNMENT,
+        "metadata_extension": _METADATA_EXTENSION,
+        "major": _MAJOR,
+        "minor": _MINOR,
+    }
+    text = Path(__file__).with_suffix(".ll").read_text()
+    return re.sub(r"<([\w.]+)>", lambda name: str(numbers[name[1]]), text)

@@ -1,0 +1,44 @@
+"""The loop in which Python watches an eager solve: for Ctrl-C, a progress bar and a callback."""
+
+import contextlib
+from typing import Any, Protocol
+
+from jaxdescent.common.interruption import Interrupted
+from jaxdescent.result import Result
+from jaxdescent.run.progress import Bar
+from jaxdescent.watching.callback import wants_stop
+
+
+class SlicedSolve(Protocol):
+    """One run, which either compiler takes forward a slice at a time."""
+
+    @property
+    def has_begun(self) -> bool: ...
+
+    def advance(self, is_stepwise: bool) -> bool:
+        """Go on for a slice of time, or by at most one step. Say whether there is more to do."""
+
+    def steps(self) -> int:
+        """Count the accepted steps so far."""
+
+    def result(self, is_halted: bool = False) -> Result:
+        """Give the result so far. The run `is_halted` if its callback has stopped it."""
+
+
+def follow(solve: SlicedSolve, callback: Any, shows_progress: bool) -> Result:
+    last_step, is_running = 0, True
+    with contextlib.closing(Bar("it")) if shows_progress else contextlib.nullcontext() as bar:
+        try:
+            while is_running:
+                is_running = solve.advance(is_stepwise=callback is not None)
+                if bar is not None:
+                    bar.show_run(solve.steps(), solve.result().fun, is_running)
+                if callback is not None and (step := solve.steps()) > last_step:
+                    last_step = step
+                    if wants_stop(callback, solve.result()) and is_running:
+                        return solve.result(is_halted=True)
+        except KeyboardInterrupt:
+            if not solve.has_begun:
+                raise
+            raise Interrupted(solve.result()) from None
+    return solve.result()

@@ -1,0 +1,112 @@
+"""What one start has to do: the moves that the native stages and XLA's loops both make."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdescent.common.vectors import select, where
+from jaxdescent.machine.machine import Machine
+from jaxdescent.machine.outcome import Outcome
+from jaxdescent.machine.state import SolverState, State
+from jaxdescent.options.options import Options
+from jaxdescent.outer.base import OuterLoop
+from jaxdescent.status import Status
+
+
+class Run(NamedTuple):
+    """All that changes as a start goes on."""
+
+    carry: Any
+    """The outer loop's."""
+    state: State
+    """The solve that is under way. Once the loop has ended, the one that would go on with it."""
+
+
+class Task:
+    """Solves from `start` until the outer loop ends. That begins from `carry`, if one is given."""
+
+    may_pause: ClassVar[bool] = False
+
+    def __init__(self, options: Options, start: Any, outer: OuterLoop, args: Any, carry: Any):
+        self.outer, self._carry = outer, carry
+        self.machine, self.x = Machine.for_start(options, start, args)
+
+    @staticmethod
+    def point_of(start: Any) -> Any:
+        """Pick the variables out of a job's start."""
+        return start
+
+    def begin(self) -> Run:
+        if self._carry is not None:
+            return self._at(self._carry)
+        return self._at(self.outer.first(self.machine, self.x, jnp.int32(0)))
+
+    def inner(self, carry: Any) -> Machine:
+        """Give the machine of the solve that is under way."""
+        return self.outer.next_solve(self.machine, self.x, carry)[0]
+
+    def restart(self, run: Run) -> Run:
+        """Take in the solve that has ended, and begin the next."""
+        return self._at(self.outer.after(self.machine, *run))
+
+    def restart_in_lane(self, run: Run, has_ended: Array) -> Run:
+        """Do so if the solve `has_ended`. A lane with no more to do keeps its ended state."""
+        new = self.restart(run)
+        goes_on = has_ended & self.outer.goes_on(new.carry)
+        return Run(select(has_ended, new.carry, run.carry), select(goes_on, new.state, run.state))
+
+    def proceeds(self, run: Run) -> Any:
+        """Say whether the run may go on now, if it has not ended."""
+        return True
+
+    def record(self, run: Run) -> Any:
+        """Give what the run has come to, in the form that the caller keeps."""
+        return self.outer.record(*run)
+
+    def outcome(self, run: Run, is_halted: Any = False) -> Outcome:
+        """Give the answer so far. A run `is_halted` if its callback has stopped it."""
+
+        def halted(subject: Any) -> Any:
+            if is_halted is False:
+                return subject
+            return subject._replace(status=where(is_halted, int(Status.CALLBACK), subject.status))
+
+        return halted(self.outer.midway(self.machine, run.carry, halted(run.state)))
+
+    def _at(self, carry: Any) -> Run:
+        return Run(carry, self.outer.begin(self.machine, self.x, carry))
+
+
+class Resume(NamedTuple):
+    """The start of a `Resumption`."""
+
+    state: SolverState
+    steps: Array
+    evaluations: Array
+    """It pauses once it has used up either."""
+
+
+class Resumption(Task):
+    """Goes on from a `Solver`'s state, within a budget."""
+
+    may_pause = True
+
+    def __init__(self, options: Options, start: Resume, outer: OuterLoop, args: Any, carry: None):
+        self.outer, self._start = outer, start
+        self.machine = Machine(options, start.state.layout, start.state.box, args)
+        self.x = start.state.run.point.x
+
+    @staticmethod
+    def point_of(start: Resume) -> Any:
+        return start.state.run.point.x
+
+    def begin(self) -> Run:
+        return Run(self._start.state.stage, self._start.state.run)
+
+    def proceeds(self, run: Run) -> Array:
+        (nit, nfev), (first_nit, first_nfev) = (self.outer.counts(*r) for r in (run, self.begin()))
+        return (nit - first_nit < self._start.steps) & (nfev - first_nfev < self._start.evaluations)
+
+    def record(self, run: Run) -> tuple[Run, Outcome | None]:
+        return run, self.outcome(run) if self.outer.has_carry else None
