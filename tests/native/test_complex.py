@@ -75,7 +75,9 @@ def test_each_side_of_a_branch_cut():
     functions = {name: getattr(lax, name) for name in WITH_CUTS}
     functions |= {"pow": lambda z: z**0.3, "angle": jnp.angle}
     functions["after arithmetic"] = lambda z: [
-        jnp.log(w) for x in (z, z.real + 0j) for w in (2 * x, x * -x, -x + 1, 1 - x, x - 1)
+        jnp.log(w)
+        for x in (z, z.real.astype(complex))
+        for w in (2 * x, x * -x, -x + 1, 1 - x, x - 1)
     ]
     check(functions, z)
 

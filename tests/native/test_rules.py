@@ -329,7 +329,7 @@ def test_a_long_sort_is_stable_and_puts_nan_last(size):
     functions = {
         "one key": lambda a: (jnp.sort(a), jnp.argsort(a.T, 0), jnp.argsort(a[0] > 0)),
         "two keys": lambda a: lax.sort((a[0], a[1], jnp.arange(size)), num_keys=2),
-        "gradient": jax.grad(lambda a: jnp.median(a[1] ** 2)),
+        "gradient": jax.grad(lambda a: jnp.sort(a[1] ** 2)[size // 2]),
     }
     check(functions, a, widths=(1, 4))
 
