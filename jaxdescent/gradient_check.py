@@ -62,7 +62,7 @@ def check_gradient(
 
 
 def _check(recipe: Recipe, x: Any, args: Any, rtol: float | None) -> GradientCheck:
-    x, (function, args) = as_meant(recipe, x, args, lambda x: recipe.trace(x, args))
+    x, (function, args) = as_meant(recipe, None, x, args, lambda x: recipe.trace(x, args))
     with Programs(recipe.fun, (function, x), args) as programs:
         *arrays, eps = programs.run(_sample)
     value, claimed, steps, ahead, behind = (np.asarray(array, float) for array in arrays)

@@ -44,7 +44,7 @@ def message_for(status: Status, is_float64: bool) -> str:
     return _MESSAGES[status] + ("" if is_float64 else _IN_FLOAT32.get(status, ""))
 
 
-_USE_FLOAT64 = 'use float64, with jax.config.update("jax_enable_x64", True).'
+_USE_FLOAT64 = 'use float64: start from a list or a NumPy array, or set "jax_enable_x64" for JAX.'
 _IN_FLOAT32 = {
     Status.PRECISION_LIMIT: f" Or {_USE_FLOAT64}",
     Status.NON_FINITE: (

@@ -40,6 +40,10 @@ def styled(style: Style) -> Iterator[None]:
         _style.reset(token)
 
 
+def is_native() -> bool:
+    return _style.get() is Style.BRANCHING
+
+
 def if_needed(is_needed: Array, compute: Callable[[], Tree], stand_in: Callable[[], Tree]) -> Tree:
     """`compute()`. Unless it `is_needed`, `stand_in()` would do as well, and may be given."""
     if _style.get() is not Style.BRANCHING:

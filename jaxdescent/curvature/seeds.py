@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.vectors import diagonal, dot, largest, norm, project, ratio, scattered, where
+from jaxdescent.compiler.rings import write_row
 from jaxdescent.compiler.sharding import sharded_like, whole
 from jaxdescent.curvature.hessian import CLEAR, Hessian
 from jaxdescent.curvature.quadratic import Direction, Quadratic, plain_share
@@ -54,9 +55,16 @@ class Axes(NamedTuple):
         return jnp.all(self.ranks < 0)
 
     @property
+    def _index(self) -> Array:
+        return sharded_like(jnp.arange(self.rows, dtype="int32"), self.lengths)
+
+    @property
+    def _next(self) -> Array:
+        return jnp.min(where(self.ranks == jnp.max(self.ranks), self._index, self.rows))
+
+    @property
     def _axis(self) -> Array:
-        index = sharded_like(jnp.arange(self.rows, dtype="int32"), self.lengths)
-        return index == jnp.min(where(self.ranks == jnp.max(self.ranks), index, self.rows))
+        return self._index == self._next
 
     def seed(self, model: Quadratic) -> Array:
         return where(self._axis, self.lengths, 0)
@@ -68,8 +76,7 @@ class Axes(NamedTuple):
         row = abs(model.conjugate(-overlaps, image, model.images))
         # After a pivot near 0 the two cancel, and leave only round-off.
         row = where(row > CLEAR * jnp.finfo(row.dtype).eps * abs(image), row / jnp.sum(seed), 0)
-        sizes = where(whole(self._axis)[:, None], whole(row)[None, :], self.sizes)
-        return self._replace(sizes=sizes)
+        return self._replace(sizes=write_row(self.sizes, self._next, whole(row), True)[0])
 
     def keeps(self, found: Direction, hessian: Hessian) -> Array:
         """A pivot is slight beside its energy, or if the value would hardly show it nearby."""

@@ -18,7 +18,7 @@ ROUNDS = ((256, 20), (24, 200))
 work would otherwise go on starts that wander."""
 STARTS = ROUNDS[0][0]
 MOST_POINTS = 1024
-"""The search sees an even sample of more points than this."""
+"""A single fit with more points is searched on an even sample of this many."""
 _DECADES = (-1.5, 0.7)
 """A drawn size is one of the data's own, times ten to a power in this range. A feature is more
 often a small part of the data's span than a large multiple of it."""
@@ -90,8 +90,8 @@ class Search(NamedTuple):
         parameters, and then the smallest.
         """
         least = values.min(axis=1, keepdims=True)
-        count = np.reshape(self.data.take(self.axes, rows).count, (-1, 1))
-        size = np.reshape(self.data.take(self.axes, rows).largest(self.axes), (-1, 1))
+        data = self.data.take(self.axes, rows)
+        count, size = (np.reshape(each, (-1, 1)) for each in (data.count, data.largest(self.axes)))
         rounding = count * (_CLEARLY * np.finfo(values.dtype).eps * size) ** 2
         variance = 2 * least / np.maximum(count - x.shape[2], 1) + rounding
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxdescent.common.checks import warn
 from jaxdescent.common.interruption import Interrupted
 from jaxdescent.fitting.columns import on_device, on_host
 from jaxdescent.fitting.curve import Curve
@@ -80,8 +81,8 @@ def _keeping(result: Result) -> Any:
         yield
     except KeyboardInterrupt:
         raise Interrupted(result) from None
-    except jax.errors.JaxRuntimeError:
-        pass
+    except jax.errors.JaxRuntimeError as error:
+        warn(f"The search for a first guess stopped early. Give p0 to skip it. {error}")
 
 
 def _usable(result: Result, guess: np.ndarray) -> np.ndarray:

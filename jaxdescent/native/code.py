@@ -18,7 +18,7 @@ from jaxdescent.native.registers import INDEX, TYPES, Ramp, Register, literal
 
 _LONGEST_SUM = 64
 """A longer loop runs in about √n chunks, so that a sum's round-off does not grow with n."""
-_FEWEST_ROUNDS = 3
+_FEWEST_ROUNDS = 2
 """A loop that would fill fewer registers than this is as quick an element at a time."""
 
 

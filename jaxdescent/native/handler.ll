@@ -31,8 +31,8 @@ define internal void @put(ptr %base, i64 %bytes, i64 %value) alwaysinline {
   ret void
 }
 
-; Call a function of XLA's whose struct has up to three pointers after its head. `out` gets the
-; first of them back. The result is whether it succeeded.
+; Call the function at offset `entry` of XLA's table with the struct {size, null, a, b, c}, and say
+; whether it succeeded. If so, store its field `a` in `out`. If not, free the error.
 define internal i1 @ask(ptr %api, i64 %entry, ptr %a, ptr %b, ptr %c, ptr %out) nounwind {
   %struct = alloca [5 x ptr]
   call void @put(ptr %struct, i64 0, i64 40)
@@ -114,6 +114,7 @@ define internal void @work(ptr %memory) nounwind {
   %bank_bytes = call i64 @number(ptr %image, i64 <bank_bytes>)
   call void @llvm.memset.p0.i64(ptr %banks, i8 0, i64 %bank_bytes, i1 false)
   %run = call ptr @pointer(ptr %image, i64 <run>)
+  ; It can only finish: the image has every stage, no budget, and no kernel that may trip.
   %ending = call i64 %run(ptr %memory)
   %team = call ptr @pointer(ptr %memory, i64 <COUNTERS>)
   %api = call ptr @pointer(ptr %team, i64 <team.api>)
@@ -132,6 +133,8 @@ done:
   ret void
 }
 
+; The last result is the room. After padding it holds what the team shares, the address of each
+; base, and then a worker every `stride` bytes.
 define internal void @execute(ptr %frame) nounwind {
 entry:
   %unused = alloca ptr
@@ -161,8 +164,9 @@ entry:
   %addresses = call ptr @past(ptr %team, i64 <team_bytes>)
   %head_bytes = call i64 @number(ptr %image, i64 <head_bytes>)
   %first_worker = call ptr @past(ptr %team, i64 %head_bytes)
-  %whole_share = udiv i64 %total, %workers
-  %share = add i64 %whole_share, 1
+  %all_but_one = sub i64 %workers, 1
+  %padded = add i64 %total, %all_but_one
+  %share = udiv i64 %padded, %workers
 
   store i64 0, ptr %addresses
   %of_counters = getelementptr i64, ptr %addresses, i64 <Base.COUNTERS>

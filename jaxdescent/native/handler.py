@@ -25,7 +25,7 @@ from jaxdescent.native.team import address_of
 
 _MAJOR, _MINOR = 0, 1
 """The version of XLA's interface that the handler speaks. XLA refuses one that it has dropped."""
-OFFSETS = {
+_OFFSETS = {
     "CallFrame.extension_start": 8,
     "CallFrame.api": 16,
     "CallFrame.ctx": 24,
@@ -38,13 +38,14 @@ OFFSETS = {
     "Rets.rets": 32,
     "Buffer.data": 24,
     "Buffer.dims": 40,
+    "Api.internal_api": 40,
     "Metadata_Extension.metadata": 24,
     "Metadata.api_version": 8,
     "Api_Version.major_version": 16,
     "Api_Version.minor_version": 20,
 }
 """Where the fields that it uses lie in the structs of XLA's `c_api.h`."""
-_FIRST_FUNCTION = 48
+_FIRST_FUNCTION = _OFFSETS["Api.internal_api"] + WORD
 _FUNCTIONS = {
     "Error_Destroy": 2,
     "ThreadPool_Schedule": 11,
@@ -66,7 +67,7 @@ _lock = threading.Lock()
 
 
 def register(image: Image) -> str:
-    """Give the name under which XLA can call the image. It holds no address."""
+    """Give the name under which XLA can call the image, which must have all its stages."""
     if image.may_trip:  # Only Python could hand the call over to XLA then.
         raise Unsupported("a check that calls back, under jit")
     name = f"jaxdescent_{image.digest}"
@@ -83,17 +84,19 @@ def room_for(image: Image, workers: int) -> Any:
 
 def _head_bytes(image: Image) -> int:
     """Count those before the first worker's memory: the team's, and the address of each base."""
-    arrays = len(image.record.rows) + len(image.slots) + len(image.outputs)
-    return _TEAM_BYTES + aligned(WORD * (Base.ARRAYS + arrays))
+    return _TEAM_BYTES + aligned(WORD * image.base_count)
 
 
 def _load(name: str, image: Image) -> Any:
     library, patches = Library(_text(), {}, ("handler", "take_image")), address_of(image.patches)
-    sizes, end = (
-        (_head_bytes(image), image.blank_bytes - PLAN_BYTES),
-        patches + image.patches.nbytes,
-    )
-    description = np.array([image.scheduler.address("run"), *sizes, patches, end], np.int64)
+    words = {
+        "run": image.scheduler.address("run"),
+        "head_bytes": _head_bytes(image),
+        "bank_bytes": image.blank_bytes - PLAN_BYTES,
+        "patches": patches,
+        "patches_end": patches + image.patches.nbytes,
+    }
+    description = np.array([words[name] for name in _DESCRIPTION], np.int64)
     ctypes.CFUNCTYPE(None, ctypes.c_void_p)(library.address("take_image"))(address_of(description))
     handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(library.address("handler"))
     try:
@@ -104,23 +107,41 @@ def _load(name: str, image: Image) -> Any:
 
 
 def check_interface() -> None:
-    """Refuse an XLA whose table of functions is not the one that the handler knows."""
+    """Refuse an XLA whose structs and table of functions are not those that the handler knows."""
     if not _is_known(Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h")):
         raise Unsupported("under jit with this version of XLA, whose interface it does not know")
 
 
 @functools.cache
 def _is_known(path: Path) -> bool:
-    header = path.read_text() if path.is_file() else ""
+    header = re.sub("//.*", "", path.read_text() if path.is_file() else "")
     names = re.findall(r"^\s+_XLA_FFI_API_STRUCT_FIELD\(XLA_FFI_(\w+)\);", header, re.MULTILINE)
-    is_same = (names[place : place + 1] == [name] for name, place in _FUNCTIONS.items())
-    return f"#define XLA_FFI_API_MAJOR {_MAJOR}\n" in header and all(is_same)
+    fields = ((field.split("."), offset) for field, offset in _OFFSETS.items())
+    return (
+        f"#define XLA_FFI_API_MAJOR {_MAJOR}\n" in header
+        and all(names[place : place + 1] == [name] for name, place in _FUNCTIONS.items())
+        and all(_lay_out(header, struct)[0].get(name) == at for (struct, name), at in fields)
+    )
+
+
+def _lay_out(header: str, struct: str) -> tuple[dict[str, int], int]:
+    """Give the offset of each field of a struct, and its size, as C would for 64 bits."""
+    body = re.search(rf"struct XLA_FFI_{struct} {{(.*?)\n}}", header, re.DOTALL)
+    offsets, end = {}, 0
+    for kind, name in re.findall(r"([\w*]+) (\w+);", body[1] if body else ""):
+        if kind.endswith("*") or kind in ("size_t", "int64_t"):
+            size = WORD
+        else:  # A struct, or else an int or an enum.
+            size = _lay_out(header, kind.removeprefix("XLA_FFI_"))[1] or 4
+        offsets[name] = end + -end % min(size, WORD)
+        end = offsets[name] + size
+    return offsets, end + -end % WORD
 
 
 @functools.cache
 def _text() -> str:
     numbers = {
-        **OFFSETS,
+        **_OFFSETS,
         **{name: _FIRST_FUNCTION + WORD * place for name, place in _FUNCTIONS.items()},
         **{name: WORD * place for place, name in enumerate(_DESCRIPTION)},
         **{place.name: WORD * place for place in Plan},

@@ -30,7 +30,8 @@ class Base(enum.IntEnum):
 class Image:
     """A worker's memory holds its plan, its banks, its lists of fields, and what kernels need.
 
-    The plan and the banks begin as zeros. Then each of the `patches` sets one word.
+    The plan and the banks begin as zeros. Then each of the `patches` sets one word. No kernel may
+    count on zeros anywhere else.
 
     Each item is loaded from a row of the sources, and its `outputs` are stored in a row of the
     tables. `moved` is what goes with it to another lane, and `links` has the kernels that the
@@ -53,6 +54,9 @@ class Image:
             n for n in dict.fromkeys(names) if type(n) is not Scratch and n not in links
         ]
         """The names of the arrays that all items share."""
+        self._first_slot = Base.ARRAYS + len(record.rows)
+        self._first_table = self._first_slot + len(self.slots)
+        self.base_count = self._first_table + len(outputs)
         self.may_trip = any(kernel.may_trip for kernel in self._kernels)
         self.size = self.blank_bytes = PLAN_BYTES + record.bank_bytes
         self._words: dict[int, tuple[int, int]] = {}
@@ -90,7 +94,7 @@ class Image:
             return places[_key_of(name, kernel)], Base.WORKER
         if name in links:
             return places[links[name]], Base.WORKER
-        return 0, Base.ARRAYS + len(self.record.rows) + self.slots.index(name)
+        return 0, self._first_slot + self.slots.index(name)
 
     def _write_plan(self, moved: Sequence[Field], staging: int) -> None:
         record = self.record
@@ -99,10 +103,9 @@ class Image:
         self._write(WORD * Plan.STRIDE, (record.end - record.first, Base.NOTHING))
         self._write(WORD * Plan.BUDGET, (ENDLESS, Base.NOTHING))
         self._write(WORD * Plan.COUNTERS, (0, Base.COUNTERS))
-        first_table = Base.ARRAYS + len(record.rows) + len(self.slots)
         self._point(Plan.SWAPPED, self._list(moved, None))
         self._point(Plan.LOADED, self._list(record.rows, Base.ARRAYS))
-        self._point(Plan.STORED, self._list(self.outputs, first_table))
+        self._point(Plan.STORED, self._list(self.outputs, self._first_table))
 
     def _list(self, fields: Sequence[Field], first_array: int | None) -> int:
         """Write a list of fields as the scheduler reads it, and give its offset."""

@@ -30,6 +30,7 @@ class Team:
         self._sources, self._tables = sources, tables
         self._places = None if places is None else np.require(places, np.int64, "C")
         self._counters = np.zeros(2 * SHARED_STRIDE, np.int64)
+        self._in_use: list[object] = []
         self._total = len(tables[0] if places is None else places)
         self.workers = [Worker() for _ in range(max(1, min(workers, self._total)))]
 
@@ -46,14 +47,12 @@ class Team:
             *(slots[name] for name in image.slots),
             *self._tables,
         ]
-        self._in_use = image, arrays  # The workers have only their addresses.
-        addresses = np.array([0, 0, *map(address_of, arrays)], np.int64)
+        self._in_use.append((image, arrays))  # The workers have only their addresses.
+        addresses = np.array([*[0] * Base.COUNTERS, *map(address_of, arrays)], np.int64)
         for worker in self.workers:
             plan = worker.lay(image, addresses)
-            plan[Plan.TOTAL], plan[Plan.MOST_LIVE] = (
-                self._total,
-                -(-self._total // len(self.workers)),
-            )
+            plan[Plan.TOTAL] = self._total
+            plan[Plan.MOST_LIVE] = -(-self._total // len(self.workers))
             plan[Plan.PLACES] = 0 if self._places is None else address_of(self._places)
 
     def pause(self, is_paused: bool = True) -> None:

@@ -175,6 +175,12 @@ def _product(matrix: Any, x: Any, *_: Any) -> Array:
     return jnp.zeros(matrix.shape[0], x.dtype).at[entries.row].add(terms)
 
 
+def total_of(named: list[Named], x: Any, *args: Any) -> Array:
+    """Add up all the constraints' values, which shows what they depend on."""
+    values = jax.tree.leaves([_call(each, x, args) for each in named])
+    return sum(map(jnp.sum, values), jnp.zeros(()))
+
+
 def trace_constraints(
     named: list[Named], x: Any, args: tuple[Any, ...], taken: tuple[Any, ...], axes: frozenset[str]
 ) -> Constraints | None:

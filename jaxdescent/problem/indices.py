@@ -65,7 +65,8 @@ def _check(step: Step, indices: list[Any]) -> None:
         size, last = shape[axis], shape[axis] - params["slice_sizes"][axis]
         if isinstance(start, np.ndarray) and (is_out := (start < 0) | (start > last)).any():
             index = int(start[is_out][0])
+            index += -size if index < 0 else params["slice_sizes"][axis] - 1
             raise IndexError(
-                f"The function reads index {index - size * (index < 0)} of its variables, but "
-                f"axis {axis} of them has size {size}. Give the start an entry for each variable."
+                f"The function reads index {index} along axis {axis} of an array of its variables "
+                f"with shape {shape}. Give the start an entry for each variable."
             )

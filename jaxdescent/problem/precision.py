@@ -1,7 +1,8 @@
-"""Precision follows the start: one of Python's and NumPy's numbers gets float64, and NumPy back."""
+"""Precision follows the start: Python's and NumPy's numbers get float64, and NumPy results."""
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -18,17 +19,20 @@ from jaxdescent.compiler.widening import TiedTo32Bits, as_outside, widened
 Returned = TypeVar("Returned")
 
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
+_NARROW_TYPE = re.compile(r"(float|int|\b[fisu])32|complex64")
 
 
 @dataclasses.dataclass
 class _Call:
-    """One whose start asks for float64."""
+    """A public call whose start asks for float64."""
 
     tie: str | None = None
     """Why it computes in float32 all the same."""
     damage: str | None = None
     """What that does to its data."""
     has_called_back: bool = False
+    mistake: Exception | None = None
+    """The error that ended the try in 64 bits, if it seems to have nothing to do with widths."""
 
 
 _call: ContextVar[_Call | None] = ContextVar("call", default=None)
@@ -46,13 +50,14 @@ def in_precision_of(start: Any, compute: Callable[[], Returned]) -> Returned:
         try:
             return _within(call := _Call(), compute)
         except TiedTo32Bits as reason:
-            tie = str(reason)
+            retry = _Call(str(reason))
         except (TypeError, ValueError) as error:
             # JAX raises these where float32 meets float64. Any other mistake is met again below.
             if call.has_called_back or isinstance(error, TooLarge):
                 raise
-            tie = "the function cannot be traced in 64 bits"
-    return _within(_Call(tie), compute)
+            mistake = None if _NARROW_TYPE.search(str(error)) else error
+            retry = _Call("the function cannot be traced in 64 bits", mistake=mistake)
+    return _within(retry, compute)
 
 
 def _asks_for_float64(start: Any) -> bool:
@@ -127,4 +132,4 @@ def report_damage(message: str) -> None:
 def refuse_damage() -> None:
     """Call it once the function is traced, so that a mistake in that is reported first."""
     if (call := _call.get()) is not None and call.damage is not None:
-        raise ValueError(call.damage)
+        raise call.mistake or ValueError(call.damage)

@@ -1,6 +1,7 @@
 """What a start means, where only the function can tell."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,17 +11,20 @@ import numpy as np
 from jaxdescent.common.checks import warn
 from jaxdescent.compiler.graph import Graph, Step
 from jaxdescent.compiler.skeleton import is_array, split
+from jaxdescent.problem.constraints import total_of
 from jaxdescent.problem.function import Recipe
 from jaxdescent.problem.layout import working_dtype
 
 
-def as_meant(recipe: Recipe, x0: Any, args: Any, trace: Callable[[Any], Any]) -> tuple[Any, Any]:
+def as_meant(
+    recipe: Recipe, constraints: Any, x0: Any, args: Any, trace: Callable[[Any], Any]
+) -> tuple[Any, Any]:
     """Give a prepared start as the function takes it, and `trace` of that.
 
     Its integers may be variables. And as in SciPy, one number may be read as x[0].
     """
     if not is_array(x0):
-        x0 = with_variables(x0, integer_variables(recipe, x0, x0, args))
+        x0 = with_variables(x0, integer_variables(recipe, constraints, x0, x0, args))
     try:
         return x0, trace(x0)
     except (IndexError, TypeError, ValueError):
@@ -29,15 +33,19 @@ def as_meant(recipe: Recipe, x0: Any, args: Any, trace: Callable[[Any], Any]) ->
     return x0[None], trace(x0[None])
 
 
-def integer_variables(recipe: Recipe, given: Any, point: Any, args: Any) -> list[int]:
-    """The places of the integers in `given` with respect to which the function has a slope.
+def integer_variables(
+    recipe: Recipe, constraints: Any, given: Any, point: Any, args: Any
+) -> list[int]:
+    """Find the integers in `given` along which the objective or a constraint has a slope.
 
     Any other is an index, a count, a label, or unused. `point` is `given`, or one of its rows.
     """
     candidates = _plain_integers(given)
     if any(type(a) is int and i not in candidates for i, a in enumerate(jax.tree.leaves(given))):
         warn_of_integers(given)
-    return [place for place in candidates if _has_slope(recipe, point, place, args)]
+    recipes = [recipe, Recipe(partial(total_of, constraints), None, False)][: 1 + bool(constraints)]
+    slopes = {place: [_has_slope(r, point, place, args) for r in recipes] for place in candidates}
+    return [place for place, found in slopes.items() if any(found) and None not in found]
 
 
 def with_variables(x0: Any, places: list[int], rows: tuple[int, ...] = ()) -> Any:
@@ -70,12 +78,13 @@ def _plain_integers(tree: Any) -> list[int]:
     return places
 
 
-def _has_slope(recipe: Recipe, point: Any, place: int, args: Any) -> bool:
+def _has_slope(recipe: Recipe, point: Any, place: int, args: Any) -> bool | None:
+    """Give None if the function needs an integer there."""
     leaves, structure = jax.tree.flatten(point)
     dtype = jax.dtypes.canonicalize_dtype(working_dtype(point))
     leaves[place] = number = jax.ShapeDtypeStruct(np.shape(leaves[place]), dtype)
     if (traced := recipe.try_trace(jax.tree.unflatten(structure, leaves), args)) is None:
-        return False
+        return None
     jaxpr = traced.computation.jaxpr
     inputs = [*traced.data, *split(leaves)[0]]
     inputs += [None] * (len(jaxpr.invars) - len(inputs))

@@ -46,6 +46,7 @@ def lower_natively(
     types = [*(rows[number] for number in kernels.order), *(programs.arrays[p] for p in places)]
 
     workers = max(1, min(workers or usable_cores(), -(-size // width)))
+    # The kernels also write whether each start has ended, and need the workers' memory.
     unused = jax.core.ShapedArray((size,), np.uint8), handler.room_for(image, workers)
     context = context.replace(
         avals_in=list(map(jax.typeof, types)), avals_out=[*context.avals_out, *unused]

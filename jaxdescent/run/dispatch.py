@@ -55,7 +55,9 @@ def solve_one(options: Options, x0: Any, args: Any, shared_with: int = 1) -> Res
     def trace(x0: Any) -> tuple[Options, tuple[Any, ...]]:
         return options._replace(compiler=None).for_start(x0).traced(x0, args)
 
-    x0, (options, args) = as_meant(options.function, prepare_start(x0), args, trace)
+    x0, (options, args) = as_meant(
+        options.function, options.constraints, prepare_start(x0), args, trace
+    )
     job = Job(options, x0, None, loop_for(options, has_blur=shared_with > 1))
     if is_eager():
         return solve_eagerly(owner, job, args, compiler, shared_with)
@@ -112,7 +114,8 @@ def solve_many(
 ) -> Sweep:
     """Solve from each start. `outer` makes the outer loop for the starts, if there is one.
 
-    A checkpoint may hold the starts as they can be read `otherwise`.
+    If a checkpoint is of other starts, it may be of these as an earlier release read them, which
+    is `otherwise`.
     """
     if not (mesh is None or isinstance(mesh, Mesh)):
         raise TypeError(f"mesh must be None or a jax.sharding.Mesh; got {mesh!r}.")
@@ -122,7 +125,9 @@ def solve_many(
     workers = None if workers is None else static_count("workers", workers)
     starts, args = prepare_starts(starts), as_args(args)
     *marked, rows = part_inputs(starts, args, args_axes)
-    if places := integer_variables(options.function, starts, *types_of(marked)):
+    if places := integer_variables(
+        options.function, options.constraints, starts, *types_of(marked)
+    ):
         starts, otherwise = with_variables(starts, places, (len(rows[0]),)), starts
     solve = partial(_sweep, options, args, args_axes, mesh, lanes, workers, checkpoint, outer)
     try:

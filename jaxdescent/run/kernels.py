@@ -176,11 +176,9 @@ class Kernels:
 
     def _image(self) -> Image:
         # Of the start, a review reads no more than a pass does: the values that are held.
-        read, ports = (
-            {p for kernel in self._after_entry() for p in kernel.reads},
-            self._whole.row_ports,
-        )
-        is_moved = (n not in self._entry_rows or ports[n] in read for n in self.order)
+        in_use = {port for kernel in self._after_entry() for port in kernel.reads}
+        ports = self._whole.row_ports
+        is_moved = (n not in self._entry_rows or ports[n] in in_use for n in self.order)
         moved = self._record.moved([place for place, flag in enumerate(is_moved) if flag])
         return Image(self._record, moved, self.exit.fields, self._stages, self._objective.kernels)
 

@@ -30,7 +30,7 @@ from jaxdescent.run.results import residuals_at
 from jaxdescent.run.tables import SECONDS_BETWEEN_SAVES, Tables
 
 
-class _Run:
+class _Crew:
     """Some starts on their way through the kernels, and into `tables`."""
 
     def __init__(
@@ -140,7 +140,9 @@ class _Workers:
         """Solve the wanted starts. Between slices of time no worker is writing."""
         self.lay_tables()
         chosen = None if is_wanted.all() else np.flatnonzero(is_wanted)
-        run = _Run(self.programs, self.kernels, self.rows, self.tables.arrays, chosen, self.threads)
+        run = _Crew(
+            self.programs, self.kernels, self.rows, self.tables.arrays, chosen, self.threads
+        )
         last = stages.RESTART if self.job.outer.has_carry else LEAVE
         shown, saved, is_finished = 0, time.monotonic(), False
         try:
@@ -156,7 +158,7 @@ class _Workers:
         finally:
             self._note_progress(run)
 
-    def _note_progress(self, run: _Run) -> None:
+    def _note_progress(self, run: _Crew) -> None:
         run.team.report()
         places = slice(None) if run.progress.all() else np.flatnonzero(run.progress)
         is_finished = run.progress[places] == stages.ENDED
@@ -164,8 +166,8 @@ class _Workers:
         run.progress[:] = 0
 
 
-def _slice(run: _Run, threads: ThreadPoolExecutor) -> list[int]:
-    """This thread is the first worker. A third on two cores would leave one idle for a while."""
+def _slice(run: _Crew, threads: ThreadPoolExecutor) -> list[int]:
+    """This thread is the first worker. One that only waited would compete for a core."""
     tasks = []
     try:
         run.team.pause(False)
@@ -191,7 +193,7 @@ class NativeSolve:
         kernels = Kernels.of(programs, _row_types(rows), width, is_forced, stages.results)
         tables = [np.zeros((1, *kind.shape), kind.dtype) for kind in kernels.exit.types[:-1]]
         self._programs, self._device, self._may_trip = programs, device, kernels.image.may_trip
-        self._run = _Run(programs, kernels, rows, tables, None, 1)
+        self._run = _Crew(programs, kernels, rows, tables, None, 1)
         self._found = fill_marks(kernels.marked(programs), [t[0, ...] for t in tables]).results
         """Views of the outputs that were last stored."""
 

@@ -50,7 +50,7 @@ class Batch(Keyed):
     """Those of one start's results."""
     compiler: str | None
     lanes: int | None
-    """Those of the loop, if the caller has chosen them."""
+    """The loop's on each device of a mesh. The user's own choice is the job's."""
     workers: int | None
     as_caller: Callable[..., Any]
     """Calls a function with JAX's settings as they were when the solve was traced."""
@@ -59,7 +59,7 @@ class Batch(Keyed):
     def key(self) -> Any:
         return key_of(self.inputs), self.is_own, self.compiler, self.lanes, self.workers
 
-    def parted(self, arrays: Sequence[Any]) -> tuple[Job, Any, list[Any]]:
+    def job_args_rows(self, arrays: Sequence[Any]) -> tuple[Job, Any, list[Any]]:
         """Give the job and the `args`, with marks, and the rows. `arrays` may be types."""
         pairs = list(zip(arrays, self.is_own, strict=True))
         job, args, _ = self.inputs.fill(mark_of(a) if is_own else a for a, is_own in pairs)
@@ -67,8 +67,8 @@ class Batch(Keyed):
         marked = len(own) - job.carry.num_leaves
         return job, args, [*map(as_row, own[:marked]), *own[marked:]]
 
-    def plainly(self, *arrays: Array) -> list[Array]:
-        return split(self.as_caller(solve_in_loop, *self.parted(arrays), self.lanes))[0]
+    def in_loop(self, *arrays: Array) -> list[Array]:
+        return split(self.as_caller(solve_in_loop, *self.job_args_rows(arrays), self.lanes))[0]
 
     def size(self, arrays: Sequence[Any]) -> Any:
         return arrays[self.is_own.index(True)].shape[0]
@@ -82,7 +82,7 @@ def solve_alone(job: Job, args: Any, compiler: str | None) -> Any:
     """Give the record of a job whose start is a single one, with no marks."""
     arrays, skeleton = split(job.start)
     try:
-        _check_can_hide(job, args)
+        _check_can_bind(job, args)
         tables = [strong(array[None]) for array in arrays]
         marked = job._replace(start=skeleton.fill(map(mark_of, tables)))
         records = _bind(marked, args, list(map(as_row, tables)), compiler, None, None)
@@ -103,16 +103,16 @@ def solve_batch(
     count: Any = None,
     report: Report = None,
 ) -> Any:
-    """Give the record of each start. Only the first `count` need be solved."""
+    """Give the record of each start. Only a loop that stays in view heeds `count` and `report`."""
     try:
-        _check_can_hide(job, (args, rows))
+        _check_can_bind(job, (args, rows))
         return _bind(job, args, rows, compiler, lanes, workers)
     except Unsupported as reason:
         refuse_if_forced(compiler, reason)
     return solve_in_loop(job, args, rows, lanes, count, report)
 
 
-def _check_can_hide(job: Job, inputs: Any) -> None:
+def _check_can_bind(job: Job, inputs: Any) -> None:
     """Refuse what JAX's own transformations must see, and so no primitive may hide."""
     arrays = split((job, inputs))[0]
     if is_jit_disabled():
@@ -140,7 +140,7 @@ def _bind(
     )
 
     def first_record(*arrays: Array) -> Any:
-        job, args, rows = batch.parted(arrays)
+        job, args, rows = batch.job_args_rows(arrays)
         task = job.task(args, [table[0] for table in rows])
         _reach_users_code(task.machine, task.x)
         return task.record(task.begin())
@@ -164,7 +164,7 @@ def _reach_users_code(machine: Machine, x: Array) -> None:
 
 
 def _run(*arrays: Array, batch: Batch) -> list[Array]:
-    return batch.plainly(*arrays) if is_jit_disabled() else batch.jitted(*arrays)
+    return batch.in_loop(*arrays) if is_jit_disabled() else batch.jitted(*arrays)
 
 
 def _result_types(*types: Any, batch: Batch) -> list[Any]:
@@ -191,12 +191,12 @@ def _batched(arrays: Sequence[Array], axes: Sequence[int | None], batch: Batch) 
     is_spread, are_known = any(map(is_split, own)), type(count) is type(size) is int
     repeated = [array for array, had_rows in zip(own, was_own, strict=True) if not had_rows]
     if size != 1 and (is_spread or not are_known):
-        tables = jax.vmap(batch.plainly, tuple(axes))(*arrays)
+        tables = jax.vmap(batch.in_loop, tuple(axes))(*arrays)
     elif size != 1 and size * size_in_bytes(repeated) > _MOST_REPEATED_BYTES:
         tables = lax.map(lambda own: _solves.bind(*with_own(own), batch=batch), own)
     else:
         wider = dataclasses.replace(batch, is_own=is_own, lanes=None)
-        solve = wider.plainly if is_spread else partial(_solves.bind, batch=wider)
+        solve = wider.in_loop if is_spread else partial(_solves.bind, batch=wider)
         tables = solve(*with_own(list(map(flat, own, was_own))))
         tables = [t[:, None] if size == 1 else t.reshape(count, size, *t.shape[1:]) for t in tables]
     return tables, [0] * len(tables)
@@ -207,14 +207,14 @@ def _differentiated(arrays: Sequence[Array], tangents: Sequence[Any], batch: Bat
     moving = {place: t for place, t in enumerate(tangents) if type(t) is not ad.Zero}
 
     def solve(moved: dict[int, Array]) -> list[Array]:
-        return batch.plainly(*(moved.get(*pair) for pair in enumerate(arrays)))
+        return batch.in_loop(*(moved.get(*pair) for pair in enumerate(arrays)))
 
     tables, changes = jax.jvp(solve, ({place: arrays[place] for place in moving},), (moving,))
     return tables, [ad.Zero(jax.typeof(c)) if c.dtype == jax.dtypes.float0 else c for c in changes]
 
 
 def _lower_to_loop(context: Any, *operands: Any, batch: Batch) -> Any:
-    return mlir.lower_fun(batch.plainly)(context, *operands)
+    return mlir.lower_fun(batch.in_loop)(context, *operands)
 
 
 def _lower_for_accelerator(context: Any, *operands: Any, batch: Batch) -> Any:
@@ -223,7 +223,7 @@ def _lower_for_accelerator(context: Any, *operands: Any, batch: Batch) -> Any:
 
 
 def _lower_for_cpu(context: Any, *operands: Any, batch: Batch) -> Any:
-    job, args, rows = batch.parted(list(map(type_of, context.avals_in)))
+    job, args, rows = batch.job_args_rows(list(map(type_of, context.avals_in)))
     shared = [value for value, is_own in zip(operands, batch.is_own, strict=True) if not is_own]
     values = shared, list(itertools.compress(operands, batch.is_own))
     natively = partial(lower_natively, context, values, batch, job, args, rows, batch.workers)

@@ -1,4 +1,4 @@
-"""The machine as stages of a native pipeline. Each is a function of one start's task."""
+"""The machine as stages for the native scheduler. Each is a function of one start's task."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,7 +20,7 @@ from jaxdescent.status import Status
 
 ADVANCE, REVIEW, RESTART = range(ENTER + 1, LEAVE)
 UNDER_WAY, ENDED = 1, 2
-"""The last output of a start says which its solve is. Its table begins as 0."""
+"""A start's last output is 0 until it is stored, and then one of these."""
 
 Keep = Callable[[Task, Run, Array], Any]
 """What the last stage stores of a run, given whether a callback has stopped it."""

@@ -26,6 +26,12 @@ def test_integers_in_a_dictionary_are_variables_unless_the_function_needs_intege
     assert all(np.asarray(result.x[name]).dtype.kind == "i" for name in given)
 
 
+def test_so_is_one_that_only_a_constraint_reads():
+    tied = {"type": "eq", "fun": lambda p: p["a"] - p["b"]}
+    result = jd.minimize(lambda p: (p["a"] - 3) ** 2, {"a": 1.0, "b": 1}, constraints=tied)
+    np.testing.assert_allclose([result.x["a"], result.x["b"]], 3)
+
+
 def test_so_are_those_of_a_sweep():
     starts = {"a": np.arange(4), "b": np.zeros(4), "c": 0}
     ends = jd.multistart(lambda p: sum((a - 0.5) ** 2 for a in p.values()), starts).results.x

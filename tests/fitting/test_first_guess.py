@@ -25,7 +25,8 @@ def wave(x, size, frequency, phase, level, xp=jnp):
 def measure(model, x, truth, noise, seed=0):
     """Data, and the least χ² that SciPy finds from the truth."""
     y = model(x, *truth, xp=np) + np.random.default_rng(seed).normal(0, noise, len(x))
-    found = scipy.optimize.least_squares(lambda p: model(x, *p * truth, xp=np) - y, np.ones(4))
+    ones = np.ones(len(truth))
+    found = scipy.optimize.least_squares(lambda p: model(x, *p * truth, xp=np) - y, ones)
     return y, 2 * found.cost
 
 

@@ -1,7 +1,6 @@
 """The custom call is safe in the ways that JAX's users will use it."""
 
 import gc
-import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
 from jaxdescent.compiler import programs
-from jaxdescent.native import handler
 
 HEADER = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
 CENTRES = np.random.default_rng(0).normal(size=(300, 2))
@@ -26,30 +24,18 @@ def sweep(centres, workers=4):
     return jd.multistart(fun, 0 * centres, centres, args_axes=0, workers=workers).results.x
 
 
-def layout_of(struct):
-    """Give each field's offset and the whole size, as a C compiler would for 64 bits."""
-    body = re.search(rf"struct XLA_FFI_{struct} {{(.*?)\n}}", re.sub("//.*", "", HEADER), re.DOTALL)
-    offsets, end = {}, 0
-    for kind, name in re.findall(r"([\w*]+) (\w+);", body[1]):
-        if kind.endswith("*") or kind in ("size_t", "int64_t"):
-            size = 8
-        else:
-            is_struct = f"struct {kind} {{" in HEADER
-            size = layout_of(kind.removeprefix("XLA_FFI_"))[1] if is_struct else 4
-        offsets[name] = end + -end % min(size, 8)
-        end = offsets[name] + size
-    return offsets, end + -end % 8
-
-
-@pytest.mark.parametrize("field", handler.OFFSETS)
-def test_the_offsets_are_those_of_xlas_header(field):
-    struct, name = field.split(".")
-    assert layout_of(struct)[0][name] == handler.OFFSETS[field]
+def test_the_installed_xlas_header_is_the_one_that_it_knows():
+    assert "custom_call @jaxdescent_" in jax.jit(lambda c: sweep(c)).lower(CENTRES).as_text()
 
 
 @pytest.mark.parametrize(
     ("old", "new"),
-    [("API_MAJOR 0", "API_MAJOR 1"), ("  _XLA_FFI_API_STRUCT_FIELD(XLA_FFI_Stream_Get);", "")],
+    [
+        ("API_MAJOR 0", "API_MAJOR 1"),
+        ("  _XLA_FFI_API_STRUCT_FIELD(XLA_FFI_Stream_Get);", ""),
+        ("  XLA_FFI_Rets rets;", "  int64_t more;\n  XLA_FFI_Rets rets;"),
+    ],
+    ids=["version", "function", "field"],
 )
 def test_an_unknown_interface_gets_the_loop(old, new, tmp_path, monkeypatch):
     (tmp_path / "xla/ffi/api").mkdir(parents=True)

@@ -214,3 +214,9 @@ def test_a_checkpoint_in_float32_goes_on_in_float32(tmp_path):
         first = jd.multistart(plain, starts, checkpoint=path)
     again = jd.multistart(plain, starts, checkpoint=path)
     assert again.results.x.dtype == np.float32 and (again.results.x == first.results.x).all()
+
+
+def test_a_mistake_is_not_put_down_to_float32():
+    ragged = jd.Constraint(lambda x, times: x + jnp.ones(3), upper=0)
+    with pytest.raises(TypeError, match="shapes"):
+        jd.minimize(lambda x, times: x[0] * times.sum(), [1, 2], 1.7e9 + CYCLES, constraints=ragged)
