@@ -106,10 +106,11 @@ class Search(NamedTuple):
         """Each parameter is a value of x, a value of y, or a size that their spans suggest."""
         random, shape = np.random.default_rng(0), (STARTS, self.guess.size)
         y = np.asarray(data.y if data.kept is None else data.y[data.kept])
+        weights = _prominence(y.ravel())
         y = np.concatenate([y.real.ravel(), y.imag.ravel()] if np.iscomplexobj(y) else [y.ravel()])
         series = _predictors(data)
         which, places = random.integers(len(series), size=shape), random.random((2, *shape))
-        x = np.choose(which, [_quantiles(each, places[0]) for each in series])
+        x = np.choose(which, [_quantiles(each, places[0], weights) for each in series])
         width, height = np.array([np.ptp(each) or 1 for each in series])[which], np.ptp(y) or 1
         spans = np.broadcast_arrays(1.0, width, 3 / width, height, height / width)
         sizes = np.choose(random.integers(len(spans), size=shape), spans)
@@ -139,9 +140,18 @@ def _predictors(data: Data) -> list[np.ndarray]:
     return [np.real(each).astype(float) for each in found[:_MOST_PREDICTORS]] or [np.ones(1)]
 
 
-def _quantiles(series: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """By rank, so that the order of the points does not matter."""
-    return np.sort(series)[(places * len(series)).astype(int)].astype(float)
+def _prominence(y: np.ndarray) -> np.ndarray:
+    """Give half of the weight to the points that stand out, since a peak's place is among those."""
+    squares = abs((y - np.median(y)) / (np.max(abs(y)) or 1)) ** 2
+    return 1 + squares / (squares.mean() or 1)
+
+
+def _quantiles(series: np.ndarray, places: np.ndarray, weights: Any = ()) -> np.ndarray:
+    """Pick by rank, so that the order of the points does not matter."""
+    order = np.argsort(series)
+    totals = np.cumsum(weights[order] if len(weights) == len(series) else np.ones(len(series)))
+    ranks = np.searchsorted(totals[:-1], places * totals[-1])
+    return series[order[ranks]].astype(float)
 
 
 def _within(drawn: np.ndarray, lower: Any, upper: Any, shares: np.ndarray) -> np.ndarray:
