@@ -11,7 +11,8 @@ from jax.core import Tracer
 
 from jaxdescent.common.checks import Hint, check_function
 from jaxdescent.compiler.modes import has_bare_loop
-from jaxdescent.compiler.settings import is_jit_disabled
+from jaxdescent.compiler.programs import Programs
+from jaxdescent.compiler.settings import is_eager, is_jit_disabled
 from jaxdescent.compiler.sharding import mesh_of, strong, vary, varying_axes
 from jaxdescent.compiler.skeleton import NUMBERS, is_array, split
 from jaxdescent.compiler.tracing import Traced, known_trace, trace
@@ -115,7 +116,7 @@ class Recipe(NamedTuple):
             if traced.computation.fingerprint.has_rules and self.differentiates:
                 # Custom derivative rules do not show in a trace until they are applied.
                 held = fixed and [entry is True for entry in fixed]
-                found = _differentiate_trace(function, held, x, arrays)
+                found = _differentiate_trace(self.owner, function, held, x, arrays)
                 traced, arrays = found or _differentiate_call(self, function, held, x, args)
         return function._replace(outputs=traced), arrays
 
@@ -194,7 +195,9 @@ def _outputs_of_arrays(recipe: Recipe, skeleton: Any, x: Any, *arrays: Any) -> A
     return _outputs(recipe, x, *skeleton.fill(arrays))
 
 
-def _differentiate_trace(function: Any, held: Any, x: Any, arrays: tuple[Any, ...]) -> Any:
+def _differentiate_trace(
+    owner: Any, function: Any, held: Any, x: Any, arrays: tuple[Any, ...]
+) -> Any:
     """The trace with its gradient, and `arrays`; or None if a rule closes over a traced value."""
     traced = function.outputs
 
@@ -204,8 +207,14 @@ def _differentiate_trace(function: Any, held: Any, x: Any, arrays: tuple[Any, ..
             function._replace(outputs=traced._replace(data=data)), held, x, arrays
         )
 
+    differentiate = partial(trace, gradient, traced.data, x, data=arrays)
     try:
-        again = trace(gradient, traced.data, x, data=arrays)
+        if is_eager() and not traced.computation.fingerprint.callbacks:
+            # The rules that are left in the gradient serve for the Hessian.
+            with Programs(owner, (function, held, x), arrays) as programs:
+                again = programs.keep(_differentiate_trace, differentiate, order=2)
+        else:
+            again = differentiate()
     except jax.errors.UnexpectedTracerError:
         return None
     if any(isinstance(array, Tracer) for array in again.data):

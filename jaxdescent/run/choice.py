@@ -38,6 +38,10 @@ _FEWEST_STARTS = 3
 """With fewer, scalar code is as fast as lanes that are mostly empty."""
 
 
+class TooWide(Unsupported):
+    """A start is too large to share the lanes with others."""
+
+
 def refuse_if_forced(compiler: str | None, subject: Any) -> None:
     if compiler == "native":
         advice = "Leave compiler out, and XLA takes the call."
@@ -86,13 +90,13 @@ def check_work(block: Block) -> None:
 
 def check_state(types: Sequence[Any], width: int) -> None:
     if width > 1 and size_in_bytes(types) > _MOST_MOVED_BYTES:
-        raise Unsupported
+        raise TooWide
 
 
 def check_memory(record: Record, kernels: Iterable[Kernel]) -> None:
     scratch = sum(sum(kernel.scratch.values()) for kernel in kernels)
     if record.width > 1 and record.bank_bytes + scratch > _MOST_BYTES:
-        raise Unsupported
+        raise TooWide
 
 
 def choose_width(job: Job, starts: int) -> int:

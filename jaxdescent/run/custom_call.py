@@ -34,10 +34,12 @@ def lower_natively(
     handler.check_interface()
     if job.options.calls_back:
         raise Unsupported("a function that calls back, under jit")
-    size, width = rows[0].shape[0], choose_width(job, rows[0].shape[0])
+    size = rows[0].shape[0]
     # The kernels hold nothing of the program that is being lowered, so eager calls share them.
     with jax.core.eval_context(), Programs(owner, job, args) as programs:
-        kernels = Kernels.of(programs, list(map(row_type, rows)), width, is_forced, stages.record)
+        kernels = Kernels.of(
+            programs, list(map(row_type, rows)), choose_width(job, size), is_forced, stages.record
+        )
         # Nothing can be compiled in the middle of the call.
         image = kernels.image_with(programs, stages.REVIEW)
     shared, own = values
@@ -45,7 +47,7 @@ def lower_natively(
     operands = [*(own[number] for number in kernels.order), *(shared[place] for place in places)]
     types = [*(rows[number] for number in kernels.order), *(programs.arrays[p] for p in places)]
 
-    workers = max(1, min(workers or usable_cores(), -(-size // width)))
+    workers = max(1, min(workers or usable_cores(), -(-size // image.record.width)))
     # The kernels also write whether each start has ended, and need the workers' memory.
     unused = jax.core.ShapedArray((size,), np.uint8), handler.room_for(image, workers)
     context = context.replace(

@@ -17,7 +17,7 @@ from jaxdescent.native.reading import read, stored_array
 from jaxdescent.native.records import STAGING, WISH, Field, Record, lay_out, ports_of
 from jaxdescent.native.scheduler import ENTER, LEAVE, STAGES, scheduler
 from jaxdescent.run import stages
-from jaxdescent.run.choice import check_memory, check_state, check_work
+from jaxdescent.run.choice import TooWide, check_memory, check_state, check_work
 from jaxdescent.run.job import Job, count_marks
 from jaxdescent.run.linking import LinkedFunction, ObjectiveKernels
 from jaxdescent.run.sources import Source
@@ -148,6 +148,8 @@ class Kernels:
                     if not whole.job.options.is_constrained:
                         return cls(programs, whole, keep, is_linked=True)
                 return cls(programs, whole, keep, is_linked=False)
+            except TooWide:
+                return cls.of(programs, row, 1, is_forced, keep)
             except Unsupported as refusal:
                 return str(refusal)
 
