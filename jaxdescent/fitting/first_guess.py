@@ -26,6 +26,8 @@ _NEGATIVE = 0.25
 """The share of drawn sizes that are negative. Models are mostly written for positive ones."""
 _CLEARLY = 16
 """A χ² that is lower by this many variances, or 4σ, is not so by chance, even in so many tries."""
+_DIGITS_OF_ALIAS = 1
+"""The next alias of a wave with over ten points to a period takes at least this many more."""
 _MOST_PREDICTORS = 16
 _MOST_BYTES = 2**26
 """Each start has a copy of its row's data, so a larger batch is searched in parts."""
@@ -59,11 +61,11 @@ class Search(NamedTuple):
         for kept, steps in ROUNDS:
             ranks[:, 0] = -np.inf
             order = np.argsort(ranks, axis=1, kind="stable")[:, :kept]
-            x, values, success = self._go_on(
+            x, values, success, errors = self._go_on(
                 rows, np.take_along_axis(x, order[..., None], 1), steps
             )
             ranks = values.copy()
-        chosen = self._choose(rows, x, values, success)
+        chosen = self._choose(rows, x, values, success, errors)
         return x[np.arange(len(rows)), chosen], chosen == 0
 
     def _go_on(self, rows: np.ndarray, x: np.ndarray, steps: int) -> tuple[np.ndarray, ...]:
@@ -81,13 +83,17 @@ class Search(NamedTuple):
         # With constraints, a run that has not ended may be low for having missed them.
         is_usable = np.isfinite(found.fun) & (success | (found.violation == 0))
         values = np.where(is_usable, found.fun, np.inf).reshape(x.shape[:2])
-        return found.x.reshape(x.shape).astype(x.dtype), values, success.reshape(values.shape)
+        ends, errors = (each.reshape(x.shape) for each in (found.x, found.aux.errors))
+        return ends.astype(x.dtype), values, success.reshape(values.shape), errors
 
-    def _choose(self, rows: np.ndarray, x: np.ndarray, values: Any, success: Any) -> np.ndarray:
+    def _choose(
+        self, rows: np.ndarray, x: np.ndarray, values: Any, success: Any, errors: Any
+    ) -> np.ndarray:
         """Of those that the noise cannot tell from the lowest, the first or else the plainest.
 
-        Mirror images and aliases fit equally well. The plainest has the fewest negative
-        parameters, and then the smallest.
+        Mirror images and aliases fit equally well. An alias turns many times between two points,
+        so it takes more digits to state. Of the rest, the plainest has the fewest negative
+        parameters.
         """
         least = values.min(axis=1, keepdims=True)
         data = self.data.take(self.axes, rows)
@@ -98,9 +104,12 @@ class Search(NamedTuple):
             is_close = success & (2 * (values - least) <= _CLEARLY * variance)
             lowest = np.min(values, axis=1, keepdims=True, where=is_close, initial=np.inf)
             is_tied = is_close & (2 * (values - lowest) <= variance / _CLEARLY + rounding)
-            keys = values, np.log(abs(x)).sum(axis=2), (x < 0).sum(axis=2)
-        plainest = np.lexsort((keys[0], *(np.where(is_tied, key, np.inf) for key in keys[1:])))
-        return np.where(is_close[:, 0], 0, plainest[:, 0])
+            sharpness = abs(x) / errors / np.sqrt(variance)[..., None]
+            digits = np.log10(1 + np.where(errors > 0, sharpness, 0)).sum(axis=2)
+            fewest = np.min(digits, axis=1, keepdims=True, where=is_tied, initial=np.inf)
+        is_alias = is_tied & (digits > fewest + _DIGITS_OF_ALIAS)
+        keys = (np.where(is_tied & ~is_alias, key, np.inf) for key in (digits, (x < 0).sum(axis=2)))
+        return np.where(is_close[:, 0] & ~is_alias[:, 0], 0, np.lexsort((values, *keys))[:, 0])
 
     def _draw(self, data: Data) -> np.ndarray:
         """Each parameter is a value of x, a value of y, or a size that their spans suggest."""

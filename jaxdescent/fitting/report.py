@@ -93,8 +93,8 @@ def with_error(value: float, error: float) -> str:
         )
     place = last_place(error)
     power = math.floor(math.log10(max(abs(value), error)))
-    if power - place > 11:
-        return f"{value:.12g} ± {error:.2g}"
+    if power - place > 14:
+        return f"{value:.15g} ± {error:.2g}"
     if -4 <= power < 6 and place <= 2:
         digits = max(-place, 0)
         return f"{round(value, -place) + 0:.{digits}f} ± {round(error, -place):.{digits}f}"

@@ -43,7 +43,9 @@ class Solves(NamedTuple):
             ((_, x, is_first),) = search.ends(np.zeros(1, int), _usable(first, guess)[None])
             if not (first.success and is_first[0]):
                 second = self.one(x[0], shared_with)
-                return second if _is_better(*on_host((second, first))) else first
+                # An alias is as low as the wave that the search has chosen in its place.
+                slack = np.finfo(first.fun.dtype).eps ** 0.5
+                return second if _is_better(*on_host((second, first)), slack) else first
         return first
 
     def batch(self, starts: Any, wanted: Any, has_search: bool) -> Result:
@@ -89,8 +91,10 @@ def _usable(result: Result, guess: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(result.x), result.x, guess)
 
 
-def _is_better(new: Result, old: Result) -> Any:
+def _is_better(new: Result, old: Result, slack: float = 0) -> Any:
     """A success beats a failure, and otherwise the lower wins."""
     return np.where(
-        new.success == old.success, (new.fun < old.fun) | np.isnan(old.fun), new.success
+        new.success == old.success,
+        (new.fun < old.fun * (1 + slack)) | np.isnan(old.fun),
+        new.success,
     )

@@ -19,6 +19,7 @@ from jaxdescent.compiler.widening import TiedTo32Bits, as_outside, widened
 Returned = TypeVar("Returned")
 
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
+_NARROWED_CALLBACK = re.compile("Incorrect output dtype|64-bit")
 _NARROW_TYPE = re.compile(r"(float|int|\b[fisu])32|complex64")
 
 
@@ -51,6 +52,10 @@ def in_precision_of(start: Any, compute: Callable[[], Returned]) -> Returned:
             return _within(call := _Call(), compute)
         except TiedTo32Bits as reason:
             retry = _Call(str(reason))
+        except jax.errors.JaxRuntimeError as error:
+            if call.has_called_back or not _NARROWED_CALLBACK.search(str(error)):
+                raise
+            retry = _Call("the function has a callback, which JAX runs in 32 bits")
         except (TypeError, ValueError) as error:
             # JAX raises these where float32 meets float64. Any other mistake is met again below.
             if call.has_called_back or isinstance(error, TooLarge):

@@ -20,12 +20,11 @@ def check_ties(traced: Traced, variables: int) -> None:
     if not is_widened():
         return
     jaxpr, narrows = traced.computation.jaxpr, False
+    if _always_sends_floats(jaxpr):
+        raise TiedTo32Bits("the function has a callback, which JAX runs in 32 bits")
     for eqn in equations(jaxpr):
-        name = eqn.primitive.name
-        if name == "random_bits" and eqn.params["bit_width"] == 64:
+        if eqn.primitive.name == "random_bits" and eqn.params["bit_width"] == 64:
             raise TiedTo32Bits("the function draws random numbers, which differ in 64 bits")
-        if name in ("pure_callback", "io_callback") and _dtypes(eqn.invars) & (_SINGLE | _DOUBLE):
-            raise TiedTo32Bits("the function has a callback, which JAX runs in 32 bits")
         if _reads_a_narrow_copy(eqn):
             raise TiedTo32Bits("a jitted function has already run with float32 copies of its data")
         narrows |= _narrows(eqn)
@@ -33,6 +32,16 @@ def check_ties(traced: Traced, variables: int) -> None:
         first = len(traced.data)
         marks = [first <= place < first + variables for place in range(len(jaxpr.invars))]
         Graph(jaxpr).run(marks, _refuse_narrowing, lambda _: False)
+
+
+def _always_sends_floats(jaxpr: Any) -> bool:
+    """A callback in a branch is mostly an error check. Any other fails once it is reached."""
+    return any(
+        _dtypes(eqn.invars) & (_SINGLE | _DOUBLE)
+        if eqn.primitive.name in ("pure_callback", "io_callback")
+        else eqn.primitive.name != "cond" and any(map(_always_sends_floats, bodies(eqn)))
+        for eqn in jaxpr.eqns
+    )
 
 
 def _dtypes(atoms: Any) -> set[Any]:

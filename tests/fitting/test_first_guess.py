@@ -52,6 +52,15 @@ def test_it_reaches_the_minimum_in_any_units(model, x, truth, noise):
         assert fit[0][2] > 0  # Of two mirror images, the plainer.
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_daily_cycle_in_seconds_is_not_taken_for_an_alias(seed):
+    def cycle(x, size, period, phase, level, xp=jnp):
+        return wave(x, size, 2 * np.pi / period, phase, level, xp)
+
+    y, _ = measure(cycle, t := 1800.0 * np.arange(240), (4, 86400, 1, 15), 0.5, seed)
+    assert abs(jd.curve_fit(four(cycle), t, y)[0][1]) == pytest.approx(86400, rel=0.01)
+
+
 def test_growth_that_ones_leave_on_a_plateau():
     y, least = measure(growth, x := np.arange(36, 73.0), (4.5, -0.09, -231), 100)
     assert jd.curve_fit(lambda x, a, b, c: growth(x, a, b, c), x, y).chisqr == pytest.approx(least)

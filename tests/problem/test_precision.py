@@ -2,6 +2,7 @@
 
 import pickle
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -184,6 +185,23 @@ def test_a_function_that_is_tied_to_32_bits_runs_in_them(fun):
     result = jd.minimize(fun or by_an_earlier_run(), [0, 0])
     assert isinstance(result.x, jax.Array) and result.x.dtype == np.float32
     np.testing.assert_allclose(result.x, TARGET, rtol=1e-5)
+
+
+def test_an_error_check_is_no_tie_and_still_raises():
+    def checked(p):
+        return timing()(eqx.error_if(p, p[1] < 0, "a negative period"))
+
+    np.testing.assert_allclose(jd.minimize(checked, [2458000, 3.5]).x, BEST, rtol=1e-9)
+    with pytest.raises(RuntimeError, match="a negative period"):
+        jd.minimize(checked, [2458000, -3.5])
+
+
+def test_a_callback_in_a_branch_that_is_taken_gives_the_answer():
+    def guarded(x):
+        return lax.cond(x[0] < 9, by_a_callback, jnp.sum, x)
+
+    np.testing.assert_allclose(jd.minimize(guarded, [0, 0]).x, TARGET, rtol=1e-5)
+    np.testing.assert_allclose(jd.multistart(guarded, np.zeros((9, 2))).best.x, TARGET, rtol=1e-5)
 
 
 def test_data_that_such_a_function_would_ruin_are_refused():
