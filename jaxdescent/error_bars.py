@@ -22,6 +22,7 @@ from jaxdescent.fitting.covariance import Spread, Uncertainty, count_unfixed, sc
 from jaxdescent.fitting.diagnosis import MOST_NAMED, listed, warn_of_errors
 from jaxdescent.fitting.ends import read_level
 from jaxdescent.fitting.interval import Interval
+from jaxdescent.fitting.parameters import read_chosen
 from jaxdescent.fitting.profile import profile
 from jaxdescent.fitting.restraints import restrained_spread
 from jaxdescent.fitting.springs import Sweeps
@@ -85,6 +86,7 @@ def interval(
     args: Any = (),
     *,
     level: float | None = None,
+    parameters: Any = None,
     args_axes: Any = None,
     absolute_sigma: bool = False,
     l1: Any = None,
@@ -98,6 +100,8 @@ def interval(
 
     Args:
         level: The confidence, between 0 and 1. None is one standard deviation, 68.27%.
+        parameters: Which variables to profile: keys of a dictionary `x`, places among all its
+            elements, or booleans as in `fixed`. The ends of the others are NaN. None is all.
         args_axes: Which axis of each of `args` has one entry per result, as in `multistart`.
         absolute_sigma: Whether the residuals are already in units of their errors, so that s = 1.
         l1: The weights that the solve had. A variable that they hold at 0 stays there.
@@ -112,7 +116,8 @@ def interval(
     """
     _check_result(result)
     result = dataclasses.replace(result, history=None, residuals=None)
-    given = fun, result, as_args(args), read_level(level), args_axes, absolute_sigma
+    chosen = read_chosen(parameters, result.x, result.status.ndim)
+    given = fun, result, as_args(args), read_level(level), chosen, args_axes, absolute_sigma
     return in_precision_of(result.x, lambda: _interval(*given, options | {"l1": l1}))
 
 
@@ -121,6 +126,7 @@ def _interval(
     result: Result,
     args: tuple[Any, ...],
     sigmas: float,
+    chosen: np.ndarray,
     args_axes: Any,
     absolute_sigma: bool,
     options: dict[str, Any],
@@ -139,7 +145,7 @@ def _interval(
     marked, rows = _parted(args, args_axes, result.status.shape)
     axes = jax.tree.map(lambda leaf: 0 if is_mark(leaf) else None, marked)
     sweeps = Sweeps.of(recipe, fill_marks(marked, rows), axes, result, options)
-    return profile(sweeps, result, errors and errors.stderr, scale, dof, sigmas)
+    return profile(sweeps, result, errors and errors.stderr, scale, dof, sigmas, chosen)
 
 
 def _check_result(result: Any) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxdescent.compiler.tracing import trace
 from jaxdescent.fitting.columns import columns, on_host
-from jaxdescent.fitting.drawing import drawing
+from jaxdescent.fitting.drawing import Series, drawing, is_global, points_of
 from jaxdescent.fitting.fit import Fit
 from jaxdescent.problem.function import as_args
 from jaxdescent.problem.layout import is_inexact
@@ -27,6 +27,7 @@ from jaxdescent.sweep.sweep import Sweep
 try:
     from matplotlib import colormaps
     from matplotlib.axes import Axes
+    from matplotlib.collections import LineCollection
     from matplotlib.ticker import MaxNLocator
 except ImportError:
     raise ImportError(
@@ -173,14 +174,40 @@ def basins(
 def fit(fit: Fit, ax: Axes | None = None, *, row: Any = None) -> Axes:
     """The data with their error bars, the curve with its 68% band, and the residuals below.
 
-    `fit` is from `curve_fit`, with one real predictor. `row` picks one fit of a batch.
+    `fit` is from `curve_fit`, with one real predictor. `row` picks one fit of a batch, or one data
+    set of a global fit. Without it all the sets are drawn, each in a colour, with no bands.
     """
     _check_fit("fit", fit)
-    if bool(fit.dof.ndim) != (row is not None):
+    if fit.dof.ndim and row is not None:
+        fit, row = fit.at(row), None
+    if fit.dof.ndim or (row is not None and not is_global(fit)):
         raise ValueError("plot.fit draws one fit. Pick one of a batch with fits.at(index).")
-    points, curve = drawing(fit if row is None else fit.at(row))
+    if is_global(fit) and row is None:
+        draw = partial(_draw_sets, points_of(fit))
+    else:
+        draw = partial(_draw_fit, *drawing(fit, row))
     ax = _axes(ax)
-    below = _panel_below(ax)
+    draw(ax, below := _panel_below(ax))
+    ax.tick_params(labelbottom=False)
+    ax.set(ylabel="counts" if fit._is_poisson else "y")
+    below.set(xlabel="x", ylabel="residual")
+    return ax
+
+
+def _draw_sets(sets: Series, ax: Axes, below: Axes) -> None:
+    order = np.argsort(sets.x, axis=1)
+    x, y, _, model = (np.take_along_axis(column, order, axis=1) for column in sets)
+    colours, is_crowded = colormaps["viridis"](np.linspace(0, 0.9, len(x))), x.size > _MOST_MARKERS
+    dots: dict[str, Any] = {"c": np.repeat(colours, x.shape[1], axis=0), "linewidths": 0}
+    dots |= {"s": 2 if is_crowded else 9, "rasterized": is_crowded}
+    ax.scatter(x, y, **dots)
+    curves = list(np.stack([x, model], axis=-1))
+    ax.add_collection(LineCollection(curves, colors=colours, linewidths=0.8))
+    below.scatter(x, y - model, **dots)
+    below.axhline(0, color="C3", linewidth=1)
+
+
+def _draw_fit(points: Series, curve: Series, ax: Axes, below: Axes) -> None:
     is_crowded = len(points.x) > _MOST_MARKERS
     dots: dict[str, Any] = {"fmt": ".", "color": "0.2", "ecolor": "0.7", "elinewidth": 0.8}
     dots |= {"markersize": 2 if is_crowded else 5, "rasterized": is_crowded}
@@ -191,11 +218,7 @@ def fit(fit: Fit, ax: Axes | None = None, *, row: Any = None) -> Axes:
     below.errorbar(points.x, points.y - points.model, points.error, **dots)
     below.axhline(0, color="C3", linewidth=1)
     below.fill_between(curve.x, -curve.error, curve.error, **band)
-    ax.tick_params(labelbottom=False)
-    ax.set(ylabel="counts" if fit._is_poisson else "y")
-    below.set(xlabel="x", ylabel="residual")
     ax.legend(fontsize="small")
-    return ax
 
 
 def maps(fits: Fit, axes: Any = None, *, errors: bool = False) -> np.ndarray:

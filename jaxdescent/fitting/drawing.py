@@ -1,5 +1,6 @@
 """The numbers behind a picture of a fit."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from jaxdescent.fitting.columns import on_host
 from jaxdescent.fitting.fit import Fit
 from jaxdescent.fitting.student import widening
+from jaxdescent.problem.precision import in_precision_of
 
 _CURVE_POINTS = 400
 _GAP, _NEIGHBOURS = 5, 3
@@ -22,21 +24,44 @@ class Series(NamedTuple):
     model: Any = None
 
 
-def drawing(fit: Fit) -> tuple[Series, Series]:
-    """The points that were fitted; and the curve and its 68% band, with NaN between their runs."""
+def is_global(fit: Fit) -> bool:
+    """Whether one fit is to several data sets, each a row of `ydata`."""
+    return fit._data.y.ndim == 2
+
+
+def points_of(fit: Fit) -> Series:
+    """The data, their errors and the model, each shaped like `ydata`, with NaN where omitted."""
     data = on_host(fit._data)
     if not fit.result.success:
         raise ValueError("This fit failed or was skipped, so it has no curve. Print it to see why.")
-    if np.shape(data.x) != data.y.shape or data.y.ndim != 1 or np.iscomplexobj(data.y):
+    shapes = data.y.shape, data.y.shape[-1:], (1, *data.y.shape[-1:])
+    is_plain = isinstance(data.x, np.ndarray) and data.x.shape in shapes and data.y.ndim in (1, 2)
+    if not is_plain or np.iscomplexobj(data.y):
         raise ValueError("plot.fit needs a fit of real numbers to one predictor.")
-    own = Series(data.x, *map(np.asarray, fit.predict(data.x)))
-    own = Series(*np.broadcast_arrays(*own[:3]))
-    kept = np.ones(len(data.y), bool) if data.kept is None else data.kept
-    columns = np.broadcast_arrays(data.x, data.y, _errors(fit, own.y), own.y)
-    points = Series(*(column[kept] for column in columns))
-    curve = _between_points(fit, own) or _at_points(own)
+    means = np.asarray(in_precision_of(fit.result.x, lambda: fit._model()(data.x, fit.result.x)))
+    y = data.y if data.kept is None else np.where(data.kept, data.y, np.nan)
+    return Series(*np.broadcast_arrays(data.x, y, _errors(fit, means), means))
+
+
+def drawing(fit: Fit, row: int | None = None) -> tuple[Series, Series]:
+    """The points that were fitted; and the curve and its 68% band, with NaN between their runs.
+
+    `row` picks one data set of a global fit.
+    """
+    points, xdata = points_of(fit), on_host(fit._data.x)
+
+    def predict(x: np.ndarray) -> Any:
+        if row is None:
+            return fit.predict(x)
+        x = np.broadcast_to(x, (*xdata.shape[:-1], len(x))) if x is not xdata else x
+        return fit.derived(lambda parameters: fit._model()(x, parameters)[row])
+
+    points = points if row is None else Series(*(column[row] for column in points))
+    own = Series(*np.broadcast_arrays(points.x, *map(np.asarray, predict(xdata))))
+    curve = _between_points(predict, own) or _at_points(own)
     factor = 1 if fit._is_absolute else widening(1.0, np.asarray(fit.dof), np)
-    return points, curve._replace(error=factor * curve.error)
+    kept = ~np.isnan(points.y)
+    return Series(*(column[kept] for column in points)), curve._replace(error=factor * curve.error)
 
 
 def _errors(fit: Fit, means: np.ndarray) -> Any:
@@ -44,21 +69,21 @@ def _errors(fit: Fit, means: np.ndarray) -> Any:
     if fit._is_poisson:
         return np.sqrt(means)
     if data.whitener is not None:
-        return np.linalg.norm(np.linalg.inv(data.whitener), axis=1)
+        return np.linalg.norm(np.linalg.inv(data.whitener), axis=1).reshape(data.y.shape)
     if data.weights is None:
         return float(fit._scale()) * fit._criterion.unit
     with np.errstate(divide="ignore"):
         return 1 / data.weights
 
 
-def _between_points(fit: Fit, own: Series) -> Series | None:
+def _between_points(predict: Callable[[np.ndarray], Any], own: Series) -> Series | None:
     """None if the model is tied to its own points, as one for several data sets in a row is."""
     given = np.unique(own.x).astype(float)
     # Evenly in x, and also as the data are spaced, which suits a logarithmic axis.
     by_rank = np.interp(np.linspace(0, len(given) - 1, _CURVE_POINTS), range(len(given)), given)
     x = np.unique(np.r_[given, by_rank, np.linspace(given[0], given[-1], _CURVE_POINTS)])
     try:
-        y, error = (np.array(np.broadcast_to(a, x.shape), float) for a in fit.predict(x))
+        y, error = (np.array(np.broadcast_to(a, x.shape), float) for a in predict(x))
     except (TypeError, ValueError, IndexError):
         return None
     rounding = np.finfo(own.y.dtype).eps ** 0.5 * np.max(abs(own.y))

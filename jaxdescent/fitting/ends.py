@@ -55,6 +55,7 @@ class End(enum.IntEnum):
     LOWER_MINIMUM = 6
     LOST = 7
     NO_MINIMUM = 8
+    NOT_CHOSEN = 9
 
 
 def read_level(level: Any) -> float:

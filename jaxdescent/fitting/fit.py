@@ -4,7 +4,7 @@ import dataclasses
 import math
 import operator
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -23,7 +23,8 @@ from jaxdescent.fitting.data import SHARED, Data
 from jaxdescent.fitting.diagnosis import check_unchanged, differs
 from jaxdescent.fitting.ends import read_level
 from jaxdescent.fitting.interval import Interval
-from jaxdescent.fitting.prediction import predict
+from jaxdescent.fitting.parameters import read_chosen
+from jaxdescent.fitting.prediction import Fitted, derive, predict
 from jaxdescent.fitting.profile import profile
 from jaxdescent.fitting.report import report
 from jaxdescent.fitting.springs import Sweeps
@@ -104,30 +105,41 @@ class Fit:
         """
         if self._mapped_axes:
             return jax.vmap(lambda fit: fit.predict(xdata))(self)
-        return in_precision_of(self.result.x, partial(self._predict, xdata))
+        return in_precision_of(self.result.x, lambda: predict(self._model(), self._fitted(), xdata))
 
-    def _predict(self, xdata: Any) -> tuple[Array, Array]:
-        curve, data = self._model(), self._data.in_unit(self._criterion.unit)
-        objective = self._criterion.objective(curve)
-        spread = None if self.result._ties is None else (self.stderr, self.correlation)
-        return predict(
-            curve, objective, self._in_unit(), data, self._axes, (self._scale(), spread), xdata
-        )
+    def derived(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """The value of `function(popt)`, which may be any pytree, and its error to first order.
 
-    def interval(self, level: float | None = None) -> Interval:
+        In a batch `function` sees one fit, and both results have the batch's axes in front.
+        """
+        if self._mapped_axes:
+            return jax.vmap(lambda fit: fit.derived(function))(self)
+        return in_precision_of(self.result.x, lambda: derive(function, self._fitted()))
+
+    def _fitted(self) -> Fitted:
+        squares = None if self._curve is None else self._criterion.objective(self._curve)
+        has_jacobian = squares is not None and self.result._ties is None
+        spread = None if has_jacobian else (self.stderr, self.correlation)
+        data = self._data.in_unit(self._criterion.unit)
+        return Fitted(squares, data, self._axes, self._in_unit(), self._scale(), spread)
+
+    def interval(self, level: float | None = None, parameters: Any = None) -> Interval:
         """Profile-likelihood intervals, as Minuit's MINOS gives. They unpack as `lower, upper`.
 
         Args:
             level: The confidence, between 0 and 1. None is one standard deviation, 68.27%.
+            parameters: Which to profile: names, places, or booleans as in `fixed`. The ends of
+                the others are NaN. None is all.
 
         Warns:
             OptimizeWarning: If a profile finds a lower minimum, or cannot be followed to its end.
         """
         if self._mapped_axes:
-            return jax.vmap(lambda fit: fit.interval(level))(self)
-        return in_precision_of(self.result.x, partial(self._interval, read_level(level)))
+            return jax.vmap(lambda fit: fit.interval(level, parameters))(self)
+        chosen = read_chosen(parameters, self.result.x, self.dof.ndim, self._names)
+        return in_precision_of(self.result.x, partial(self._interval, read_level(level), chosen))
 
-    def _interval(self, sigmas: float) -> Interval:
+    def _interval(self, sigmas: float, chosen: np.ndarray) -> Interval:
         criterion, result = self._criterion, self._in_unit()
         recipe = Recipe.read(criterion.objective(self._model()), None, False)
         if (options := criterion.options) is None:
@@ -139,11 +151,13 @@ class Fit:
             value = self.result.fun / criterion.unit / criterion.unit
             result = dataclasses.replace(result, fun=value)
         if is_eager():
-            now, (fitted, success) = sweeps.values_at(result), on_host((result.fun, result.success))
+            now = sweeps.values_at(result, int(chosen.sum()))
+            fitted, success = on_host((result.fun, result.success))
             points = np.sqrt(np.asarray(data.count))
             check_unchanged(np.any(success.ravel() & differs(now, fitted.ravel(), size * points)))
         dof, size = None if self._is_absolute else self.dof, None if self._is_poisson else size
-        return profile(sweeps, result, self.stderr, self._scale(), dof, sigmas, self._names, size)
+        known = self.stderr, self._scale(), dof
+        return profile(sweeps, result, *known, sigmas, chosen, self._names, size)
 
     @property
     def _is_poisson(self) -> bool:

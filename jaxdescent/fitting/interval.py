@@ -12,7 +12,7 @@ from jaxdescent.common.printing import abridge, is_concrete, name_of
 from jaxdescent.fitting.columns import from_real_columns, namespace, on_device, real_columns
 from jaxdescent.fitting.diagnosis import listed, warn_of_errors
 from jaxdescent.fitting.ends import End
-from jaxdescent.fitting.report import last_place, printable, table, wrapped
+from jaxdescent.fitting.report import last_place, printable, scalars_first, table, wrapped
 
 _MOST_DIGITS = 12
 _NOTES = {End.AT_BOUND: " (its bound)", End.OPEN: " (open)", End.LOST: " (not found)"}
@@ -32,7 +32,8 @@ class Interval:
     """It unpacks as `lower, upper`: the ends themselves, each with the structure of `x`.
 
     An end that a bound stops is that bound, and one that the data leave open is infinite. It is
-    NaN if the solve had failed, if a lower minimum turned up, or if the profile was lost.
+    NaN if the solve had failed, if a lower minimum turned up, or if the profile was lost; and
+    for a parameter that was not chosen.
     """
 
     lower: Any
@@ -74,8 +75,11 @@ class Interval:
             lines += [f"  {name:<19}{count:>9,}" for name, count in counts.items() if count]
         else:
             numbers = (real_columns(tree, self._x) for tree in (self._x, self.lower, self.upper))
-            rows = zip(*(array.tolist() for array in numbers), kinds.T, strict=True)
-            lines += table(self._real_names(), [_entry(*row) for row in rows])
+            rows = list(zip(*(array.tolist() for array in numbers), kinds.T, strict=True))
+            names, places = self._real_names(), np.flatnonzero(kinds[0] != End.NOT_CHOSEN)
+            sizes = real_columns(jax.tree.map(_array_sizes, self._x), self._x)
+            places = scalars_first(places, sizes)
+            lines += table([names[i] for i in places], [_entry(*rows[i]) for i in places])
         lines += [line for trouble in self._troubles() for line in wrapped(trouble)]
         return printable("\n".join(lines))
 
@@ -116,6 +120,10 @@ class Interval:
             parts = (".real", ".imag") if np.iscomplexobj(leaf) else ("",)
             names += [name + part for part in parts for name in own]
         return tuple(names)
+
+
+def _array_sizes(leaf: Any) -> np.ndarray:
+    return np.full(leaf.shape, leaf.size)
 
 
 def _is_known(tree: Any) -> bool:

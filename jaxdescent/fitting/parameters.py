@@ -1,6 +1,7 @@
-"""`fixed` and `bounds`, as `curve_fit` takes them."""
+"""The options that name parameters: `fixed` and `bounds` of a fit, and those of an interval."""
 
 import math
+import numbers
 from typing import Any
 
 import jax
@@ -8,8 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from jaxdescent.compiler.skeleton import is_array
+from jaxdescent.fitting.columns import real_columns
+from jaxdescent.fitting.diagnosis import listed
 from jaxdescent.options.options import read_fixed
 from jaxdescent.problem.bounds import read_bounds
+from jaxdescent.problem.layout import is_inexact, spread_prefix
 
 
 def read_fixed_and_bounds(
@@ -40,6 +45,61 @@ def read_fixed_and_bounds(
         for leaf, mask in zip(leaves, masks, strict=True)
     )
     return None if fixed is None else jax.tree.unflatten(structure, masks), bounds, round(unknowns)
+
+
+def read_chosen(parameters: Any, x: Any, rows: int, names: tuple[str, ...] = ()) -> np.ndarray:
+    """For each real variable of `x`, which has `rows` leading axes, whether it is meant."""
+    places, count = [], 0
+    for leaf in jax.tree.leaves(x):
+        shape = leaf.shape[rows:] if is_inexact(leaf) else (0,)
+        places.append(count + np.arange(math.prod(shape)).reshape(shape))
+        count += math.prod(shape)
+    numbered, is_chosen = jax.tree.unflatten(jax.tree.structure(x), places), np.zeros(count, bool)
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(parameters)):
+        raise TypeError("parameters sets how many profiles there are, so it cannot be traced.")
+    flags = [np.asarray(leaf).dtype == bool for leaf in jax.tree.leaves(parameters)]
+    if parameters is None:
+        is_chosen[:] = True
+    elif flags and all(flags):
+        masks = _by_name("parameters", parameters, x, names, False) if names else parameters
+        for mask, own in zip(spread_prefix("parameters", masks, numbered), places, strict=True):
+            if mask is not None and own.size:
+                is_chosen[own] = _as_mask(mask, own.shape)
+    else:
+        entries = np.asarray(parameters).tolist() if is_array(parameters) else parameters
+        for entry in entries if isinstance(entries, list | tuple | range | set) else [entries]:
+            is_chosen[_places_of(entry, numbered, names, count)] = True
+    if not is_chosen.any():
+        raise ValueError(f"parameters must choose at least one; got {parameters!r}.")
+    return is_chosen[real_columns(numbered, x)]
+
+
+def _as_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        return np.broadcast_to(mask, shape)
+    except ValueError:
+        raise ValueError(
+            f"parameters must have a boolean for each, of shape {shape}; got {np.shape(mask)}."
+        ) from None
+
+
+def _places_of(entry: Any, numbered: Any, names: tuple[str, ...], count: int) -> list[int]:
+    """Those of one name or place. `numbered` is like `x`, with the place of each element."""
+    if isinstance(entry, str):
+        keys = list(numbered) if isinstance(numbered, dict) else []
+        if entry in keys:
+            return [place for leaf in jax.tree.leaves(numbered[entry]) for place in leaf.flat]
+        if entry in names:
+            return [names.index(entry)]
+        known = listed(list(map(str, keys or names))) or "none: give places or booleans"
+        raise ValueError(f"parameters names {entry!r}, but the names are {known}.")
+    if isinstance(entry, bool) or not isinstance(entry, numbers.Integral):
+        raise TypeError(
+            f"parameters must be names, places, or booleans as in fixed; got {entry!r}."
+        )
+    if not -count <= int(entry) < count:
+        raise IndexError(f"parameters has the place {entry}, but there are only {count}.")
+    return [int(entry)]
 
 
 def _in_range(side: Any) -> Any:

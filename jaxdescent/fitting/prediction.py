@@ -1,27 +1,29 @@
-"""A fitted curve and its error."""
+"""A fitted curve, or any other function of the parameters, and its error."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdescent.common.checks import check_function
 from jaxdescent.common.factors import orthogonalise
 from jaxdescent.common.vectors import norm, overlaps_of, project, where
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.compiler.tracing import Traced, trace
-from jaxdescent.fitting.columns import in_rows, on_device, on_host, real_columns
+from jaxdescent.fitting.columns import from_real_columns, in_rows, on_device, on_host, real_columns
 from jaxdescent.fitting.covariance import DOUBTFUL_ULPS, sides_of
 from jaxdescent.fitting.curve import Curve, predictors_for
 from jaxdescent.fitting.data import Data
 from jaxdescent.fitting.diagnosis import check_unchanged, differs
 from jaxdescent.problem.function import Recipe
-from jaxdescent.problem.layout import Layout
+from jaxdescent.problem.layout import Layout, is_inexact
 from jaxdescent.problem.objective import Objective
 from jaxdescent.problem.squares import SumOfSquares
 from jaxdescent.result import Result, Side
@@ -31,19 +33,60 @@ _FITS_AT_ONCE = 256
 """Their Jacobians are in memory together."""
 
 
-def predict(
-    curve: Curve, squares: SumOfSquares, result: Result, data: Data, axes: Data, scale: Any, x: Any
-) -> tuple[Array, Array]:
-    """At `x`, for each of `result`, from minimising `squares` of `data`.
+class Fitted(NamedTuple):
+    """What one fit or a batch knows of its parameters."""
 
-    `scale` holds s; and None, or if constraints tie the parameters their errors and correlation.
-    """
-    shape, place = result.status.shape, result.status
-    _check_predictors(x, data.x)
-    result, scale = in_rows(on_host((result, scale)) if is_eager() else (result, scale), len(shape))
-    has_rows = axes.x is not None and _has_rows(x, data.x, shape)
+    squares: SumOfSquares | None
+    """What was minimised, or None if the model has been lost."""
+    data: Data
+    axes: Data
+    result: Result
+    scale: Any
+    """The error of one residual."""
+    spread: Any
+    """The errors and their correlation, or None if the Jacobian is to give them afresh."""
+
+
+class _Derived(NamedTuple):
+    """A function of the parameters alone, which is called as a `Curve` is."""
+
+    model: Callable[[Any], Any]
+    jac: None = None
+
+    def __call__(self, _: Any, parameters: Any) -> Any:
+        try:
+            leaves, structure = jax.tree.flatten(self.model(parameters))
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                "function is traced by JAX, so write it with jax.numpy: jnp.log in place of "
+                "np.log or math.log, and jnp.where in place of an `if`."
+            ) from error
+        if not leaves or not all(is_array(a) or type(a) in (int, float, complex) for a in leaves):
+            raise TypeError("function must return a number, an array or a pytree of them.")
+        return jax.tree.unflatten(structure, map(jnp.asarray, leaves))
+
+
+def derive(function: Callable[[Any], Any], fitted: Fitted) -> tuple[Any, Any]:
+    """The value of `function` at the parameters of each fit, and its error."""
+    check_function("function", function, "a function of popt")
+    return _propagate(_Derived(function), fitted, None, False)
+
+
+def predict(curve: Curve, fitted: Fitted, x: Any) -> tuple[Array, Array]:
+    """The curve of each fit at `x`, and its error."""
+    shape = fitted.result.status.shape
+    _check_predictors(x, fitted.data.x)
+    has_rows = fitted.axes.x is not None and _has_rows(x, fitted.data.x, shape)
     x = in_rows(jax.tree.map(_as_array, x, is_leaf=_is_list), len(shape)) if has_rows else x
-    x = predictors_for(curve.model, x, result.x, frozenset({"p0", *["xdata"] * has_rows}))
+    rows = in_rows(on_host(fitted.result.x) if is_eager() else fitted.result.x, len(shape))
+    x = predictors_for(curve.model, x, rows, frozenset({"p0", *["xdata"] * has_rows}))
+    return _propagate(curve, fitted, x, has_rows)
+
+
+def _propagate(curve: Any, fitted: Fitted, x: Any, has_rows: bool) -> Any:
+    squares, data, axes, *own = fitted
+    shape, place = fitted.result.status.shape, fitted.result.status
+    result, *scale = in_rows(on_host(own) if is_eager() else own, len(shape))
     inputs = result, scale, data, x
     _, marked, rows = part_inputs(result.status, inputs, (0, 0, axes, 0 if has_rows else None))
     shared, skeleton = split(marked)
@@ -95,43 +138,54 @@ def _has_rows(new: Any, fitted: Any, shape: tuple[int, ...]) -> bool:
 
 
 def _predict(
-    curve: Curve, squares: SumOfSquares, result: Result, scales: Any, data: Data, x: Any
-) -> tuple[Array, ...]:
-    """Also gives whether the model is no longer the one that was fitted.
+    curve: Any, squares: Any, result: Result, scales: Any, data: Data, x: Any
+) -> tuple[Any, ...]:
+    """The values, their errors, and whether the model is no longer the one that was fitted."""
+    (scale, spread), has_changed = scales, jnp.array(False)
+    if squares is not None:
+        has_changed = result.success & differs(squares(result.x, data), result.fun, _size(data))
+    values = jax.tree.map(
+        lambda leaf: leaf if is_inexact(leaf) else leaf.astype(scale.dtype), curve(x, result.x)
+    )
+    if not any(leaf.size for leaf in jax.tree.leaves(values)):
+        return values, values, has_changed
+    free = (sides_of(result) != Side.FIXED)[:, None]
+    jac = curve.jac and partial(_jacobian_at, curve)
+    slopes = where(free, _linearised(SumOfSquares(partial(_at, curve), jac=jac), result.x, x)[0], 0)
+    if spread is None:
+        errors, is_open = _by_jacobian(slopes, free, squares, result, data)
+        errors = scale * errors
+    else:
+        stderr = real_columns(spread[0], result.x, 0, jnp)
+        errors, is_open = _by_covariance(slopes.astype(stderr.dtype), stderr, spread[1])
+    errors = from_real_columns(where(is_open, jnp.inf, errors), values, 0, jnp)
 
-    The error is s‖R⁻ᵀj‖, with J = QR the fit's Jacobian and j the curve's gradient.
+    def if_known(leaf: Array, value: Array) -> Array:
+        return where(result.success & ~has_changed & ~jnp.isnan(value), leaf, jnp.nan)
+
+    return *(jax.tree.map(if_known, tree, values) for tree in (values, errors)), has_changed
+
+
+def _by_jacobian(
+    slopes: Array, free: Array, squares: SumOfSquares, result: Result, data: Data
+) -> tuple[Array, Array]:
+    """‖R⁻ᵀj‖ for each gradient j, with J = QR the fit's Jacobian; and whether it is open.
 
     The covariance would give the same, but in float32 its entries may cancel to nothing. And a
     curve may be well known where its parameters are not.
     """
-    has_changed = result.success & differs(squares(result.x, data), result.fun, _size(data))
-    values, free = curve(x, result.x), (sides_of(result) != Side.FIXED)[:, None]
-    scale, tied = scales
-    if not values.size:
-        return values, values, has_changed
     design, roots = _linearised(squares, result.x, data)
     design = design if roots is None else design * roots[None, :]
     # A parameter that is held gets a point of its own, and no part in the curve.
     design = jnp.hstack([where(free, design, 0), jnp.eye(len(free), dtype=design.dtype) * ~free])
     factor = orthogonalise(design, jnp.ones_like(design[0]), DOUBTFUL_ULPS)
-
-    jac = curve.jac and partial(_jacobian_at, curve)
-    slopes = where(free, _linearised(SumOfSquares(partial(_at, curve), jac=jac), result.x, x)[0], 0)
     slopes = slopes.astype(design.dtype)
-    errors = scale * jax.vmap(_length)(overlaps_of(slopes.T, factor.whitener))
+    errors = jax.vmap(_length)(overlaps_of(slopes.T, factor.whitener))
     # The curve is open wherever it responds to a combination that the data do not.
     unseen = where(factor.is_independent[:, None], 0, factor.inverse)
     limit = jnp.finfo(slopes.dtype).eps ** 0.5 * overlaps_of(abs(slopes.T), abs(unseen))
     limit += jnp.finfo(slopes.dtype).eps ** 0.5 * _typical(unseen, factor.norms, slopes)
-    is_open = jnp.any(abs(overlaps_of(slopes.T, unseen)) > limit, axis=1)
-    if tied is not None:
-        errors, is_open = _by_covariance(slopes, real_columns(tied[0], result.x, 0, jnp), tied[1])
-    errors = where(is_open, jnp.inf, errors)
-    errors = lax.complex(*jnp.split(errors, 2)) if jnp.iscomplexobj(values) else errors
-    is_known = result.success & ~has_changed & ~jnp.isnan(values)
-    return *(
-        where(is_known, a, jnp.nan) for a in (values, errors.reshape(values.shape))
-    ), has_changed
+    return errors, jnp.any(abs(overlaps_of(slopes.T, unseen)) > limit, axis=1)
 
 
 def _size(data: Data) -> Array:
@@ -159,7 +213,7 @@ def _length(vector: Array) -> Array:
     return where(is_zero, 0, norm(where(is_zero, 1, vector)))
 
 
-def _at(curve: Curve, parameters: Any, x: Any) -> Array:
+def _at(curve: Any, parameters: Any, x: Any) -> Any:
     return curve(x, parameters)
 
 

@@ -46,10 +46,11 @@ def profile(
     scale: Any,
     dof: Any,
     sigmas: float,
+    chosen: np.ndarray,
     names: tuple[str, ...] | None = None,
     size: Any = None,
 ) -> Interval:
-    """The intervals of `sigmas` standard deviations.
+    """The intervals of `sigmas` standard deviations, for the real variables that are `chosen`.
 
     `errors` are the standard errors, `scale` is s, `dof` the degrees of freedom if the scatter has
     set that, and `size` is that of the terms that cancel in the residuals. Each may be None.
@@ -64,9 +65,9 @@ def profile(
         if sweeps.options.l1 is not None:
             minima = minima._replace(is_free=minima.is_free & ~sweeps.zeros(rows.x, xp))
         count, width = minima.x.shape
-        places = np.arange(width)
-        if xp is np and minima.is_free.any():
-            places = places[np.any(minima.is_free, axis=0)]
+        places = np.flatnonzero(chosen)
+        if xp is np and minima.is_free[:, places].any():
+            places = places[np.any(minima.is_free[:, places], axis=0)]
         each = 2 * len(places) * (sum(a.nbytes for a in sweeps.rows) / count + minima.x[0].nbytes)
         parts = np.array_split(
             np.arange(count), min(math.ceil(each * count / _MOST_BYTES) or 1, count)
@@ -75,13 +76,15 @@ def profile(
         ends, kinds, better = (xp.concatenate(arrays) for arrays in zip(*found, strict=True))
 
     def whole(array: Any, blank: Any) -> Any:
-        """With the fixed variables, and the batch's own axes."""
+        """With the variables that had no profile, and the batch's own axes."""
         if len(places) < width:
-            array, own = np.array(np.broadcast_to(blank, (count, 2, width)), array.dtype), array
-            array[..., places] = own
+            has_profile = np.isin(np.arange(width), places)
+            own = array[..., np.cumsum(has_profile) - 1]
+            array = xp.where(has_profile[None, None], own, blank.astype(array.dtype))
         return array.reshape(*shape, 2, width)
 
-    ends, kinds = whole(ends, minima.x[:, None]), whole(kinds, int(End.FIXED))
+    ends = whole(ends, xp.where(chosen[None, None], minima.x[:, None], np.nan))
+    kinds = whole(kinds, np.where(chosen, End.FIXED, End.NOT_CHOSEN)[None, None])
     tables = ends[..., 0, :], ends[..., 1, :], *(a.reshape(*shape, -1) for a in (better, minima.x))
     trees = [from_real_columns(table, result.x, len(shape), xp) for table in tables]
     interval = Interval(*on_device((*trees, kinds), place), sigmas, names)  # type: ignore[call-arg]

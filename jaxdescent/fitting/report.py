@@ -3,8 +3,10 @@
 import math
 import sys
 import textwrap
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxdescent.fitting import poisson
@@ -16,6 +18,8 @@ from jaxdescent.status import Status
 _STRONG = 0.8
 _WIDTH = 88
 _MOST_PARAMETERS, _MOST_PAIRS = 40, 8
+_LONGEST_LISTED = 4
+"""In a fit of more parameters than are shown, a longer array gets one line for all its elements."""
 
 
 def report(fit: Any) -> str:
@@ -41,7 +45,8 @@ def _report(fit: Any) -> str:
     lines = [f"Fit: {Status(int(result.status)).name} after {result.nfev:,} evaluations"]
     if not result.success:
         lines += wrapped(f"{poisson.ADVICE} " * fit._is_poisson + result.message)
-    lines += table(fit._names, [_entry(*row) for row in zip(values, errors, sides, strict=True)])
+    listed, arrays = _outline(fit)
+    lines += _parameters(fit, values, errors, lambda i: _entry(values[i], errors[i], sides[i]))
     chisqr, dof = float(fit.chisqr), int(fit.dof)
     name = _name_of_misfit(fit)
     each = f", {name}/dof = {chisqr / dof:.3g}" if dof > 0 else ""
@@ -52,7 +57,7 @@ def _report(fit: Any) -> str:
     lines.append(f"  Errors follow from {'Poisson statistics' if fit._is_poisson else source}.")
     if why := diagnose(fit):
         lines += wrapped(why)
-    return "\n".join(lines + _correlations(fit))
+    return "\n".join(lines + _correlations(fit, listed if arrays else np.arange(len(values))))
 
 
 def _name_of_misfit(fit: Any) -> str:
@@ -63,7 +68,45 @@ def wrapped(text: str) -> list[str]:
     return textwrap.wrap(text, _WIDTH, initial_indent="  ", subsequent_indent="  ")
 
 
-def table(names: tuple[str, ...], entries: list[str]) -> list[str]:
+def scalars_first(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The order in which to list `places`. `sizes` has that of the array that each belongs to."""
+    is_cut = len(places) > _MOST_PARAMETERS
+    return places[np.argsort(sizes[places], kind="stable")] if is_cut else places
+
+
+def _outline(fit: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The places of the parameters that get a line each, and of each array that is summarised."""
+    x, places = fit.result.x, np.arange(len(fit._names))
+    if not isinstance(x, dict) or len(places) <= _MOST_PARAMETERS:
+        return places, {}
+    shapes = [leaf.shape[fit.dof.ndim :] for leaf in jax.tree.leaves(x)]
+    counts = [math.prod(shape) for shape in shapes]
+    parts, sizes = np.split(places, np.cumsum(counts)[:-1]), np.repeat(counts, counts)
+    arrays = {
+        f"{name}[{', '.join(':' * len(shape))}]": part
+        for name, shape, part in zip(sorted(x), shapes, parts, strict=True)
+        if len(part) > _LONGEST_LISTED
+    }
+    return scalars_first(places, sizes)[: np.sum(sizes <= _LONGEST_LISTED)], arrays
+
+
+def _parameters(fit: Any, values: Any, errors: Any, entry: Callable[[int], str]) -> list[str]:
+    listed, arrays = _outline(fit)
+    summaries = [_summary(values[part], errors[part]) for part in arrays.values()]
+    return table([*(fit._names[i] for i in listed), *arrays], [*map(entry, listed), *summaries])
+
+
+def _summary(values: np.ndarray, errors: np.ndarray) -> str:
+    kind = "of size" if np.any(values.imag) else "from"
+    values, errors = abs(values) if np.any(values.imag) else values.real, abs(errors)
+    text = f"{values.size:,} values {kind} {values.min():.4g} to {values.max():.4g}"
+    if (known := errors[(errors > 0) & (errors < np.inf)]).size:
+        text += f", with errors of {known.min():.2g} to {known.max():.2g}"
+    counts = {"fixed": np.sum(errors == 0), "not determined": np.sum(errors == np.inf)}
+    return text + "".join(f"; {count:,} {name}" for name, count in counts.items() if count)
+
+
+def table(names: Sequence[str], entries: list[str]) -> list[str]:
     width = max(map(len, names[:_MOST_PARAMETERS]))
     pairs = zip(names[:_MOST_PARAMETERS], entries, strict=False)
     lines = [f"  {name:<{width}} = {entry}" for name, entry in pairs]
@@ -102,14 +145,14 @@ def with_error(value: float, error: float) -> str:
     return f"({value / unit:.{digits}f} ± {error / unit:.{digits}f})e{power}"
 
 
-def _correlations(fit: Any) -> list[str]:
-    matrix = np.nan_to_num(np.triu(fit.correlation, 1))
-    if len(matrix) != len(fit._names):  # Complex parameters have two rows each.
+def _correlations(fit: Any, places: np.ndarray) -> list[str]:
+    """The strong ones among the parameters at `places`."""
+    if any(map(np.iscomplexobj, jax.tree.leaves(fit.result.x))):  # They have two rows each.
         return []
+    matrix = np.nan_to_num(np.triu(fit.correlation[np.ix_(places, places)], 1))
+    names = [fit._names[place] for place in places]
     pairs = sorted(np.argwhere(abs(matrix) >= _STRONG).tolist(), key=lambda p: -abs(matrix[*p]))
-    lines = [
-        f"    {fit._names[i]}, {fit._names[j]}: {matrix[i, j]:+.3f}" for i, j in pairs[:_MOST_PAIRS]
-    ]
+    lines = [f"    {names[i]}, {names[j]}: {matrix[i, j]:+.3f}" for i, j in pairs[:_MOST_PAIRS]]
     more = [f"    and {len(pairs) - len(lines):,} more"] * (len(pairs) > len(lines))
     return ["  Strong correlations:", *lines, *more] if pairs else []
 
@@ -127,6 +170,8 @@ def _of_batch(fit: Any, values: np.ndarray, errors: np.ndarray) -> str:
         np.median(np.nan_to_num(a[success].real, posinf=np.inf), axis=0) for a in (values, errors)
     )
     each = np.asarray(fit.chisqr)[success] / np.maximum(np.asarray(fit.dof)[success], 1)
-    entries = [with_error(float(v), float(e)) for v, e in zip(values, errors, strict=True)]
-    lines += ["Medians of those that succeeded:", *table(fit._names, entries)]
+    lines.append("Medians of those that succeeded:")
+    lines += _parameters(
+        fit, values, errors, lambda i: with_error(*map(float, (values[i], errors[i])))
+    )
     return "\n".join([*lines, f"  {_name_of_misfit(fit)}/dof = {np.median(each):.3g}"])

@@ -106,12 +106,12 @@ class Sweeps(NamedTuple):
         ]
         return real_columns(structure.unflatten(flags), x, 1, xp)
 
-    def values_at(self, result: Result) -> np.ndarray:
+    def values_at(self, result: Result, profiles: int) -> np.ndarray:
         """The objective as it is now at each result, by the code that the profiles will run."""
         x = in_rows(on_host(result.x), result.status.ndim)
         table = real_columns(x, x, 1)
-        # As many starts as a profile has, or a sweep of one or two would have other lanes.
-        places = np.arange(max(len(table), 2 * table.shape[1])) % len(table)
+        # As many starts as the `profiles` have, or a sweep of one or two would have other lanes.
+        places = np.arange(max(len(table), 2 * profiles)) % len(table)
         x, weights = jax.tree.map(lambda leaf: leaf[places], x), np.zeros_like(table[places])
         limits = self.options.limits._replace(maxiter=np.int32(0))
         sweeps = self.for_results(places)._replace(options=self.options._replace(limits=limits))
