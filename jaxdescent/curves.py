@@ -28,7 +28,9 @@ from jaxdescent.fitting.omission import without_leaks, without_points
 from jaxdescent.fitting.parameters import read_fixed_and_bounds
 from jaxdescent.fitting.restraints import spread_of_fit, with_plain_spread
 from jaxdescent.fitting.solves import Solves
+from jaxdescent.fitting.sparse_errors import spread_of_large_fit
 from jaxdescent.fitting.stacks import Stack
+from jaxdescent.linear.search import SIZES
 from jaxdescent.machine.machine import Machine
 from jaxdescent.problem.constraints import read_weights, with_fewer_args
 from jaxdescent.problem.objective import Point
@@ -147,10 +149,17 @@ def _fit(
     options["constraints"] = with_fewer_args(options.get("constraints"), 0)
     criterion = Criterion.of(is_poisson, unit, loss, f_scale, options | of_batch)
     checked = criterion.read(criterion.objective(curve), options)
-    checked = checked._replace(appendix=_spread_of_counts if is_poisson else _spread)
+    scaled = data.in_unit(unit)
+    is_on_host = is_eager() and namespace(scaled, checked, guess) is np
+    is_large = is_on_host and not (batched or checked.is_constrained) and len(names) in SIZES
+    if not is_large:
+        checked = checked._replace(appendix=_spread_of_counts if is_poisson else _spread)
 
     def as_fit(result: Result) -> Fit:
         xp, place = namespace(result), result.status
+        if is_large:
+            brief = dataclasses.replace(result, history=None, residuals=None)
+            result = dataclasses.replace(result, aux=spread_of_large_fit(checked, brief, (scaled,)))
         result = with_plain_spread(result)
         result = stack.blanked(on_host(result) if xp is np else result)
         if omission is not None and fewer is None and (batched or xp is not np):
@@ -168,9 +177,8 @@ def _fit(
         wanted = stack.folded(stack.wanted)
         return Fit(*public, data, axes, curve, names, is_absolute, criterion, cost, wanted)  # type: ignore[call-arg]
 
-    scaled = data.in_unit(unit)
     solves = Solves(checked, curve, scaled, axes, of_batch)
-    has_search = p0 is None and is_eager() and namespace(scaled, checked) is np
+    has_search = p0 is None and is_on_host
     try:
         if batched:
             starts = guess if rows else jax.tree.map(partial(_repeat, count), guess)
@@ -187,7 +195,7 @@ def _fit(
         elif is_poisson:
             advice = f"{poisson.ADVICE} {advice}"
         raise RuntimeError(f"Optimal parameters not found. {advice}")
-    if is_concrete(result.status) and is_concrete(fit.covariance) and (why := diagnose(fit, guess)):
+    if is_concrete(result.status) and fit._is_known and (why := diagnose(fit, guess)):
         warn_of_errors(why)
     return fit
 
@@ -264,7 +272,7 @@ def _figures(
     dof = count - count_unfixed(result, xp)
     scale = xp.full_like(result.fun, 1 / unit) if is_absolute else scatter(result.fun, dof, xp)
     errors = Uncertainty.of(result, result.aux, scale, xp)
-    return errors.covariance, errors.correlation, errors.stderr, 2 * result.fun * unit * unit, dof
+    return errors._covariance, errors._correlation, errors.stderr, 2 * result.fun * unit * unit, dof
 
 
 _compiled_figures = jax.jit(_figures, static_argnums=(2, 3, 4))

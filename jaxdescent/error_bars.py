@@ -14,6 +14,7 @@ from jaxdescent.common.checks import check_bytes, check_max_bytes, warn
 from jaxdescent.common.printing import is_concrete, name_of
 from jaxdescent.common.vectors import dot, project, where
 from jaxdescent.compiler.programs import Programs
+from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.constrained.limited import Limited
 from jaxdescent.constrained.orthant import Orthant
@@ -25,6 +26,7 @@ from jaxdescent.fitting.interval import Interval
 from jaxdescent.fitting.parameters import read_chosen
 from jaxdescent.fitting.profile import profile
 from jaxdescent.fitting.restraints import restrained_spread
+from jaxdescent.fitting.sparse_errors import sparse_spread
 from jaxdescent.fitting.springs import Sweeps
 from jaxdescent.options.options import DEFAULT_MAX_BYTES
 from jaxdescent.problem.constraints import (
@@ -75,7 +77,7 @@ def uncertainty(
     _check_result(result)
     given = fun, result, args, args_axes, absolute_sigma, max_bytes, constraints, l1
     errors = in_precision_of(result.x, lambda: _errors(*given)[0])
-    if is_concrete(errors.covariance) and not result.status.ndim:
+    if errors._is_known and not result.status.ndim:
         _tell_of_infinities(errors)
     return errors
 
@@ -180,7 +182,7 @@ def _errors(
         lambda a: jax.ShapeDtypeStruct(a.shape[len(shape) :], a.dtype) if is_array(a) else a,
         result.x,
     )
-    _check_size(x, math.prod(shape), max_bytes)
+    check_max_bytes(max_bytes)
     args, rows = _parted(as_args(args), args_axes, shape)
     types = types_of(args)
     function, taken = recipe.trace(x, types)
@@ -190,17 +192,21 @@ def _errors(
     taken = jax.tree.map(lambda leaf: marks.get(id(leaf), leaf), taken)
     result = dataclasses.replace(result, history=None, residuals=None)
     weights = None if l1 is None else read_weights(l1, x)
-    with Programs(
-        recipe.owner, (function, traced, weights, result, bool(absolute_sigma)), taken
-    ) as programs:
+    is_plain = isinstance(fun, SumOfSquares) and not (shape or named) and l1 is None
+    spread = None
+    if is_plain and is_eager():
+        spread = sparse_spread(recipe.owner, function, result, taken, max_bytes)
+    if spread is None:
+        _check_size(x, math.prod(shape), max_bytes)
+    settings = function, traced, weights, result, bool(absolute_sigma), spread
+    with Programs(recipe.owner, settings, taken) as programs:
         errors, scale, dof, differs, is_far = programs.run(_uncertainty, rows)
-    if is_concrete(errors.covariance):
+    if errors._is_known:
         _tell_of_mismatch(differs, is_far, shape, taken)
     return errors, scale, dof
 
 
 def _check_size(x: Any, count: int, max_bytes: float) -> None:
-    check_max_bytes(max_bytes)
     leaves = list(filter(is_inexact, jax.tree.leaves(x)))
     size = sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in leaves)
     width = max(jnp.finfo(leaf.dtype).bits for leaf in leaves) // 8
@@ -226,13 +232,13 @@ def _parted(args: tuple[Any, ...], args_axes: Any, shape: tuple[int, ...]) -> tu
 
 
 def _uncertainty(settings: tuple[Any, ...], args: Any, rows: list[Array]) -> Any:
-    function, constraints, l1, result, is_absolute = settings
+    function, constraints, l1, result, is_absolute, spread = settings
     if result.status.ndim:
         arrays, skeleton = split(result)
 
         def each(own: tuple[list[Array], list[Array]]) -> Any:
             return _uncertainty(
-                (function, constraints, l1, skeleton.fill(own[0]), is_absolute), args, own[1]
+                (function, constraints, l1, skeleton.fill(own[0]), is_absolute, None), args, own[1]
             )
 
         return lax.map(each, (arrays, rows), batch_size=_BATCH)
@@ -241,8 +247,9 @@ def _uncertainty(settings: tuple[Any, ...], args: Any, rows: list[Array]) -> Any
     point = objective.evaluate(layout.ravel(result.x))
     limited = Limited.read(constraints, layout, args, False)
     weights = None if l1 is None else layout.spread("l1", l1, 0.0)
-    spread, ties = restrained_spread(objective, limited, weights, point, result)
-    result = dataclasses.replace(result, _ties=ties)
+    if spread is None:
+        spread, ties = restrained_spread(objective, limited, weights, point, result)
+        result = dataclasses.replace(result, _ties=ties)
     scale, dof = jnp.ones((), layout.dtype), None
     if (terms := objective.terms(point.x)) is not None and not is_absolute:
         dof = terms.residuals.size - count_unfixed(result)
@@ -261,7 +268,7 @@ def _signs_of_mismatch(point: Point, result: Result, spread: Spread, scale: Any,
     reach = where(errors > 0, point.x / errors, 0)
     slack = eps**0.5 * abs(point.value) + eps * dot(reach, reach)
     pulls = where(sides_of(result) == Side.FREE, errors * point.grad, 0)
-    decrement = dot(pulls, project(spread.correlation, pulls))
+    decrement = dot(pulls, spread.correlated(pulls))
     return result.success & (abs(point.value - result.fun) > slack), decrement > scale**2
 
 

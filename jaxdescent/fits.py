@@ -23,6 +23,7 @@ def least_squares(
     loss: Any = "linear",
     f_scale: Any = 1.0,
     jac: Any = None,
+    jac_sparsity: Any = None,
     kwargs: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Result:
@@ -30,17 +31,18 @@ def least_squares(
 
     As in SciPy's `least_squares`, a pair of sequences in `bounds` is `(lower, upper)`, and
     `kwargs` go to `residuals` and `jac`. A list of `args` is unpacked, unless `residuals` takes
-    it as one argument. `jac` is the residuals' Jacobian, or "forward" as in `minimize`.
+    it as one argument. `jac` is the residuals' Jacobian, or "forward" as in `minimize`. The
+    pattern of a large sparse Jacobian is found, and `jac_sparsity` only takes the search's place.
 
     Returns:
         A `Result`, with the `residuals` at `x`, and half their sum of squares as `cost`.
     """
-    problem = residuals, args, loss, f_scale, jac, kwargs, options
+    problem = residuals, args, loss, f_scale, jac, jac_sparsity, kwargs, options
     return in_precision_of(x0, lambda: _solve(prepare_start(x0), *problem))
 
 
 def _solve(
-    x0: Any, residuals: Any, args: Any, loss: Any, f_scale: Any, jac: Any, kwargs: Any, options: Any
+    x0: Any, residuals: Any, args: Any, loss: Any, f_scale: Any, jac: Any, pattern: Any, kwargs: Any, options: Any
 ) -> Result:
     is_minpack = isinstance(options.get("method"), str) and options["method"] == "lm"
     jac, options = from_scipy(jac, options, is_array(x0), is_minpack)
@@ -49,6 +51,7 @@ def _solve(
     if last:
         objective = SumOfSquares(_by_keyword(residuals), loss, f_scale, jac and _by_keyword(jac))
     checked = Options.read(objective, **options)
+    checked = checked._replace(pattern=pattern) if checked.pattern is None else checked
     is_listed = isinstance(args, list) and _binds(residuals, x0, *args, **(kwargs or {}))
     if is_listed and not checked.function.accepts(x0, (args, *last)):
         args = tuple(args)

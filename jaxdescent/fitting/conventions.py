@@ -38,8 +38,9 @@ def from_scipy(
         spellings.put(options, name, options.pop(spelling, None), spelling)
     spellings.put(options, "progress", bool(options.pop("verbose", 0)) or None, "verbose")
     _check_scale(options.pop("x_scale", None))
-    # The default test meets any xtol that the dtype can, and the data are always checked.
-    for name in ("xtol", "check_finite"):
+    # The default test meets any xtol that the dtype can, the data are always checked, and the
+    # pattern is found.
+    for name in ("xtol", "check_finite", "jac_sparsity"):
         options.pop(name, None)
     if not options.get("full_output"):
         options.pop("full_output", None)

@@ -24,6 +24,7 @@ from jaxdescent.common.vectors import (
 )
 from jaxdescent.compiler.branches import rarely
 from jaxdescent.fitting.columns import from_real_columns, real_columns
+from jaxdescent.fitting.correlation import SparseCorrelation, WithMatrices, as_matrices
 from jaxdescent.problem.objective import Objective, Point
 from jaxdescent.result import Result, Side
 
@@ -32,11 +33,11 @@ DOUBTFUL_ULPS = 16
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Uncertainty:
-    """Matrices are over the floating-point leaves of `x`, flattened in order."""
+class Uncertainty(WithMatrices):
+    """`covariance` and `correlation` are over the floating-point leaves of `x`, flattened in order."""
 
-    covariance: Array
-    correlation: Array
+    _covariance: Any
+    _correlation: Any
     stderr: Any
     """With the structure of `x`."""
 
@@ -49,24 +50,19 @@ class Uncertainty:
         # Errors describe a minimum, so a run that found none has none.
         success = xp.asarray(result.success)
         errors = xp.where(success[..., None], errors, np.nan)
-        correlation = xp.where(success[..., None, None], correlation, np.nan)
-        covariance = xp.where(correlation == 0, 0, correlation * _pairs(errors))
         is_held = (sides_of(result, xp) >= Side.LOWER) & (spread.errors == 0)
         errors = xp.where(is_held, np.nan, errors)
-        is_diagonal = np.eye(errors.shape[-1], dtype=bool)[(None,) * success.ndim]
-        covariance = xp.where(is_diagonal, errors[..., None] ** 2, covariance)
-        is_known = xp.diagonal(correlation, 0, -2, -1) > 0
-        correlation = xp.where(_pairs(is_known), correlation, np.nan)
-        return cls(covariance, correlation, from_real_columns(errors, result.x, success.ndim, xp))
+        stderr = from_real_columns(errors, result.x, success.ndim, xp)
+        if isinstance(correlation, SparseCorrelation):
+            weights = xp.where(success, correlation.weights, np.nan)
+            return cls(None, correlation._replace(weights=weights), stderr)
+        correlation = xp.where(success[..., None, None], correlation, np.nan)
+        return cls(*as_matrices(errors, correlation, xp), stderr)
 
     def __repr__(self) -> str:
         label = "Uncertainty(stderr="
-        shown = abridge(self.stderr, len(label)) if is_concrete(self.covariance) else "..."
+        shown = abridge(self.stderr, len(label)) if self._is_known else "..."
         return f"{label}{shown})"
-
-
-def _pairs(rows: Any) -> Any:
-    return rows[..., :, None] * rows[..., None, :]
 
 
 def sides_of(result: Result, xp: Any = jnp) -> Any:
@@ -93,8 +89,13 @@ class Spread(NamedTuple):
 
     errors: Array
     """The roots of its diagonal: 0 for what is held, and infinite for what is undetermined."""
-    correlation: Array
-    """0 for both of those."""
+    correlation: Any
+    """0 for both of those. A matrix, or a `SparseCorrelation`."""
+
+    def correlated(self, vector: Array) -> Array:
+        """The correlation times `vector`."""
+        is_sparse = isinstance(self.correlation, SparseCorrelation)
+        return self.correlation.times(vector) if is_sparse else project(self.correlation, vector)
 
     @classmethod
     def at(

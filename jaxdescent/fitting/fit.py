@@ -16,6 +16,7 @@ from jax.core import Tracer
 from jaxdescent.common.printing import is_concrete
 from jaxdescent.compiler.settings import is_eager
 from jaxdescent.fitting.columns import namespace, on_device, on_host
+from jaxdescent.fitting.correlation import WithMatrices
 from jaxdescent.fitting.covariance import count_unfixed, scatter
 from jaxdescent.fitting.criterion import Criterion
 from jaxdescent.fitting.curve import Curve
@@ -32,17 +33,17 @@ from jaxdescent.problem.function import Recipe
 from jaxdescent.problem.precision import in_precision_of
 from jaxdescent.result import Result
 
-_OF_EACH_FIT = "result covariance correlation stderr chisqr dof _cost _wanted".split()
+_OF_EACH_FIT = "result _covariance _correlation stderr chisqr dof _cost _wanted".split()
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(WithMatrices):
     """One fit, or many along leading axes. It unpacks as SciPy's `popt, pcov`."""
 
     result: Result
-    covariance: Array
-    correlation: Array
+    _covariance: Any
+    _correlation: Any
     stderr: Any
     chisqr: Array
     dof: Array
@@ -118,8 +119,8 @@ class Fit:
 
     def _fitted(self) -> Fitted:
         squares = None if self._curve is None else self._criterion.objective(self._curve)
-        has_jacobian = squares is not None and self.result._ties is None
-        spread = None if has_jacobian else (self.stderr, self.correlation)
+        has_jacobian = squares is not None and self.result._ties is None and not self._is_sparse
+        spread = None if has_jacobian else (self.stderr, self._correlation)
         data = self._data.in_unit(self._criterion.unit)
         return Fitted(squares, data, self._axes, self._in_unit(), self._scale(), spread)
 
@@ -209,7 +210,9 @@ class Fit:
         return 2
 
     def __getitem__(self, index: Any) -> Any:
-        return (self._parameters(), self.covariance)[index]
+        """`fit[0]` does not form the covariance."""
+        is_first = isinstance(index, int) and index in (0, -2)
+        return self._parameters() if is_first else tuple(self)[index]
 
     def __getstate__(self) -> dict[str, Any]:
         """The figures need no code, so a model or options that cannot be pickled stay behind."""
@@ -217,7 +220,7 @@ class Fit:
         loss, f_scale, _ = whole.skeleton.fill(whole.arrays)
         has_model = _pickles((self._curve, loss))
         bare = Criterion.of(whole.is_poisson, whole.unit, loss if has_model else "linear", f_scale)
-        return vars(self) | {
+        return super().__getstate__() | {
             "_curve": self._curve if has_model else None,
             "_criterion": whole if _pickles(whole) else bare,
         }

@@ -12,19 +12,20 @@ from jax import Array, lax
 
 from jaxdescent.common.checks import check_function
 from jaxdescent.common.factors import orthogonalise
-from jaxdescent.common.vectors import norm, overlaps_of, project, where
+from jaxdescent.common.vectors import norm, overlaps_of, project, scattered, where
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.compiler.tracing import Traced, trace
 from jaxdescent.fitting.columns import from_real_columns, in_rows, on_device, on_host, real_columns
+from jaxdescent.fitting.correlation import SparseCorrelation
 from jaxdescent.fitting.covariance import DOUBTFUL_ULPS, sides_of
 from jaxdescent.fitting.curve import Curve, predictors_for
 from jaxdescent.fitting.data import Data
 from jaxdescent.fitting.diagnosis import check_unchanged, differs
 from jaxdescent.problem.function import Recipe
 from jaxdescent.problem.layout import Layout, is_inexact
-from jaxdescent.problem.objective import Objective
+from jaxdescent.problem.objective import Objective, Operator
 from jaxdescent.problem.squares import SumOfSquares
 from jaxdescent.result import Result, Side
 from jaxdescent.run.job import fill_marks, part_inputs
@@ -151,13 +152,18 @@ def _predict(
         return values, values, has_changed
     free = (sides_of(result) != Side.FIXED)[:, None]
     jac = curve.jac and partial(_jacobian_at, curve)
-    slopes = where(free, _linearised(SumOfSquares(partial(_at, curve), jac=jac), result.x, x)[0], 0)
+    objective, point = _objective(SumOfSquares(partial(_at, curve), jac=jac), result.x, x)
     if spread is None:
+        slopes = where(free, objective.jacobian(point), 0)
         errors, is_open = _by_jacobian(slopes, free, squares, result, data)
         errors = scale * errors
+    elif isinstance(spread[1], SparseCorrelation):
+        stderr = real_columns(spread[0], result.x, 0, jnp)
+        errors, is_open = _by_factor(*objective.jacobian_products(point), stderr, spread[1])
     else:
         stderr = real_columns(spread[0], result.x, 0, jnp)
-        errors, is_open = _by_covariance(slopes.astype(stderr.dtype), stderr, spread[1])
+        slopes = where(free, objective.jacobian(point), 0).astype(stderr.dtype)
+        errors, is_open = _by_covariance(slopes, stderr, spread[1])
     errors = from_real_columns(where(is_open, jnp.inf, errors), values, 0, jnp)
 
     def if_known(leaf: Array, value: Array) -> Array:
@@ -174,7 +180,9 @@ def _by_jacobian(
     The covariance would give the same, but in float32 its entries may cancel to nothing. And a
     curve may be well known where its parameters are not.
     """
-    design, roots = _linearised(squares, result.x, data)
+    objective, point = _objective(squares, result.x, data)
+    terms: Any = objective.terms(point)
+    design, roots = objective.jacobian(point), terms.roots(objective.layout.eps)
     design = design if roots is None else design * roots[None, :]
     # A parameter that is held gets a point of its own, and no part in the curve.
     design = jnp.hstack([where(free, design, 0), jnp.eye(len(free), dtype=design.dtype) * ~free])
@@ -201,6 +209,28 @@ def _by_covariance(slopes: Array, stderr: Array, correlation: Array) -> tuple[Ar
     return errors, jnp.any((slopes.T != 0) & jnp.isinf(stderr)[None, :], axis=1)
 
 
+def _by_factor(
+    push: Operator, pull: Operator, count: int, stderr: Array, correlation: SparseCorrelation
+) -> tuple[Array, Array]:
+    """The same with no matrix: by a product for each of `count` points, or for each parameter."""
+    factor, weights = correlation.factor, correlation.weights * where(stderr < jnp.inf, stderr, 0)
+    unseen = push(where(jnp.isinf(stderr), scattered(stderr, 0), 0))
+
+    def unit(like: Array, place: Array) -> Array:
+        return jnp.zeros_like(like).at[place].set(1)
+
+    def of_point(place: Array) -> Array:
+        return _length(factor.whiten(weights * pull(unit(unseen, place))))
+
+    def add_parameter(place: Array, variances: Array) -> Array:
+        return variances + push(weights * factor.unwhiten(unit(stderr, place))) ** 2
+
+    if count <= stderr.size:
+        return lax.map(of_point, np.arange(count, dtype=np.int32)), unseen != 0
+    places = np.int32(0), np.int32(stderr.size)
+    return jnp.sqrt(lax.fori_loop(*places, add_parameter, jnp.zeros_like(unseen))), unseen != 0
+
+
 def _typical(unseen: Array, norms: Array, slopes: Array) -> Array:
     """What each combination would do to each point if round-off gave it a share of every column."""
     sizes = jnp.sum(abs(slopes) / where(norms > 0, norms, jnp.inf)[:, None], axis=0)
@@ -225,13 +255,8 @@ def _jacobian_at(curve: Curve, parameters: Any, x: Any) -> Array:
     return curve.jacobian(parameters, blank)
 
 
-def _linearised(squares: SumOfSquares, parameters: Any, data: Any) -> tuple[Array, Any]:
-    """The residuals' Jacobian, with a row for each parameter; and the roots of their weights."""
+def _objective(squares: SumOfSquares, parameters: Any, data: Any) -> tuple[Objective, Array]:
+    """The objective of those `data`, and the `parameters` as its vector."""
     function, args = Recipe(squares, None, False, checks_args=False).trace(parameters, (data,))
     layout = Layout.of(parameters)
-    objective, vector = (
-        Objective(function, layout, tuple(map(jnp.asarray, args))),
-        layout.ravel(parameters),
-    )
-    terms: Any = objective.terms(vector)
-    return objective.jacobian(vector), terms.roots(layout.eps)
+    return Objective(function, layout, tuple(map(jnp.asarray, args))), layout.ravel(parameters)

@@ -45,7 +45,6 @@ def _report(fit: Any) -> str:
     lines = [f"Fit: {Status(int(result.status)).name} after {result.nfev:,} evaluations"]
     if not result.success:
         lines += wrapped(f"{poisson.ADVICE} " * fit._is_poisson + result.message)
-    listed, arrays = _outline(fit)
     lines += _parameters(fit, values, errors, lambda i: _entry(values[i], errors[i], sides[i]))
     chisqr, dof = float(fit.chisqr), int(fit.dof)
     name = _name_of_misfit(fit)
@@ -57,7 +56,7 @@ def _report(fit: Any) -> str:
     lines.append(f"  Errors follow from {'Poisson statistics' if fit._is_poisson else source}.")
     if why := diagnose(fit):
         lines += wrapped(why)
-    return "\n".join(lines + _correlations(fit, listed if arrays else np.arange(len(values))))
+    return "\n".join(lines + _correlations(fit, _outline(fit)[0][:_MOST_PARAMETERS]))
 
 
 def _name_of_misfit(fit: Any) -> str:
@@ -149,7 +148,7 @@ def _correlations(fit: Any, places: np.ndarray) -> list[str]:
     """The strong ones among the parameters at `places`."""
     if any(map(np.iscomplexobj, jax.tree.leaves(fit.result.x))):  # They have two rows each.
         return []
-    matrix = np.nan_to_num(np.triu(fit.correlation[np.ix_(places, places)], 1))
+    matrix = np.nan_to_num(np.triu(fit._correlation_among(places), 1))
     names = [fit._names[place] for place in places]
     pairs = sorted(np.argwhere(abs(matrix) >= _STRONG).tolist(), key=lambda p: -abs(matrix[*p]))
     lines = [f"    {names[i]}, {names[j]}: {matrix[i, j]:+.3f}" for i, j in pairs[:_MOST_PAIRS]]

@@ -37,6 +37,7 @@ class Machine:
         max_step = options.max_step and layout.spread("max_step", options.max_step, jnp.inf)
         self.method = options.method or default_method(layout.size)
         objective = options.function.objective(layout, args, box, max_step)
+        objective.sparsity = options.sparsity
         self.objective = self.method.prepare(objective)
         self.search, self.preconditioner = self.method.line_search, self.method.own_preconditioner()
         self.has_default_test = self.limits.has_default_test

@@ -93,6 +93,10 @@ class Method(Component, abc.ABC):
         """The objective as each pass is to evaluate it."""
         return objective
 
+    def sparse_matrix(self) -> type | None:
+        """`Gram` or `Symmetric`, if it would factorise that where it is sparse."""
+        return None
+
     def own_preconditioner(self) -> Any:
         """What the user gave it, which then takes the place of any that a review measures."""
         return None

@@ -9,7 +9,9 @@ from jaxdescent.common.factors import Factor, factorise
 from jaxdescent.common.vectors import clip, dot, project, ratio, scattered, where
 from jaxdescent.compiler.branches import refine
 from jaxdescent.compiler.sharding import fit_to_carry, typed_like
+from jaxdescent.linear.gram import Gram
 from jaxdescent.methods.base import Iterate
+from jaxdescent.methods.shifted import Shifted
 from jaxdescent.methods.truncated import Truncated
 from jaxdescent.methods.trust_region import Model, Region, TrustRegion
 from jaxdescent.problem.objective import Objective
@@ -27,26 +29,33 @@ class LevenbergMarquardt(TrustRegion):
     """(JᵀJ + λDᵀD)d = −Jᵀr, with the λ that keeps ‖Dd‖ within a trust region.
 
     D holds the largest norm that each column of J has had, so no unit affects a step that is
-    not enormous. Up to 128 variables J is factorised. With more, conjugate gradients need only
-    products with it.
+    not enormous. Up to 128 variables J is factorised. With more, JᵀJ is if it proves to be large
+    and sparse, and otherwise conjugate gradients need only products with J.
     """
 
     def prepare(self, objective: Objective) -> Objective:
         return objective.factored() if objective.layout.size <= _LARGEST_FACTORED else objective
 
+    def sparse_matrix(self) -> type:
+        return Gram
+
     def model(self, region: Region, iterate: Iterate, objective: Objective) -> tuple[Model, Array]:
         if iterate.factor is not None:
             scales = jnp.maximum(region.scales, iterate.factor.norms)
             return _Damped(iterate.factor, _restrained(scales, iterate)), scales
+        if objective.sparsity is not None:
+            matrix, product = objective.sparse_curvature(iterate.x)
+            scales = jnp.maximum(region.scales, jnp.sqrt(matrix.diagonal()))
+            model = Shifted.of(region, iterate, product, matrix, _restrained(scales, iterate))
+            return model, scales
         push, pull, count = objective.jacobian_products(iterate.x)
         like = jnp.zeros_like(push(iterate.x), shape=count)
         probes = (pull(scattered(like, draw)) for draw in range(_SCALING_PROBES))
         scales = jnp.maximum(region.scales, sum(map(abs, probes)) / _SCALING_PROBES)
         sizes = _restrained(scales, iterate)
-        model = Truncated.of(
+        return Truncated.of(
             region, iterate, lambda v: pull(push(v)), lambda v: ratio(ratio(v, sizes), sizes)
-        )
-        return model, scales
+        ), scales
 
     def first_radius(self, scales: Array, iterate: Iterate) -> Array:
         """No further than the start's own size, unless that is little beside the residuals."""

@@ -19,7 +19,10 @@ from jaxdescent.common.vectors import (
     where,
 )
 from jaxdescent.compiler.sharding import whole
+from jaxdescent.linear.ldl import Matrix
+from jaxdescent.linear.symmetric import Symmetric
 from jaxdescent.methods.base import Iterate, Preconditioned
+from jaxdescent.methods.shifted import Shifted
 from jaxdescent.methods.truncated import Truncated
 from jaxdescent.methods.trust_region import Model, Region, TrustRegion
 from jaxdescent.problem.objective import Objective
@@ -32,8 +35,9 @@ _MOST_MEMORY = 100
 class Newton(TrustRegion, Preconditioned):
     """The step that minimises gᵀd + ½dᵀHd within a trust region, with H from autodiff.
 
-    Up to 128 variables it forms H. With more, or with `matrix_free`, it uses truncated conjugate
-    gradients on Hessian-vector products. The preconditioner shapes the region.
+    Up to 128 variables it forms H. With more it factorises H if that proves to be large and sparse.
+    Otherwise, or with `matrix_free`, it uses truncated conjugate gradients on Hessian-vector
+    products. The preconditioner shapes the region.
     """
 
     preconditioner: Any = None
@@ -43,14 +47,19 @@ class Newton(TrustRegion, Preconditioned):
         super().__post_init__()
         check_choice("matrix_free", self.matrix_free, (None, False, True))
 
+    def sparse_matrix(self) -> type | None:
+        return Symmetric if self.matrix_free is None and self.preconditioner is None else None
+
     def model(self, region: Region, iterate: Iterate, objective: Objective) -> tuple[Model, Array]:
+        if objective.sparsity is not None:
+            matrix, product = objective.sparse_curvature(iterate.x)
+            scales = _remembered(_sparse_scales(matrix), region.scales)
+            return Shifted.of(region, iterate, product, matrix, where(scales > 0, scales, 1)), scales
         x, product = iterate.x, objective.hessian_products(iterate.x)
         if not self.footprint(x.size):
             return Truncated.of(region, iterate, product, objective.precondition), region.scales
         hessian = as_matrix(product, x)
-        now, before = _scales(hessian), whole(region.scales)
-        # A curvature that has all but vanished must not drop below the eigenvalues' round-off.
-        scales = where(now > 0, clip(before, now, _MOST_MEMORY * now), before)
+        scales = _remembered(_scales(hessian), whole(region.scales))
         if self.preconditioner is None:
             shape = jnp.diag(ratio(1.0, scales, 1.0) ** 2)
         else:
@@ -60,6 +69,18 @@ class Newton(TrustRegion, Preconditioned):
     def footprint(self, size: int) -> int:
         is_free = size > _LARGEST_DENSE if self.matrix_free is None else self.matrix_free
         return 0 if is_free else size * size
+
+
+def _remembered(now: Array, before: Array) -> Array:
+    """A curvature that has all but vanished must not drop below the eigenvalues' round-off."""
+    return where(now > 0, clip(before, now, _MOST_MEMORY * now), before)
+
+
+def _sparse_scales(hessian: Matrix) -> Array:
+    """Those of `_scales`."""
+    roots = jnp.sqrt(abs(hessian.diagonal()))
+    roots = where(roots > 0, roots, jnp.sqrt(hessian.largest_terms(jnp.ones_like(roots))))
+    return jnp.sqrt(roots) * jnp.sqrt(hessian.largest_terms(ratio(1.0, roots)))
 
 
 def _scales(hessian: Array) -> Array:

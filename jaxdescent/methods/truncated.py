@@ -25,6 +25,13 @@ class _Path(NamedTuple):
     left: Array
 
 
+def tolerance_of(region: Region, iterate: Iterate) -> Array:
+    """Steps are solved more closely as they gain less, which keeps convergence superlinear."""
+    so_far = abs(region.first_value - iterate.value)
+    tolerance = ratio(abs(region.slope), so_far, 1.0) ** 0.25 / 10
+    return clip(tolerance, jnp.finfo(so_far.dtype).eps ** 0.5, 0.03)
+
+
 class Truncated(NamedTuple):
     """Steihaug's conjugate gradients, which stop at the edge, or run to it if H curves down."""
 
@@ -38,11 +45,7 @@ class Truncated(NamedTuple):
     def of(
         cls, region: Region, iterate: Iterate, product: Operator, precondition: Operator
     ) -> "Truncated":
-        """Solved more closely as the steps gain less, which keeps convergence superlinear."""
-        so_far = abs(region.first_value - iterate.value)
-        tolerance = ratio(abs(region.slope), so_far, 1.0) ** 0.25 / 10
-        least = jnp.finfo(so_far.dtype).eps ** 0.5
-        return cls(iterate.grad, product, precondition, clip(tolerance, least, 0.03))
+        return cls(iterate.grad, product, precondition, tolerance_of(region, iterate))
 
     def curvature(self, step: Array) -> Array:
         return dot(step, self.product(step))

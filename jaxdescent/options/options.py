@@ -24,6 +24,7 @@ from jaxdescent.problem.function import Recipe, as_args
 from jaxdescent.problem.layout import spread_prefix, working_dtype
 from jaxdescent.problem.models import hold_model_state
 from jaxdescent.problem.precision import as_users_code
+from jaxdescent.problem.sparsity import find_sparsity
 
 DEFAULT_MAXITER = 10_000
 DEFAULT_MAX_BYTES = 2**31
@@ -55,6 +56,10 @@ class Options(NamedTuple):
     l1: Any = None
     stated_limits: Limits | None = None
     """The user's own numbers, if SciPy's meaning has changed them. A checkpoint records these."""
+    pattern: Any = None
+    """Until the function is traced: what `jac_sparsity` gave, or False to want no sparse factor."""
+    sparsity: Any = None
+    """From then on: the structure of the method's matrix, if it is to have a sparse factor."""
 
     @property
     def is_constrained(self) -> bool:
@@ -142,6 +147,7 @@ class Options(NamedTuple):
             l1=l1,
             compiler=compiler,
             stated_limits=_read_limits(*given) if meant else None,
+            pattern=False if compiler == "native" else None,  # Its loops copy their arrays.
         )
 
     def for_start(self, x0: Any, batch_axes: int = 0) -> "Options":
@@ -167,7 +173,12 @@ class Options(NamedTuple):
         constraints = named and trace_constraints(named, x, as_args(args), taken, function.axes)
         if constraints and not constraints.axes <= function.axes:
             return self._traced(x, args, function.axes | constraints.axes)
-        return self._replace(function=function, constraints=constraints), taken
+        kind, sparsity = self.method and self.method.sparse_matrix(), None
+        if self.pattern is not False and kind and not self.is_constrained:
+            rest = self.fixed, self.max_bytes, self.pattern
+            sparsity = find_sparsity(kind, self.function.owner, function, (x, taken), *rest)
+        found = {"constraints": constraints, "pattern": None, "sparsity": sparsity}
+        return self._replace(function=function, **found), taken
 
 
 def _unknown_option(name: str) -> TypeError:

@@ -37,6 +37,11 @@ def is_inexact(leaf: Any) -> bool:
     return is_array(leaf) and (leaf.dtype in _COMMON or jnp.issubdtype(leaf.dtype, jnp.inexact))
 
 
+def count_reals(leaf: Any) -> int:
+    """How many variables a leaf holds."""
+    return math.prod(leaf.shape) * (1 + (leaf.dtype.kind == "c")) if is_inexact(leaf) else 0
+
+
 def in_native_order(tree: Any) -> Any:
     """With NumPy's arrays in this machine's byte order, which those of a FITS file are not."""
 

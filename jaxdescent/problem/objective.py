@@ -15,6 +15,8 @@ from jaxdescent.compiler.columns import jacobian
 from jaxdescent.compiler.modes import Modes, forward_differentiable, has_forward_mode
 from jaxdescent.compiler.sharding import vary
 from jaxdescent.compiler.skeleton import is_array, split
+from jaxdescent.linear.gram import Gram
+from jaxdescent.linear.ldl import Matrix
 from jaxdescent.problem.bounds import Box
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.squares import Terms
@@ -72,6 +74,8 @@ class Objective:
         self._has_own_jacobian = function.is_given
         self.layout = layout
         self.box = box
+        self.sparsity: Any = None
+        """The structure of the matrix that the method factorises, if one has been found."""
         self.eps = max(layout.eps, function.eps)
         self._outputs = partial(_outputs, function, layout, args)
         # Jitted, so that it is differentiated once however often it is used.
@@ -144,10 +148,10 @@ class Objective:
         """The residuals' Jacobian, with a row for each variable."""
         return _linearised(self._outputs, x)[0](True)
 
-    def jacobian_products(self, x: Array) -> tuple[Operator, Operator, int]:
+    def jacobian_products(self, x: Array, *least: float) -> tuple[Operator, Operator, int]:
         """v ↦ Av and u ↦ Aᵀu, where AᵀA is about the Hessian; and the length of u."""
         terms: Any = self.terms(x)
-        roots: Any = 1 if terms.weights is None else terms.roots()
+        roots: Any = 1 if terms.weights is None else terms.roots(*least)
 
         def residuals(x: Array) -> Array:
             return self._outputs(x).terms.residuals.astype(x.dtype)  # type: ignore[union-attr]
@@ -161,6 +165,14 @@ class Objective:
         roots = jnp.asarray(roots).astype(x.dtype)
         pull = jax.linear_transpose(push, x)
         return lambda v: roots * push(v), lambda u: pull(roots * u)[0], terms.residuals.size
+
+    def sparse_curvature(self, x: Array) -> tuple[Matrix, Operator]:
+        """JᵀJ or the Hessian, whichever `sparsity` is of: as measured, and as exact products."""
+        if not isinstance(self.sparsity, Gram):
+            product = self.hessian_products(x)
+            return self.sparsity.measure(product, x), product
+        push, pull, _ = self.jacobian_products(x)
+        return self.sparsity.measure(push, pull, x), lambda vector: pull(push(vector))
 
     def value(self, x: Array) -> Array:
         """The value at `x`, moved within the bounds, as a differentiable function."""

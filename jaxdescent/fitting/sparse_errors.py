@@ -1,0 +1,91 @@
+"""The errors of one large fit, from a sparse factor of JᵀJ, with no matrix of n² numbers."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdescent.common.vectors import ratio, where
+from jaxdescent.compiler.programs import Programs
+from jaxdescent.fitting.columns import on_host
+from jaxdescent.fitting.correlation import SparseCorrelation
+from jaxdescent.fitting.covariance import Spread, sides_of
+from jaxdescent.linear.gram import Gram
+from jaxdescent.options.options import Options
+from jaxdescent.problem.layout import Layout
+from jaxdescent.problem.objective import Function, Objective
+from jaxdescent.problem.sparsity import find_sparsity
+from jaxdescent.result import Result, Side
+
+_RIDGE = 2e-12
+"""Added to a unit diagonal, so that a singular JᵀJ has a factor. It is above the round-off of long
+sums in float64, and the square of that of J's own entries in float32."""
+_SETTLED = 1e-3
+"""A variance that changes by more than this share when the ridge doubles is owed to the ridge."""
+
+
+def spread_of_large_fit(options: Options, result: Result, args: tuple[Any, ...]) -> Spread:
+    """From a sparse factor if that serves, and otherwise from the whole Jacobian."""
+    owner = options.function.owner
+    function, taken = options.function.trace(result.x, args)
+    if (spread := sparse_spread(owner, function, result, taken, options.max_bytes)) is not None:
+        return spread
+    with Programs(owner, (function, result), taken) as programs:
+        return programs.run(_dense_spread)
+
+
+def sparse_spread(
+    owner: Any, function: Function, result: Result, args: tuple[Any, ...], max_bytes: float
+) -> Spread | None:
+    """For one eager result of a sum of squares. None if the dense way is needed, or is better."""
+    gram = find_sparsity(Gram, owner, function, (result.x, args), None, max_bytes)
+    if gram is None:
+        return None
+    with Programs(owner, (function, result.x, gram), args) as programs:
+        entries, is_wrong = on_host(programs.run(_measure))
+    if result.success and is_wrong.any():
+        return None
+    free, dtype = sides_of(on_host(result), np) != Side.FIXED, entries.dtype
+    # JᵀJ squares the condition number, which float32 has no digits for.
+    with jax.enable_x64(True), Programs(None, (gram, entries.astype(float), free)) as programs:
+        errors, weights, values, is_definite = on_host(programs.run(_invert))
+    # The Jacobian's own factor tells poorly determined from undetermined, if there is room for it.
+    has_room = is_wrong.size * free.size * dtype.itemsize <= max_bytes
+    if result.success and (not is_definite or (np.isinf(errors).any() and has_room)):
+        return None
+    known = (array.astype(dtype) for array in (values, weights))
+    correlation = SparseCorrelation(on_host(gram.elimination), *known, np.float32(max_bytes))
+    return Spread(errors.astype(dtype), correlation)
+
+
+def _dense_spread(settings: tuple[Function, Result], args: tuple[Any, ...]) -> Spread:
+    function, result = settings
+    objective = Objective(function, layout := Layout.of(result.x), args)
+    return Spread.at(objective, objective.evaluate(layout.ravel(result.x)), result)
+
+
+def _measure(settings: tuple[Function, Any, Gram], args: tuple[Any, ...]) -> tuple[Array, Array]:
+    function, point, gram = settings
+    objective = Objective(function, layout := Layout.of(point), args)
+    push = objective.jacobian_products(x := layout.ravel(point), layout.eps)[0]
+    return gram.entries(push, x)
+
+
+def _invert(settings: tuple[Gram, Array, Array], _: Any) -> tuple[Array, ...]:
+    """The errors, the weights and the factor of their correlation, and whether that is definite."""
+    gram, entries, free = settings
+    matrix = gram.assemble(entries)
+    units = where(free, ratio(1.0, jnp.sqrt(matrix.diagonal())), 0)
+    matrix = matrix.scaled(units).plus_diagonal((units == 0).astype(units.dtype))
+
+    def with_ridge(ridge: Array) -> tuple[Array, Array, Array]:
+        factor = matrix.plus_diagonal(ridge).factor()
+        return factor.selected_inverse().diagonal(), factor.values, factor.is_definite
+
+    (variances, doubled), values, is_definite = lax.map(with_ridge, _RIDGE * np.array([1.0, 2]))
+    is_settled = (units > 0) & (variances - doubled <= _SETTLED * variances)
+    roots = where(is_settled, jnp.sqrt(variances), 0)
+    errors = where(is_settled | ~free, roots * units, jnp.inf)
+    return errors, ratio(1.0, roots), values[0], is_definite[0]

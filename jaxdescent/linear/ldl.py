@@ -1,0 +1,163 @@
+"""A sparse symmetric matrix and its factors LDLᵀ, with no pivoting.
+
+Under `vmap` the members of a batch take turns, since their loops would become scatters.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from jaxdescent.linear import loops
+from jaxdescent.linear.loops import add_multiple, at, for_each, inner_product, put
+from jaxdescent.linear.ordering import Elimination
+
+
+class Matrix(NamedTuple):
+    """Vectors are in the variables' own order."""
+
+    elimination: Elimination
+    values: Array
+    """One for each entry of the factor."""
+
+    def diagonal(self) -> Array:
+        return self.values[self.elimination.starts[self.elimination.ranks]]
+
+    def plus_diagonal(self, diagonal: Any) -> "Matrix":
+        """With a vector, or a number, added to the diagonal."""
+        places = self.elimination.starts[self.elimination.ranks]
+        return self._replace(values=self.values.at[places].add(diagonal, unique_indices=True))
+
+    def scaled(self, weights: Array) -> "Matrix":
+        """WAW, for the diagonal matrix W of `weights`. A weight of 0 removes even a NaN."""
+        rows, columns = self._at_entries(weights)
+        values = jnp.where((rows == 0) | (columns == 0), 0, rows * self.values * columns)
+        return self._replace(values=values)
+
+    def times(self, vector: Array) -> Array:
+        rows, columns = self._at_entries(vector)
+        is_below = self.elimination.rows > self.elimination.columns
+        product = jnp.zeros_like(vector).at[self.elimination.rows].add(self.values * columns)
+        product = product.at[self.elimination.columns].add(is_below * self.values * rows)
+        return product[self.elimination.ranks]
+
+    def largest_terms(self, vector: Array) -> Array:
+        """For each row, the size of the largest term in its product with `vector`."""
+        rows, columns = (abs(self.values * entries) for entries in self._at_entries(vector))
+        sizes = jnp.zeros_like(vector).at[self.elimination.rows].max(columns)
+        return sizes.at[self.elimination.columns].max(rows)[self.elimination.ranks]
+
+    def factor(self) -> "LDL":
+        return LDL(self.elimination, _factor(*self))
+
+    def _at_entries(self, vector: Array) -> tuple[Array, Array]:
+        ordered = vector[self.elimination.order]
+        return ordered[self.elimination.rows], ordered[self.elimination.columns]
+
+
+class LDL(NamedTuple):
+    elimination: Elimination
+    values: Array
+    """Those of LD."""
+
+    @property
+    def pivots(self) -> Array:
+        """D, which has as many negative entries as the matrix has negative eigenvalues."""
+        return self.values[self.elimination.starts[:-1]]
+
+    @property
+    def is_definite(self) -> Array:
+        """Whether the matrix is positive definite. Only then is the factor sure to be stable."""
+        return jnp.all(self.pivots > 0)
+
+    def solve(self, vector: Array) -> Array:
+        halfway = _forward(*self, vector[self.elimination.order])
+        return _backward(*self, halfway)[self.elimination.ranks]
+
+    def whiten(self, vector: Array) -> Array:
+        """W times `vector`, where WᵀW is the inverse."""
+        return _forward(*self, vector[self.elimination.order]) / jnp.sqrt(self.pivots)
+
+    def unwhiten(self, vector: Array) -> Array:
+        """Wᵀ times `vector`."""
+        return _backward(*self, vector * jnp.sqrt(self.pivots))[self.elimination.ranks]
+
+    def selected_inverse(self) -> Matrix:
+        """The inverse's entries where the factor has one, which include the diagonal."""
+        return Matrix(self.elimination, _takahashi(*self))
+
+
+@sequential_vmap
+def _factor(elimination: Elimination, values: Array) -> Array:
+    """Each column, less a multiple of each earlier one that has an entry in its row."""
+    _, _, starts, rows, columns, row_starts, by_rows = elimination
+
+    def finish(column: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (values, work), own = state, (at(starts, column), at(starts, column + 1))
+
+        def take_off(entry: Array, work: Array) -> Array:
+            earlier = at(columns, place := at(by_rows, entry))
+            times = -at(values, place) / at(values, at(starts, earlier))
+            return add_multiple(work, times, (rows, values), place, at(starts, earlier + 1))
+
+        work = loops.scatter(work, (rows, values), *own)
+        work = for_each(at(row_starts, column), at(row_starts, column + 1) - 1, take_off, work)
+        return loops.gather(work, (rows, values), *own), work
+
+    size = len(elimination.order)
+    return for_each(0, size, finish, (values, loops.zeros(size, values)))[0]
+
+
+@sequential_vmap
+def _forward(elimination: Elimination, values: Array, vector: Array) -> Array:
+    """L⁻¹ times `vector`."""
+    starts, entries = elimination.starts, (elimination.rows, values)
+
+    def eliminate(column: Array, x: Array) -> Array:
+        times = -at(x, column) / at(values, first := at(starts, column))
+        return add_multiple(x, times, entries, first + 1, at(starts, column + 1))
+
+    return for_each(0, len(vector), eliminate, vector)
+
+
+@sequential_vmap
+def _backward(elimination: Elimination, values: Array, vector: Array) -> Array:
+    """(DLᵀ)⁻¹ times `vector`."""
+    starts, entries = elimination.starts, (elimination.rows, values)
+
+    def substitute(step: Array, x: Array) -> Array:
+        first = at(starts, column := len(vector) - 1 - step)
+        known = inner_product(x, entries, first + 1, at(starts, column + 1))
+        return put(x, column, (at(x, column) - known) / at(values, first))
+
+    return for_each(0, len(vector), substitute, vector)
+
+
+@sequential_vmap
+def _takahashi(elimination: Elimination, values: Array) -> Array:
+    """Z = D⁻¹L⁻¹ + (I − Lᵀ)Z from the last column, which reads Z only where L has entries."""
+    starts, rows, size = elimination.starts, elimination.rows, len(elimination.order)
+    pivots = values[starts[:-1]]
+    negated = rows, -values / pivots[elimination.columns]
+
+    def invert(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (inverse, work, weights), column = state, size - 1 - step
+        first, end = at(starts, column), at(starts, column + 1)
+        weights = loops.scatter(weights, negated, first + 1, end)
+
+        def add_column(entry: Array, work: Array) -> Array:
+            later = at(rows, entry)
+            top, bottom = at(starts, later), at(starts, later + 1)
+            work = add_multiple(work, at(weights, later), (rows, inverse), top, bottom)
+            mirrored = inner_product(weights, (rows, inverse), top + 1, bottom)
+            return put(work, later, at(work, later) + mirrored)
+
+        work = for_each(first + 1, end, add_column, loops.clear(work, rows, first, end))
+        diagonal = 1 / at(pivots, column) + inner_product(work, negated, first + 1, end)
+        work = put(work, column, diagonal)
+        inverse = loops.gather(work, (rows, inverse), first, end)
+        return inverse, work, loops.clear(weights, rows, first, end)
+
+    blanks = (loops.zeros(length, values) for length in (len(values), size, size))
+    return for_each(0, size, invert, tuple(blanks))[0]
