@@ -4,9 +4,7 @@ import argparse
 import subprocess
 import sys
 
-PROGRAMS = (
-    "sweeps single latency scaling hypergradient fits laboratory constrained landscapes".split()
-)
+PROGRAMS = "sweeps single latency scaling hypergradient fits laboratory constrained structure landscapes".split()
 
 
 def main() -> int:

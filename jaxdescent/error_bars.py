@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdescent.common.checks import check_bytes, check_max_bytes, warn
-from jaxdescent.common.printing import is_concrete, name_of
-from jaxdescent.common.vectors import dot, project, where
+from jaxdescent.common.printing import name_of
+from jaxdescent.common.vectors import dot, where
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.skeleton import is_array, split

@@ -42,7 +42,15 @@ def least_squares(
 
 
 def _solve(
-    x0: Any, residuals: Any, args: Any, loss: Any, f_scale: Any, jac: Any, pattern: Any, kwargs: Any, options: Any
+    x0: Any,
+    residuals: Any,
+    args: Any,
+    loss: Any,
+    f_scale: Any,
+    jac: Any,
+    pattern: Any,
+    kwargs: Any,
+    options: Any,
 ) -> Result:
     is_minpack = isinstance(options.get("method"), str) and options["method"] == "lm"
     jac, options = from_scipy(jac, options, is_array(x0), is_minpack)

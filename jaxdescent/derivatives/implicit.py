@@ -5,6 +5,7 @@ The loop is never differentiated: these derivatives are attached to its outcome.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,8 +16,10 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
 from jaxdescent.compiler.modes import Modes
-from jaxdescent.compiler.tracing import Traced, trace
+from jaxdescent.compiler.tracing import Traced, trace, without_derivatives
 from jaxdescent.derivatives.linear import solve_symmetric
+from jaxdescent.derivatives.sparse import solve_by_factor
+from jaxdescent.linear.ldl import Matrix
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.problem.bounds import Box
@@ -28,7 +31,10 @@ from jaxdescent.status import is_sound
 def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:
     """The same outcome, as a function of `args`, closed-over values and the bounds."""
     evaluate, solver = machine.objective.evaluate, machine.options.linear_solver
-    point = stationary_point(evaluate, machine.box, outcome.point, is_sound(outcome.status), solver)
+    point, matrix = outcome.point, None
+    if machine.objective.sparsity is not None and solver is None:
+        matrix = without_derivatives(lambda: machine.objective.sparse_curvature(point.x)[0])
+    point = stationary_point(evaluate, machine.box, point, is_sound(outcome.status), solver, matrix)
     return outcome._replace(point=point)
 
 
@@ -38,16 +44,20 @@ def stationary_point(
     point: Point,
     sound: Array,
     linear_solver: Any,
+    matrix: Matrix | None = None,
 ) -> Point:
-    """`point`, moving with the `box` and with all that `function` closes over, if it is `sound`."""
+    """`point`, moving with the `box` and with all that `function` closes over, if it is `sound`.
+
+    The factor of a sparse `matrix` that is about the Hessian takes the place of `linear_solver`.
+    """
     computation, captured = trace(function, point.x)
 
     @jax.custom_jvp
-    def solution(captured: list[Any], box: Box | None, point: Point, sound: Array) -> Point:
+    def solution(captured: list[Any], box: Box | None, point: Point, sound: Array, _: Any) -> Point:
         return point
 
     def solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
-        captured, box, _, sound = primals
+        captured, box, _, sound, matrix = primals
         point = solution(*primals)  # Recursion gives derivatives of every order.
         moving = [i for i, tangent in enumerate(tangents[0]) if _is_live(tangent)]
 
@@ -80,7 +90,8 @@ def stationary_point(
 
         # The value is stationary in the free variables, so it needs no solve.
         direct = push(at, x, theta, d_held, d_theta)
-        dx = -solve_symmetric(hessian, jnp.where(free & sound, direct.grad, 0), linear_solver)
+        solver = linear_solver if matrix is None else partial(solve_by_factor, matrix, free & sound)
+        dx = -solve_symmetric(hessian, jnp.where(free & sound, direct.grad, 0), solver)
         dx = dx if d_held is None else dx + d_held
         total = push(at, x, theta, dx, d_theta)
         causes = [tangents[0][i] for i in moving] + list(filter(_is_live, tangents[1] or ()))
@@ -94,7 +105,7 @@ def stationary_point(
         return point, jax.tree.map(tangent, point, Point(dx, direct.value, *total[2:]))
 
     solution.defjvp(solution_jvp, symbolic_zeros=True)
-    return solution(captured, box, point, sound)
+    return solution(captured, box, point, sound, matrix)
 
 
 def _nan_unless_zero(change: Array, sound: Array, is_finite: Array) -> Array:

@@ -1,5 +1,6 @@
 """The covariance and the correlation as matrices, which a large fit forms only when asked."""
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -24,6 +25,12 @@ class SparseCorrelation(NamedTuple):
     weights: Any
     """0 for a parameter that is held, or is not determined."""
     max_bytes: Any
+
+    @classmethod
+    def unknown(cls, like: np.ndarray, max_bytes: float) -> "SparseCorrelation":
+        """NaN throughout."""
+        diagonal = Elimination.of_diagonal(like.size)
+        return cls(diagonal, np.ones_like(like), np.full_like(like, np.nan), np.float32(max_bytes))
 
     @property
     def factor(self) -> LDL:
@@ -96,7 +103,9 @@ class WithMatrices:
                 float(self._correlation.max_bytes),
                 "Read result.x and stderr in place of popt and pcov",
             )
-        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):  # It outlives any trace.
+        # What is kept must not belong to a trace that happens to be under way.
+        outside = jax.core.eval_context() if xp is np else contextlib.nullcontext()
+        with outside, np.errstate(all="ignore"):
             whole = self._correlation.among(np.arange(weights.size))
             whole = on_host(whole) if xp is np else whole
             errors = real_columns(self.stderr, self.stderr, 0, xp)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdescent.common.factors import Factor, orthogonalise
-from jaxdescent.common.printing import abridge, is_concrete
+from jaxdescent.common.printing import abridge
 from jaxdescent.common.vectors import (
     as_matrix,
     clip,

@@ -56,7 +56,7 @@ def _report(fit: Any) -> str:
     lines.append(f"  Errors follow from {'Poisson statistics' if fit._is_poisson else source}.")
     if why := diagnose(fit):
         lines += wrapped(why)
-    return "\n".join(lines + _correlations(fit, _outline(fit)[0][:_MOST_PARAMETERS]))
+    return "\n".join(lines + _correlations(fit))
 
 
 def _name_of_misfit(fit: Any) -> str:
@@ -144,10 +144,11 @@ def with_error(value: float, error: float) -> str:
     return f"({value / unit:.{digits}f} ± {error / unit:.{digits}f})e{power}"
 
 
-def _correlations(fit: Any, places: np.ndarray) -> list[str]:
-    """The strong ones among the parameters at `places`."""
+def _correlations(fit: Any) -> list[str]:
+    """The strong ones outside the summarised arrays. In a sparse fit each row takes a solve."""
     if any(map(np.iscomplexobj, jax.tree.leaves(fit.result.x))):  # They have two rows each.
         return []
+    places = _outline(fit)[0][: _MOST_PARAMETERS if fit._is_sparse else None]
     matrix = np.nan_to_num(np.triu(fit._correlation_among(places), 1))
     names = [fit._names[place] for place in places]
     pairs = sorted(np.argwhere(abs(matrix) >= _STRONG).tolist(), key=lambda p: -abs(matrix[*p]))

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxdescent.common.vectors import ratio, where
 from jaxdescent.compiler.programs import Programs
-from jaxdescent.fitting.columns import on_host
+from jaxdescent.fitting.columns import on_host, real_columns
 from jaxdescent.fitting.correlation import SparseCorrelation
 from jaxdescent.fitting.covariance import Spread, sides_of
 from jaxdescent.linear.gram import Gram
@@ -28,6 +28,9 @@ _SETTLED = 1e-3
 
 def spread_of_large_fit(options: Options, result: Result, args: tuple[Any, ...]) -> Spread:
     """From a sparse factor if that serves, and otherwise from the whole Jacobian."""
+    if not result.success:  # It has no errors, and a NaN in its point would hide the pattern.
+        blank = np.nan * real_columns(result.x, result.x)
+        return Spread(blank, SparseCorrelation.unknown(blank, options.max_bytes))
     owner = options.function.owner
     function, taken = options.function.trace(result.x, args)
     if (spread := sparse_spread(owner, function, result, taken, options.max_bytes)) is not None:

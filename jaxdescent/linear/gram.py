@@ -6,7 +6,7 @@ A few products measure J even where JᵀJ has long rows, as those of shared para
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxdescent.common.vectors import ratio, scattered, where
@@ -18,6 +18,9 @@ from jaxdescent.linear.ldl import Matrix
 from jaxdescent.linear.loops import add_multiple, at, for_each, inner_product, put
 from jaxdescent.linear.ordering import Elimination, grouped
 from jaxdescent.linear.pattern import Pattern
+
+_DRAWS = 8
+"""Random products that estimate a diagonal. With one or two, some entry would all but cancel."""
 
 
 class Gram(NamedTuple):
@@ -54,8 +57,9 @@ class Gram(NamedTuple):
         def diagonal() -> Array:
             # A few such rows are best left to conjugate gradients, which take a step for each.
             share = jnp.minimum(jnp.sum(is_wrong, dtype=like.dtype) / like.size, 1)
-            signs = scattered(is_wrong.astype(like.dtype), 1)
-            return (share * pull(where(is_wrong, signs, 0))) ** 2
+            rows, draws = is_wrong.astype(like.dtype), jnp.arange(_DRAWS, dtype="uint32")
+            sizes = lax.map(lambda draw: pull(rows * scattered(rows, draw)), draws)
+            return jnp.mean((share * sizes) ** 2, axis=0)
 
         rest = rarely(jnp.any(is_wrong), diagonal, jnp.zeros_like(like))
         return self.assemble(entries).plus_diagonal(rest)

@@ -41,6 +41,11 @@ class Elimination(NamedTuple):
         starts, columns = np.r_[0, np.cumsum(lengths)], np.repeat(np.arange(len(order)), lengths)
         return cls(order, np.argsort(order), starts, rows, columns, *grouped(rows, len(order)))
 
+    @classmethod
+    def of_diagonal(cls, size: int) -> "Elimination":
+        each = (starts := np.arange(size + 1, dtype=np.int32))[:-1]
+        return cls(each, each, starts, each, each, starts, each)
+
 
 def grouped(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Where each of `count` keys starts once they are sorted, and the places that sort them."""

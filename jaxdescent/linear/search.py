@@ -39,7 +39,12 @@ _lock = threading.Lock()
 
 
 def find_structure(
-    kind: Any, owner: Any, linearise: Linearisation, inputs: tuple[Any, Any], size: int, max_bytes: float
+    kind: Any,
+    owner: Any,
+    linearise: Linearisation,
+    inputs: tuple[Any, Any],
+    size: int,
+    max_bytes: float,
 ) -> Any:
     """A `kind` of structure, `Gram` or `Symmetric`; or None where conjugate gradients suit better.
 
@@ -112,6 +117,8 @@ def _can_stand_in(array: Any) -> bool:
     """An array of integers may be the indices that make the pattern."""
     if not _is_unknown(array):
         return True
+    if not all(type(length) is int for length in array.shape):  # As `jax.export` allows.
+        return False
     return isinstance(array.dtype, np.dtype) and (array.dtype.kind not in "iu" or not array.ndim)
 
 

@@ -54,7 +54,9 @@ class Newton(TrustRegion, Preconditioned):
         if objective.sparsity is not None:
             matrix, product = objective.sparse_curvature(iterate.x)
             scales = _remembered(_sparse_scales(matrix), region.scales)
-            return Shifted.of(region, iterate, product, matrix, where(scales > 0, scales, 1)), scales
+            return Shifted.of(
+                region, iterate, product, matrix, where(scales > 0, scales, 1)
+            ), scales
         x, product = iterate.x, objective.hessian_products(iterate.x)
         if not self.footprint(x.size):
             return Truncated.of(region, iterate, product, objective.precondition), region.scales

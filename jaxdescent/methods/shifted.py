@@ -59,7 +59,9 @@ class Shifted(NamedTuple):
     def solve(self, radius: Array, free: Array | None, moved: Array | None) -> tuple[Array, Array]:
         grad, product, tolerance = self.grad, self.product, self.tolerance
         weights = ratio(1.0, self.scales if free is None else where(free, self.scales, 0))
-        target = -where(weights > 0, weights * (grad if moved is None else grad + product(moved)), 0)
+        target = -where(
+            weights > 0, weights * (grad if moved is None else grad + product(moved)), 0
+        )
         matrix = self.matrix.scaled(weights).plus_diagonal((weights == 0).astype(grad.dtype))
         floor = float(jnp.finfo(grad.dtype).eps) ** _FLOOR
 

@@ -47,7 +47,9 @@ def find_sparsity(
     linearise, settings = _jacobian if kind is Gram else _hessian, (function, x, is_held)
     try:
         return find_structure(kind, owner, linearise, (settings, args), size, max_bytes)
-    except jax.errors.UnexpectedTracerError:  # A custom rule reads what only the caller's trace has.
+    except (
+        jax.errors.UnexpectedTracerError
+    ):  # A custom rule reads what only the caller's trace has.
         return None
 
 
