@@ -34,7 +34,7 @@ DOUBTFUL_ULPS = 16
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Uncertainty(WithMatrices):
-    """`covariance` and `correlation` are over the floating-point leaves of `x`, flattened in order."""
+    """`covariance` and `correlation` are over the floating-point leaves of `x`, in order."""
 
     _covariance: Any
     _correlation: Any

@@ -100,7 +100,8 @@ def _summary(values: np.ndarray, errors: np.ndarray) -> str:
     values, errors = abs(values) if np.any(values.imag) else values.real, abs(errors)
     text = f"{values.size:,} values {kind} {values.min():.4g} to {values.max():.4g}"
     if (known := errors[(errors > 0) & (errors < np.inf)]).size:
-        text += f", with errors of {known.min():.2g} to {known.max():.2g}"
+        ends = dict.fromkeys(f"{end:.2g}" for end in (known.min(), known.max()))
+        text += f", with errors of {' to '.join(ends)}"
     counts = {"fixed": np.sum(errors == 0), "not determined": np.sum(errors == np.inf)}
     return text + "".join(f"; {count:,} {name}" for name, count in counts.items() if count)
 

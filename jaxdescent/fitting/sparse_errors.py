@@ -58,7 +58,7 @@ def sparse_spread(
     has_room = is_wrong.size * free.size * dtype.itemsize <= max_bytes
     if result.success and (not is_definite or (np.isinf(errors).any() and has_room)):
         return None
-    known = (array.astype(dtype) for array in (values, weights))
+    known = values.astype(dtype), weights.astype(dtype)
     correlation = SparseCorrelation(on_host(gram.elimination), *known, np.float32(max_bytes))
     return Spread(errors.astype(dtype), correlation)
 

@@ -25,7 +25,7 @@ class _Step(NamedTuple):
     energy: Array
     """rᵀF⁻¹r, with F the factor."""
     is_definite: Array
-    count: Array
+    taken: Array
 
 
 def solve(
@@ -43,7 +43,7 @@ def solve(
         return now.energy <= tolerance**2 * first
 
     def goes_on(now: _Step) -> Array:
-        is_within = (now.count < most_steps) & (unit * norm(now.x) <= reach)
+        is_within = (now.taken < most_steps) & (unit * norm(now.x) <= reach)
         return now.is_definite & ~is_converged(now) & is_within
 
     def step(now: _Step) -> _Step:
@@ -53,7 +53,7 @@ def solve(
         energy = dot(residual, turned)
         direction = turned + ratio(energy, now.energy) * now.direction
         x = now.x + length * now.direction
-        return typed_like(_Step(x, residual, direction, energy, curvature > 0, now.count + 1), now)
+        return typed_like(_Step(x, residual, direction, energy, curvature > 0, now.taken + 1), now)
 
     start = _Step(jnp.zeros_like(b), residual, direction, first, factor.is_definite, jnp.int32(0))
     end = lax.while_loop(goes_on, step, fit_to_carry(start, b))

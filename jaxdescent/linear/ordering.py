@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _CROWDED = 10
-"""A row with this many times √n entries goes last: minimum degree is slow on it, and would agree."""
+"""A row with this many times √n entries goes last: minimum degree would agree, but slowly."""
 
 
 class Budget(NamedTuple):

@@ -32,7 +32,8 @@ class Pattern(NamedTuple):
     @classmethod
     def of(cls, matrix: Any) -> "Pattern":
         """The pattern of an array, or of any of SciPy's sparse types."""
-        entries = _csr(*matrix.nonzero(), matrix.shape)
+        rows, columns = matrix.nonzero()
+        entries = _csr(rows, columns, matrix.shape)
         return cls._without(entries, np.diff(entries.indptr) > _DENSE)
 
     @classmethod

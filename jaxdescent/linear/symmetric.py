@@ -22,7 +22,7 @@ class Symmetric(NamedTuple):
 
     @classmethod
     def of(cls, pattern: Pattern, max_bytes: float) -> "Symmetric | None":
-        """None if a factor would not pay. A dense row is measured as a column, by its own product."""
+        """None if a factor would not pay. A dense row takes a product of its own, as a column."""
         from scipy.sparse import csr_array, eye_array  # Slow to import.
 
         entries, is_dense = pattern

@@ -177,7 +177,7 @@ class Options(NamedTuple):
         if self.pattern is not False and kind and not self.is_constrained:
             rest = self.fixed, self.max_bytes, self.pattern
             sparsity = find_sparsity(kind, self.function.owner, function, (x, taken), *rest)
-        found = {"constraints": constraints, "pattern": None, "sparsity": sparsity}
+        found: Any = {"constraints": constraints, "pattern": None, "sparsity": sparsity}
         return self._replace(function=function, **found), taken
 
 

@@ -103,14 +103,17 @@ def test_a_saddle_with_a_jacobian_of_full_rank_is_left_and_a_wrong_jacobian_is_n
     assert not fit([1.0, 1.0], 0.5).success
 
 
-def test_many_parameters_need_no_matrix():
+@pytest.mark.parametrize("max_bytes", [1e5, pytest.param(1e8, marks=pytest.mark.thorough)])
+def test_many_parameters_need_no_dense_matrix_and_no_room_for_a_sparse_one(max_bytes):
     units = np.geomspace(1e-3, 1e3, 20_000)
 
     def chain(x):
         even, odd = (x / units).reshape(-1, 2).T
         return 1 - even, 10 * (odd - even**2)
 
-    result = jd.least_squares(chain, np.resize([-1.2, 1], 20_000) * units, gtol=1e-7)
+    result = jd.least_squares(
+        chain, np.resize([-1.2, 1], 20_000) * units, gtol=1e-7, max_bytes=max_bytes
+    )
     assert result.success and result.nit < 60
     assert_allclose(result.x, units, rtol=1e-6)
 
