@@ -183,6 +183,9 @@ def _errors(
         result.x,
     )
     check_max_bytes(max_bytes)
+    is_plain = isinstance(fun, SumOfSquares) and not (shape or result.multipliers) and l1 is None
+    if not (may_be_sparse := is_plain and is_eager()):
+        _check_size(x, math.prod(shape), max_bytes)
     args, rows = _parted(as_args(args), args_axes, shape)
     types = types_of(args)
     function, taken = recipe.trace(x, types)
@@ -192,12 +195,11 @@ def _errors(
     taken = jax.tree.map(lambda leaf: marks.get(id(leaf), leaf), taken)
     result = dataclasses.replace(result, history=None, residuals=None)
     weights = None if l1 is None else read_weights(l1, x)
-    is_plain = isinstance(fun, SumOfSquares) and not (shape or named) and l1 is None
     spread = None
-    if is_plain and is_eager():
+    if may_be_sparse:
         spread = sparse_spread(recipe.owner, function, result, taken, max_bytes)
-    if spread is None:
-        _check_size(x, math.prod(shape), max_bytes)
+        if spread is None:
+            _check_size(x, 1, max_bytes)
     settings = function, traced, weights, result, bool(absolute_sigma), spread
     with Programs(recipe.owner, settings, taken) as programs:
         errors, scale, dof, differs, is_far = programs.run(_uncertainty, rows)
