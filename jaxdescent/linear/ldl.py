@@ -6,9 +6,10 @@ Under `vmap` the members of a batch take turns, since their loops would become s
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from jaxdescent.common.vectors import where
 from jaxdescent.linear import loops
 from jaxdescent.linear.loops import add_multiple, at, for_each, inner_product, put
 from jaxdescent.linear.ordering import Elimination
@@ -138,26 +139,30 @@ def _backward(elimination: Elimination, values: Array, vector: Array) -> Array:
 def _takahashi(elimination: Elimination, values: Array) -> Array:
     """Z = D⁻¹L⁻¹ + (I − Lᵀ)Z from the last column, which reads Z only where L has entries."""
     starts, rows, size = elimination.starts, elimination.rows, len(elimination.order)
-    pivots = values[starts[:-1]]
-    negated = rows, -values / pivots[elimination.columns]
+    pivots, zero = values[starts[:-1]], jnp.zeros((), values.dtype)
+    negated = -values / pivots[elimination.columns]
 
-    def invert(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (inverse, work, weights), column = state, size - 1 - step
-        first, end = at(starts, column), at(starts, column + 1)
-        weights = loops.scatter(weights, negated, first + 1, end)
+    def invert(step: Array, inverse: Array) -> Array:
+        first, end = at(starts, size - 1 - step), at(starts, size - step)
 
-        def add_column(entry: Array, work: Array) -> Array:
-            later = at(rows, entry)
-            top, bottom = at(starts, later), at(starts, later + 1)
-            work = add_multiple(work, at(weights, later), (rows, inverse), top, bottom)
-            mirrored = inner_product(weights, (rows, inverse), top + 1, bottom)
-            return put(work, later, at(work, later) + mirrored)
+        def add_column(entry: Array, inverse: Array) -> Array:
+            """The later column of this entry's row has each row that this one has below it."""
 
-        work = for_each(first + 1, end, add_column, loops.clear(work, rows, first, end))
-        diagonal = 1 / at(pivots, column) + inner_product(work, negated, first + 1, end)
-        work = put(work, column, diagonal)
-        inverse = loops.gather(work, (rows, inverse), first, end)
-        return inverse, work, loops.clear(weights, rows, first, end)
+            def add_pair(other: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+                (inverse, total, place), row = state, at(rows, other)
+                place = lax.while_loop(lambda p: at(rows, p) < row, lambda p: p + 1, place)
+                known = at(inverse, place)
+                inverse = put(inverse, other, at(inverse, other) + known * at(negated, entry))
+                return inverse, total + known * at(negated, other), place
 
-    blanks = (loops.zeros(length, values) for length in (len(values), size, size))
-    return for_each(0, size, invert, tuple(blanks))[0]
+            top = at(starts, at(rows, entry))
+            inverse, total, _ = for_each(entry + 1, end, add_pair, (inverse, zero, top))
+            total += at(inverse, entry) + at(inverse, top) * at(negated, entry)
+            return put(inverse, entry, total)
+
+        def add_square(entry: Array, inverse: Array) -> Array:
+            return put(inverse, first, at(inverse, first) + at(inverse, entry) * at(negated, entry))
+
+        return for_each(first + 1, end, add_square, for_each(first + 1, end, add_column, inverse))
+
+    return for_each(0, size, invert, jnp.zeros_like(values).at[starts[:-1]].set(1 / pivots))
