@@ -131,6 +131,7 @@ def test_only_a_large_sparse_problem_with_room_gets_a_factor(monkeypatch):
     assert traced is None
 
 
+@pytest.mark.thorough
 def test_a_given_pattern_serves_traced_indices_and_a_wrong_one_costs_only_time():
     *edges, incidence = loops()
     expected = np.linalg.lstsq(incidence, np.r_[edges[2], 0])[0]
