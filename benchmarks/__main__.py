@@ -4,9 +4,8 @@ import argparse
 import subprocess
 import sys
 
-PROGRAMS = (
-    "sweeps single latency scaling hypergradient fits laboratory constrained structure landscapes"
-).split()
+PROGRAMS = """sweeps traced single latency cliffs scaling hypergradient fits laboratory
+constrained structure landscapes""".split()
 
 
 def main() -> int:

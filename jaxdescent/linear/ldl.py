@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxdescent.common.vectors import where
 from jaxdescent.linear import loops
 from jaxdescent.linear.loops import add_multiple, at, for_each, inner_product, put
 from jaxdescent.linear.ordering import Elimination

@@ -19,7 +19,7 @@ Index = tuple[Any, ...]
 Getter = Callable[[Index], Register]
 
 _LONGEST_UNROLLED = 4
-_LONGEST_BESIDE_A_LOOP, _LONG_LOOP = 12, 24
+LONGEST_BESIDE_A_LOOP, _LONG_LOOP = 12, 24
 """A long loop pays for more code: that over a fit's points has a row for each parameter."""
 _MOST_UNROLLED = 64
 
@@ -30,7 +30,7 @@ class TooEarly(Exception):
 
 @functools.cache
 def looped_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
-    longest = _LONGEST_BESIDE_A_LOOP if max(shape, default=0) >= _LONG_LOOP else _LONGEST_UNROLLED
+    longest = LONGEST_BESIDE_A_LOOP if max(shape, default=0) >= _LONG_LOOP else _LONGEST_UNROLLED
     looped, unrolled = [], 1
     for axis in reversed(range(len(shape))):
         if shape[axis] > longest or unrolled * shape[axis] > _MOST_UNROLLED:
@@ -180,10 +180,9 @@ class Placed(Array):
                 buffer = self._new_buffer(self)
                 buffer.note_use(nest is not None, True)
                 for index, element in self._elements.items():
-                    address = buffer.address(offset_of(index, self.shape))
-                    element = buffer.as_stored(element)
+                    store = buffer.prepare_store(offset_of(index, self.shape), element)
                     # Last, so that the buffer may turn out to be one that this nest also reads.
                     with code.within(len(code.sections) - 1, nest.loops[-1].tail if nest else None):
-                        buffer.store_at(address, element)
+                        store()
                 self.stored = Stored(buffer, self, self.phase)
         return self.stored

@@ -14,17 +14,20 @@ from typing import Any
 import numpy as np
 
 from jaxdescent.native import llvm
-from jaxdescent.native.registers import INDEX, TYPES, Register, literal
+from jaxdescent.native.registers import INDEX, TYPES, Ramp, Register, literal
 
 _LONGEST_SUM = 64
 """A longer loop runs in about √n chunks, so that a sum's round-off does not grow with n."""
+_FEWEST_ROUNDS = 3
+"""A loop that would fill fewer registers than this is as quick an element at a time."""
 
 
 class Module:
     """What the functions that are compiled together share."""
 
-    def __init__(self, width: int) -> None:
-        self.width = width
+    def __init__(self, width: int, is_one_item: bool = False) -> None:
+        self.width, self.is_one_item = width, is_one_item
+        """Each lane has an item, or else the lanes share the innermost loops of one."""
         self.definitions: dict[str, str] = {}
         self.symbols: dict[str, int] = {}
         """The address of each function that it calls outside itself."""
@@ -62,24 +65,41 @@ class Loop:
 class Nest:
     """Loops, one inside the other."""
 
-    def __init__(self, code: "Code", extents: tuple[int, ...]) -> None:
+    def __init__(self, code: "Code", extents: tuple[int, ...], is_plain: bool) -> None:
         self.extents, self.has_effect = extents, False
         self.loops: list[Loop] = []
         self.counters: list[Register] = []
         self.depths = [0]
         """How many loops the first so many axes take."""
-        for extent in extents:
+        is_long = extents[-1] >= _FEWEST_ROUNDS * code.width
+        self.is_in_lanes = code.module.is_one_item and is_long and not is_plain
+        """Whether each round of the innermost loop takes an index in each lane."""
+        self.is_new: Register | None = None
+        """The lanes whose index no earlier round had, or None for all."""
+        for axis, extent in enumerate(extents, 1):
             first, end = "0", str(extent)
-            if extent > _LONGEST_SUM:
-                chunk = math.isqrt(extent) + 1
+            stride = code.width if self.is_in_lanes and axis == len(extents) else 1
+            if extent > _LONGEST_SUM * stride:
+                chunk = (math.isqrt(extent // stride) + 1) * stride
                 first, end = self._add(code, first, end, chunk).text, code.name()
                 self.loops[-1].body += [
                     f"{end}.full = add nuw nsw i64 {first}, {chunk}",
                     f"{end}.fits = icmp slt i64 {end}.full, {extent}",
                     f"{end} = select i1 {end}.fits, i64 {end}.full, i64 {extent}",
                 ]
-            self.counters.append(self._add(code, first, end, 1))
+            counter = self._add(code, first, end, stride)
+            self.counters.append(counter if stride == 1 else self._in_lanes(counter, extent))
             self.depths.append(len(self.loops))
+
+    def _in_lanes(self, counter: Register, extent: int) -> Register:
+        """A last round that is short begins early, so that no index is ever out of range."""
+        code, width, sections = counter.code, counter.code.width, counter.code.sections
+        code.sections = [self.loops[-1].body] * (counter.depth + 1)
+        first = counter.intrinsic("smin", extent - width) if extent % width else counter
+        indices = in_lanes(first)
+        self.is_new = indices >= counter if extent % width else None
+        code.sections = sections
+        return indices
 
     def _add(self, code: "Code", first: str, end: str, stride: int) -> Register:
         counter = Register(code, code.name(), INDEX, False, len(self.loops) + 1)
@@ -93,12 +113,20 @@ class Nest:
         return lines
 
 
+def in_lanes(first: Register) -> Register:
+    """Gives `first` in the first lane, and the indices that follow it in the others."""
+    steps = ", ".join(f"i64 {lane}" for lane in range(first.code.width))
+    indices = first + Register(first.code, f"<{steps}>", INDEX, True, 0)
+    indices.ramp = Ramp(first, 1)
+    return indices
+
+
 class Frame:
     def __init__(self, outer: "Frame | None", mask: Register | None) -> None:
         self.outer, self.mask = outer, mask
         """The lanes whose results matter, or None for all."""
         self.depth: int = 0 if outer is None else outer.depth + 1
-        self.phases: list[tuple[list[str], dict[tuple[int, ...], Nest]]] = []
+        self.phases: list[tuple[list[str], dict[Any, Nest]]] = []
         self.phase, self.is_open = 0, True
         self.nest: Nest | None = None
         """With `phase`, where it is being written."""
@@ -128,6 +156,11 @@ class Code:
 
     def type(self, dtype: np.dtype, is_varying: bool) -> str:
         return f"<{self.width} x {TYPES[dtype]}>" if is_varying else TYPES[dtype]
+
+    @property
+    def is_new(self) -> Register | None:
+        """The lanes in which what is being written may take effect, or None for all."""
+        return None if self.frame.nest is None else self.frame.nest.is_new
 
     def constant(self, number: Any, dtype: np.dtype) -> Register:
         number = dtype.type(number)
@@ -159,14 +192,15 @@ class Code:
     def declare(self, name: str, result: str, *operands: str) -> None:
         self.module.definitions[name] = f"declare {result} @{name}({', '.join(operands)})"
 
-    def move_to(self, phase: int, extents: tuple[int, ...] = ()) -> None:
-        frame = self.frame
+    def move_to(self, phase: int, extents: tuple[int, ...] = (), is_plain: bool = False) -> None:
+        """A plain nest leaves the lanes to its caller."""
+        frame, key = self.frame, (extents, is_plain)
         while len(frame.phases) <= phase:
             frame.phases.append(([], {}))
         straight, nests = frame.phases[phase]
-        if extents and extents not in nests:
-            nests[extents] = Nest(self, extents)
-        frame.phase, frame.nest = phase, nests.get(extents)
+        if extents and key not in nests:
+            nests[key] = Nest(self, extents, is_plain)
+        frame.phase, frame.nest = phase, nests.get(key)
         self.sections = [
             straight,
             *(loop.body for loop in (frame.nest.loops if frame.nest else ())),

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxdescent.native import maths
+from jaxdescent.native.complex_maths import ON_PAIRS
 from jaxdescent.native.program import EIGENVECTORS, Step, Unsupported
 from jaxdescent.native.registers import BOOL, Register, maximum, minimum, select
 from jaxdescent.native.scalar_calls import from_c_library, from_scipy
@@ -48,6 +49,14 @@ def _in_total_order(test: str, a: Register, b: Register) -> Register:
 
 def _sign(x: Register) -> Register:
     return select(x > 0, 1, select(x < 0, -1, x) if x.dtype.kind != "u" else x)
+
+
+def _next_after(x: Register, towards: Register) -> Register:
+    """Floats of one sign are in the order of their bits."""
+    bits = x.view(f"int{8 * x.dtype.itemsize}")
+    moved = (bits + select((x < towards) ^ (bits < 0), bits.like(1), -1)).view(x.dtype)
+    moved = select(x.equals(0), bits.like(1).view(x.dtype).intrinsic("copysign", towards), moved)
+    return select((x < towards) | (x > towards), moved, select(x.equals(x), towards, x))
 
 
 def _select_n(which: Register, first: Register, *others: Register) -> Register:
@@ -120,13 +129,13 @@ _PLAIN: dict[str, Callable[..., Any]] = {
     },
     **{
         name: getattr(maths, name)
-        for name in "exp expm1 log log1p sin cos sinh cosh tanh atan erf erfc".split()
+        for name in "exp expm1 log log1p sin cos sinh cosh tanh atan atan2 erf erfc".split()
     },
     **{name: partial(lambda n, x: x.intrinsic(n), name) for name in ("sqrt", "floor", "ceil")},
     **{name: partial(_division, name) for name in ("div", "rem")},
     **{
         name: partial(from_c_library, name)
-        for name in "acos acosh asin asinh atan2 atanh cbrt exp2 lgamma".split()
+        for name in "acos acosh asin asinh atanh cbrt exp2 lgamma".split()
     },
     **{f"{name}_to": partial(_in_total_order, name) for name in ("eq", "lt", "le")},
     "add_any": operator.add,
@@ -135,6 +144,7 @@ _PLAIN: dict[str, Callable[..., Any]] = {
     "min": minimum,
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "sign": _sign,
+    "nextafter": _next_after,
     "select_n": _select_n,
     "is_finite": lambda x: abs(x) < np.inf,
     "square": lambda x: x * x,
@@ -170,6 +180,7 @@ _PLAIN |= {
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: _plainly(rule) for name, rule in _PLAIN.items()},
+    **ON_PAIRS,
     "mul": lambda step, a, b: a.astype(step.outputs[0].dtype) * b.astype(step.outputs[0].dtype),
     "convert_element_type": lambda step, x: x.astype(step.outputs[0].dtype),
     "bitcast_convert_type": _bitcast,

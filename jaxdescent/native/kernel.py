@@ -1,7 +1,8 @@
 """A program as a function of machine code, and calls from one such to another.
 
-Every kernel is `void kernel(ptr table, ptr bank, i64 lanes, ptr operands...)`. Its `table` holds
+Every kernel is `i64 kernel(ptr table, ptr bank, i64 lanes, ptr operands...)`. Its `table` holds
 its own address and then a pointer for each of its `slots`. `lanes` has a bit for each lane in use.
+It gives 0, or 1 if it has tripped, and then what it has written means nothing.
 """
 
 import functools
@@ -16,8 +17,8 @@ from jaxdescent.native.buffers import Buffer, aligned, allocate
 from jaxdescent.native.code import Code, Module
 from jaxdescent.native.elementwise import ELEMENTWISE
 from jaxdescent.native.emitter import Emitter
-from jaxdescent.native.llvm import Library
-from jaxdescent.native.program import EIGENVECTORS, Block, Step, Unsupported, Value
+from jaxdescent.native.llvm import Library, register_bytes
+from jaxdescent.native.program import EIGENVECTORS, TRIP, Block, Step, Unsupported, Value
 from jaxdescent.native.reductions import REDUCTIONS
 from jaxdescent.native.registers import INDEX, POINTER, TYPES, Register
 from jaxdescent.native.statements import STATEMENTS
@@ -106,13 +107,15 @@ class Kernel:
         block, outputs = Block(block.inputs, block.steps, list(changed.values())), list(changed)
         _check_rules(block)
         vary(block, inputs, width)
-        function = _Function(width)
+        function = _Function(block, width)
         function.write(block, inputs, outputs)
         self.slots, self.scratch = list(function.slots), function.scratch
         self.links = {step.params["name"] for step in block.all_steps() if step.name == "link"}
+        self.may_trip = any(step.name == TRIP for step in block.all_steps())
         self.reads = {port for port, v in zip(inputs, block.inputs, strict=True) if v in block.used}
         module = function.code.module
         self._library = Library(module.text, module.symbols, ("kernel",))
+        self.digest = self._library.digest
 
     @functools.cached_property
     def address(self) -> int:
@@ -141,13 +144,20 @@ def operator_kernels(
     )
 
 
+def _lanes_for_one_item(block: Block) -> int:
+    """As many as a register holds of its widest floats."""
+    dtypes = {value.dtype for step in block.all_steps() for value in step.outputs}
+    return register_bytes() // max((d.itemsize for d in dtypes if d.kind == "f"), default=8)
+
+
 class _Function:
     """What the emitters of one kernel share."""
 
     statements = STATEMENTS
 
-    def __init__(self, width: int) -> None:
-        self.code = Code(Module(width))
+    def __init__(self, block: Block, width: int) -> None:
+        self.has_items_in_lanes = width > 1
+        self.code = Code(Module(width) if width > 1 else Module(_lanes_for_one_item(block), True))
         self.arrays: dict[Value, Array] = {}
         self.slots: dict[Hashable, Register] = {}
         self.scratch: dict[Scratch, int] = {}
@@ -156,7 +166,7 @@ class _Function:
 
     def write(self, block: Block, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
         code, buffers = self.code, dict[Port, Buffer]()
-        if code.width > 1:
+        if self.has_items_in_lanes:
             code.frame.mask = Register(code, "%lanes", INDEX, False, 0).as_mask()
 
         def buffer(port: Port, value: Value) -> Buffer:
@@ -172,10 +182,10 @@ class _Function:
         self.scratch[Scratch()] = allocate(code, self._temporaries, self._slot(Scratch()))
         count = max((p.base + 1 for p in (*inputs, *outputs) if type(p.base) is int), default=0)
         operands = "".join(f", ptr %operand{number}" for number in range(count))
-        code.define("kernel", f"void @kernel(ptr %table, ptr %bank, i64 %lanes{operands})")
+        code.define("kernel", f"i64 @kernel(ptr %table, ptr %bank, i64 %lanes{operands})", "i64 0")
 
     def new_buffer(self, like: Any, is_varying: bool = False) -> Buffer:
-        is_varying = (is_varying or like.is_varying) and self.code.width > 1
+        is_varying = (is_varying or like.is_varying) and self.has_items_in_lanes
         self._temporaries.append(Buffer(self.code, like.size, like.dtype, is_varying))
         return self._temporaries[-1]
 
@@ -184,7 +194,13 @@ class _Function:
         lanes = "1" if code.frame.mask is None else code.frame.mask.lanes().text
         address = code.fresh(f"load ptr, {table.typed}", POINTER, False)
         operands = "".join(f", {buffer.escape()}" for buffer in buffers)
-        code.do(f"call void {address.text}({table.typed}, ptr %bank, i64 {lanes}{operands})")
+        text = f"call i64 {address.text}({table.typed}, ptr %bank, i64 {lanes}{operands})"
+        with code.when(code.fresh(text, INDEX, False).differs(0)):
+            self.trip()
+
+    def trip(self) -> None:
+        """Return at once, since a check may be all that stands before an endless loop."""
+        self.code.do(f"ret i64 1\n{self.code.name()[1:]}:")
 
     def _buffer_at(self, port: Port, value: Value) -> Buffer:
         code, (base, offset, is_varying) = self.code, port
@@ -194,7 +210,8 @@ class _Function:
             start = self._slot(base).text
         pointer = Register(code, code.name(), POINTER, False, 0)
         code.entry.append(f"{pointer.text} = getelementptr i8, ptr {start}, i64 {offset}")
-        buffer = Buffer(code, value.size, value.dtype, is_varying and code.width > 1, pointer)
+        is_varying = is_varying and self.has_items_in_lanes
+        buffer = Buffer(code, value.size, value.dtype, is_varying, pointer)
         if type(base) is Scratch:
             end = offset + buffer.size * buffer.element_bytes
             self.scratch[base] = max(self.scratch.get(base, 0), end)

@@ -28,6 +28,8 @@ STAGES = 5
 ENTER, LEAVE = 0, STAGES - 1
 """A lane that wants to ENTER is empty. A record begins with that wish and its item's number."""
 FINISHED, PAUSED = -1, -2
+ENDLESS = 2**62
+"""A budget that is never used up."""
 HEADER = np.dtype("int32")
 SHARED_STRIDE = 16
 """The two shared numbers lie in different cache lines, since one is read far more than written."""
@@ -45,6 +47,8 @@ class Plan(enum.IntEnum):
     TOTAL = enum.auto()
     MOST_LIVE = enum.auto()
     BUDGET = enum.auto()
+    TRIPPED = enum.auto()
+    """Not 0 once a kernel has tripped. Nothing more is run or stored."""
     STAGING = enum.auto()
     """Where the last stage leaves its outputs."""
     SWAPPED = enum.auto()
@@ -56,6 +60,11 @@ class Plan(enum.IntEnum):
     SERVED = TABLES + STAGES  # type: ignore[operator]
     """How many items each stage has run on."""
     SIZE = SERVED + STAGES
+
+
+def count_banks(width: int) -> int:
+    """A lone lane is always full, so its item never has to wait for others."""
+    return STAGES if width > 1 else 1
 
 
 @functools.cache
@@ -75,7 +84,7 @@ def scheduler(width: int) -> Library:
 
 class _Writer:
     def __init__(self, code: Code) -> None:
-        self.code, self._width = code, code.width
+        self.code, self._width, self._banks = code, code.width, count_banks(code.width)
         self._plan = Buffer(
             code, Plan.SIZE, INDEX, False, Register(code, "%plan", POINTER, False, 0)
         )
@@ -84,7 +93,7 @@ class _Writer:
         code, result = self.code, Cell(self._number(PAUSED))
         with code.repeated() as only_while:
             only_while(self._may_go_on())
-            wishes = [self._wishes(self._bank(number)) for number in range(STAGES)]
+            wishes = [self._wishes(self._bank(number)) for number in range(self._banks)]
             stage, room = self._choose(wishes)
             result.set(select(stage < 0, FINISHED, stage))
             only_while(stage >= 0)
@@ -104,10 +113,10 @@ class _Writer:
         return result.get()
 
     def report(self) -> Register:
-        with self._counting(self._number(STAGES)) as number:
+        with self._counting(self._number(self._banks)) as number:
             bank = self._bank(number)
             lanes = ~self._wanting(self._wishes(bank), ENTER) & (2**self._width - 1)
-            with self.code.when(lanes.differs(0)):
+            with self.code.when(lanes.differs(0) & self._get(Plan.TRIPPED).equals(0)):
                 self._call(self._get(Plan.TABLES + LEAVE), bank, lanes)
                 self._transfer(Plan.STORED, self._pointer(self._get(Plan.STAGING)), bank, lanes)
         return self._number(PAUSED)
@@ -125,8 +134,10 @@ class _Writer:
 
     def _fill(self, home: Register, stage: Register, holes: Register) -> None:
         """Swap items that want `stage` from other banks into the `holes` of the bank `home`."""
+        if self._banks == 1:
+            return
         code, left = self.code, Cell(holes & (2**self._width - 1))
-        with code.when(left.get().differs(0)), self._counting(self._number(STAGES)) as number:
+        with code.when(left.get().differs(0)), self._counting(self._number(self._banks)) as number:
             other = self._bank(number)
             donors = Cell(select(number.equals(home), 0, self._wanting(self._wishes(other), stage)))
             with code.repeated() as only_while:
@@ -183,7 +194,7 @@ class _Writer:
                 self._at(base.shifted(offset), dtype),
                 self._at(self._pointer(table), dtype),
             )
-            left = Cell(lanes)
+            left = Cell(select(self._get(Plan.TRIPPED).equals(0), lanes, 0))
             with self.code.repeated() as only_while:
                 only_while(left.get().differs(0))
                 lane = _pop(left)
@@ -244,10 +255,11 @@ class _Writer:
     def _call(self, table: Register, bank: Register, lanes: Register) -> None:
         table = self._pointer(table)
         address = self.code.fresh(f"load ptr, {table.typed}", POINTER, False)
-        self.code.do(f"call void {address.text}({table.typed}, {bank.typed}, {lanes.typed})")
+        text = f"call i64 {address.text}({table.typed}, {bank.typed}, {lanes.typed})"
+        self._plan.store(int(Plan.TRIPPED), self.code.fresh(text, INDEX, False))
 
     def _may_go_on(self) -> Register:
-        return self._shared(1).equals(0) & (self._get(Plan.BUDGET) > 0)
+        return (self._shared(1) | self._get(Plan.TRIPPED)).equals(0) & (self._get(Plan.BUDGET) > 0)
 
     def _shared(self, place: int) -> Register:
         address = self._pointer(self._get(Plan.COUNTERS)).shifted(place * SHARED_STRIDE, "i64")

@@ -1,16 +1,18 @@
 """The rules that need more than an element at a time: loops, branches, calls and updates."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
 from jax import lax
 
-from jaxdescent.native.arrays import Array, Index, Stored
-from jaxdescent.native.buffers import offset_of
+from jaxdescent.native.arrays import Array, Constant, Index, Stored
+from jaxdescent.native.buffers import is_varying_index, offset_of
+from jaxdescent.native.code import Code
 from jaxdescent.native.emitter import Emitter
-from jaxdescent.native.program import Step
+from jaxdescent.native.program import TRIP, Step
 from jaxdescent.native.registers import Register, maximum, minimum, select
 from jaxdescent.native.views import picked, window
 
@@ -19,7 +21,8 @@ def _while(emitter: Emitter, step: Step, *_: Array) -> list[Array]:
     """It goes on while any lane does. A lane that has left keeps what it carried."""
     code, (test, body) = emitter.code, step.blocks
     pairs = zip(step.inputs, step.outputs, strict=True)
-    buffers = [emitter.to_overwrite(step, value, output)[0] for value, output in pairs]
+    outer = dict(emitter.to_overwrite(step, value, output) for value, output in pairs)
+    buffers = list(outer)
     emitter.begin_statement(step, [], buffers)
     with code.repeated() as only_while:
         carried = list(map(Stored, buffers, step.outputs))
@@ -29,7 +32,9 @@ def _while(emitter: Emitter, step: Step, *_: Array) -> list[Array]:
         mask = _among(code.frame.mask, goes_on) if answer.is_varying else None
         only_while((goes_on if mask is None else mask).anywhere())
         with code.nested(mask=mask):
-            inner = Emitter(emitter.function, body, dict.fromkeys(buffers, mask))
+            inner = Emitter(
+                emitter.function, body, outer if mask is None else dict.fromkeys(buffers, mask)
+            )
             inner.write(list(zip(inner.run(carried), buffers, strict=True)))
     return list(map(emitter.contents, buffers, step.outputs))
 
@@ -37,15 +42,13 @@ def _while(emitter: Emitter, step: Step, *_: Array) -> list[Array]:
 def _cond(emitter: Emitter, step: Step, index: Array) -> list[Array]:
     """Each branch that any lane takes is run for all, and only its own lanes keep the results."""
     code, last = emitter.code, len(step.blocks) - 1
-    buffers, olds, kept = [], [], set()
-    for number, output in enumerate(step.outputs):
-        # What one branch leaves as it is, the others change in place.
-        values = (b.outputs[number] for b in step.blocks if b.outputs[number] in b.free)
-        if (value := next((v for v in values if v not in kept), None)) is None:
-            buffer, mask = emitter.function.new_buffer(output), None
+    buffers, olds = [], []
+    for number, (output, value) in enumerate(zip(step.outputs, step.bases, strict=True)):
+        is_left = any(block.outputs[number] is value for block in step.blocks)
+        if value is not None and (is_left or emitter.may_overwrite(step, value, output)):
+            buffer, mask = emitter.to_overwrite(step, value, output)
         else:
-            buffer, mask = emitter.to_overwrite(step, value, output, takes_carried=True)
-            kept.add(value)
+            buffer, mask, value = emitter.function.new_buffer(output), None, None
         buffers.append(buffer)
         olds.append((value, mask))
     emitter.begin_statement(step, [index], buffers)
@@ -73,7 +76,7 @@ def _link(emitter: Emitter, step: Step, *operands: Array) -> list[Array]:
     """Its operands and its results are all varying."""
     function, given = emitter.function, []
     for array in operands:
-        if not (type(array) is Stored and array.buffer.is_varying == (emitter.code.width > 1)):
+        if not (type(array) is Stored and array.buffer.is_varying == function.has_items_in_lanes):
             emitter.copy(array, buffer := function.new_buffer(array, is_varying=True))
             array = emitter.contents(buffer, array)
         given.append(array)
@@ -83,24 +86,30 @@ def _link(emitter: Emitter, step: Step, *operands: Array) -> list[Array]:
     return list(map(emitter.contents, buffers, step.outputs))
 
 
+def _trip(emitter: Emitter, step: Step) -> list[Array]:
+    code = emitter.code
+    code.move_to(0)
+    emitter.function.trip()
+    return [Constant(code, v, np.broadcast_to(v.dtype.type(0), v.shape)) for v in step.outputs]
+
+
 def _update(
     emitter: Emitter, step: Step, news: Array, target: Callable[[Index], Any], combine: Any
 ) -> list[Array]:
     """`target` gives the place of each of the `news`, and whether it is wanted or None."""
     (output,), operands = step.outputs, [emitter.array(value) for value in step.inputs[1:]]
-    buffer, mask = emitter.to_overwrite(step, step.inputs[0], output, takes_carried=True)
+    buffer, mask = emitter.to_overwrite(step, step.inputs[0], output)
 
     def read(indices: Any) -> list[Any]:
-        return [(news.at(index), *target(index)) for index in indices]
+        found: Any = ((news.at(index), *target(index)) for index in indices)
+        return [
+            (new, offset_of(place, output.shape), [t for t in (mask, is_wanted) if t is not None])
+            for new, place, is_wanted in found
+        ]
 
     if news.size and output.size:
-        for new, place, is_wanted in emitter.in_nest(
-            news.shape, operands, read, max(buffer.free_phase(), 1)
-        ):
-            offset, tests = (
-                offset_of(place, output.shape),
-                [t for t in (mask, is_wanted) if t is not None],
-            )
+        changes = emitter.in_nest(news.shape, operands, read, max(buffer.free_phase(), 1))
+        for new, offset, tests in _in_turn(emitter.code, changes):
             if tests or combine:
                 old = buffer.load(offset)
                 new = combine(old, new) if combine else new
@@ -108,6 +117,19 @@ def _update(
             buffer.store(offset, new)
         buffer.note_use(emitter.code.frame.nest is not None)
     return [emitter.contents(buffer, output)]
+
+
+def _in_turn(code: Code, changes: list[Any]) -> Iterator[Any]:
+    """Lanes that share one array take turns, unless they are known to change different elements."""
+    nest = code.frame.nest
+    for new, offset, tests in changes:
+        if nest is None or not nest.is_in_lanes or (is_varying_index(offset) and offset.ramp):
+            yield new, offset, tests
+            continue
+        tests = tests if nest.is_new is None else [*tests, nest.is_new]
+        for lane in range(code.width):
+            own = offset if type(offset) is int else offset.lane(lane)
+            yield new.lane(lane), own, [test.lane(lane) for test in tests]
 
 
 def _dynamic_update_slice(
@@ -132,6 +154,7 @@ STATEMENTS: dict[str, Callable[..., list[Array]]] = {
     "while": _while,
     "cond": _cond,
     "link": _link,
+    TRIP: _trip,
     "dynamic_update_slice": _dynamic_update_slice,
     "scatter": partial(_scatter, None),
     "scatter-add": partial(_scatter, operator.add),

@@ -1,6 +1,7 @@
 """Which calls are compiled natively, and what each of them costs."""
 
 import errno
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -95,12 +96,18 @@ def test_what_has_no_rule_goes_to_xla_in_silence(recwarn):
 @pytest.mark.parametrize(
     ("call", "reason"),
     [
-        (lambda **o: jd.minimize(spectral, np.zeros(2), **o), "complex128"),
-        (lambda **o: jax.jit(lambda x: jd.minimize(rosenbrock, x, **o))(STARTS[0]), "under jit"),
+        (lambda **o: jd.minimize(spectral, np.zeros(2), **o), "fft"),
+        (
+            lambda **o: jax.vmap(partial(jd.minimize, rosenbrock, callback=print, **o))(STARTS),
+            "traced",
+        ),
         (lambda **o: jd.multistart(rosenbrock, STARTS, mesh=Mesh(jax.devices(), "i"), **o), "mesh"),
         (lambda **o: jd.multistart(rosenbrock, STARTS, lanes=5, **o), "lanes=5"),
         (lambda **o: jd.multistart(rosenbrock, STARTS, callback=print, **o), "callback"),
-        (lambda **o: jd.Solver(rosenbrock, **o), "Solver"),
+        (
+            lambda **o: jax.vmap(partial(jd.multistart, rosenbrock, lanes=5, **o))(STARTS[None]),
+            "=5",
+        ),
     ],
 )
 def test_forced_it_names_what_it_cannot_compile(call, reason):
@@ -132,10 +139,23 @@ def test_eigenvalues_and_newtons_method_stay_native():
     assert_allclose(jd.minimize(rosenbrock, STARTS[0], method=jd.Newton(), compiler="native").x, 1)
 
 
-def test_a_large_problem_goes_to_xla_unless_it_is_forced(compilations):
+def test_many_variables_and_many_points_stay_native(compilations):
+    t = np.linspace(0, 1, 400_000)
+    line = jd.least_squares(lambda p, t: jnp.polyval(p, t) - 3 * t, np.zeros(3), t)
+    assert_allclose(line.x, [0, 3, 0], atol=1e-9)
+    assert_allclose(jd.minimize(distance, np.zeros(5001), 2.0, **QUICK).x, 2)
+    assert_allclose(jd.multistart(distance, np.zeros((3, 5001)), 2.0, **QUICK).results.x, 2)
+    assert set(compilations) == {llvm.EVENT}
+
+
+@pytest.mark.parametrize("heavy", [lambda a: a @ a, jnp.linalg.cholesky])
+def test_heavy_matrix_algebra_goes_to_xla_unless_it_is_forced(heavy, compilations):
+    def fun(x, matrix):
+        return jnp.sum((x - heavy(matrix)[0, 0]) ** 2)
+
     for compiler, is_native in ((None, False), ("native", True)):
         compilations.clear()
-        assert_allclose(jd.minimize(distance, np.zeros(5001), 2.0, compiler=compiler, **QUICK).x, 2)
+        assert_allclose(jd.minimize(fun, np.zeros(2), np.eye(300), compiler=compiler, **QUICK).x, 1)
         assert (llvm.EVENT in compilations) == is_native
 
 

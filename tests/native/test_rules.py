@@ -13,6 +13,7 @@ from jax import lax
 from jax.experimental import ode
 from jax.scipy import linalg, special, stats
 
+from jaxdescent.native import kernel
 from jaxdescent.native.mapping import Map
 from jaxdescent.native.program import Unsupported
 
@@ -38,7 +39,7 @@ def check(functions, *rows, shared=(), widths=(4,), tolerance=1e-12):
             jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True
         ):
             assert a.dtype == b.dtype, path
-            if a.dtype.kind == "f":
+            if a.dtype.kind in "fc":
                 np.testing.assert_allclose(a, b, tolerance, tolerance, err_msg=str(path))
             else:
                 np.testing.assert_array_equal(a, b, err_msg=str(path))
@@ -184,7 +185,7 @@ def test_special_functions_and_their_first_two_derivatives():
 
 @pytest.mark.parametrize("dtype", FLOATS)
 def test_arithmetic_on_every_pair_of_awkward_floats(dtype):
-    binary = "add sub mul div rem max min pow atan2 eq ne lt le gt ge".split()
+    binary = "add sub mul div rem max min pow atan2 nextafter eq ne lt le gt ge".split()
     unary = "neg abs sign floor ceil round is_finite square".split()
     functions = {
         **{name: getattr(lax, name) for name in binary},
@@ -254,7 +255,62 @@ def test_views_and_reductions(shape):
     }
     a = normal(*shape)
     a[0, 0, 0], a[1, 1, 1], a[2, 2, 0] = np.nan, np.inf, -np.inf
-    check(functions, a, shared=(normal(*shape, seed=1)[0],), tolerance=1e-11)
+    check(functions, a, shared=(normal(*shape, seed=1)[0],), widths=(1, 4), tolerance=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("size", "dtype"), [(48, np.float64), (51, np.float32), (1103, np.float64)]
+)
+def test_one_item_shares_its_long_loops_among_the_lanes(size, dtype):
+    """Only the first size fills a whole number of registers, and the last runs in chunks."""
+
+    def in_place(i, a):
+        return lax.fori_loop(0, 3, lambda k, a: (2 * a + k).at[1:].add(1).at[::2].mul(0.5), a)
+
+    def valley(a):
+        return jnp.sum((a[1:] - a[:-1] ** 2) ** 2) + jnp.sum(a[2::3] * a[:-2:3])
+
+    def columns(i, a):
+        return lax.fori_loop(0, 2, lambda _, t: t / 2 + 1, jnp.stack([a, -a, a * a], 1))
+
+    functions = {
+        "strides": lambda i, a: (a[::-1], a[::-2], a[1::2], jnp.tile(a, 5)[::5], a[::-1] + a),
+        "pads": lambda i, a: (jnp.pad(a, 3)[::-1], jnp.pad(jnp.pad(a, (2, 0)), (1, 5))[1:]),
+        "gradient": lambda i, a: jax.grad(valley)(a),
+        "sums": lambda i, a: (a.sum(), (1 + a / 99).prod(), a.argmin(), (i > 8).any(), i.sum()),
+        "of one number": lambda i, a: (jnp.full(size, a[0]).sum(), a[:2].at[0 * i].add(1)),
+        "gather": lambda i, a: (a[i], a.at[7 * i].get(mode="fill"), jnp.pad(a[i], 1)),
+        "scatter": lambda i, a: (a.at[i].add(a), a.at[i].max(a), a.at[np.ones(size, int)].add(a)),
+        "window": lambda i, a: lax.dynamic_update_slice(a, a[3:] * 2, i[:1]),
+        "calls": lambda i, a: (jnp.sin(1e9 * a[0]) + jnp.arcsinh(a), abs(a) ** a, a > 0, i // 3),
+        "in place": in_place,
+        "columns": columns,
+    }
+    places = np.random.default_rng(0).integers(-9, 10, (ROWS, size), np.int32)
+    tolerance = 1e-11 if dtype == np.float64 else 2e-5
+    check(functions, places, normal(size).astype(dtype), widths=(1,), tolerance=tolerance)
+
+
+@pytest.mark.parametrize("shape", [(70, 19), (3, 77), (33, 32)])
+def test_products_of_one_item_in_tiles(shape):
+    def network(s, a):
+        return jnp.sum(jnp.tanh(s @ a.T) ** 2)
+
+    functions = {
+        "vectors": lambda s, a: (s[:, 0] @ a, jnp.einsum("ij,i->j", jnp.sin(a), s[:, 1])),
+        "matrices": lambda s, a: (s.T @ a, a @ s.T, jnp.einsum("ij,ik->jk", a, s[:, :2])),
+        "batch": lambda s, a: jnp.einsum("bij,bik->bjk", jnp.stack([a, s]), jnp.stack([s, -a])),
+        "two axes": lambda s, a: jnp.tensordot(jnp.stack([a, s]), s[:, :2].T, ((0, 1), (0, 1))),
+        "one column": lambda s, a: (
+            a[:, 0] @ jnp.broadcast_to(s[:, :1], shape),
+            (s > 0).T @ (a > 2),
+        ),
+        "in a loop": lambda s, a: lax.fori_loop(0, 2, lambda _, a: jnp.tanh(a @ (s.T @ a) / 99), a),
+        "gradient": jax.grad(network, (0, 1)),
+    }
+    check(
+        functions, normal(*shape), shared=(normal(*shape, seed=1)[0],), widths=(1,), tolerance=1e-10
+    )
 
 
 def test_reductions_over_an_empty_axis_and_over_several():
@@ -264,6 +320,18 @@ def test_reductions_over_an_empty_axis_and_over_several():
         "narrow": lambda s, a: lax.argmax(a.ravel()[:128], 0, "int8"),
     }
     check(functions, normal(30, 8, 8), shared=(normal(7, 30, 8, 8)[0],))
+
+
+@pytest.mark.parametrize("size", [128, 301])
+def test_a_long_sort_is_stable_and_puts_nan_last(size):
+    a = np.round(normal(2, size), 1)
+    a[:, 0, ::9], a[:, 1, 3::11] = np.nan, np.inf
+    functions = {
+        "one key": lambda a: (jnp.sort(a), jnp.argsort(a.T, 0), jnp.argsort(a[0] > 0)),
+        "two keys": lambda a: lax.sort((a[0], a[1], jnp.arange(size)), num_keys=2),
+        "gradient": jax.grad(lambda a: jnp.sort(a[1] ** 2)[size // 2]),
+    }
+    check(functions, a, widths=(1, 4))
 
 
 def test_a_long_sum_in_float32_keeps_its_digits():
@@ -365,6 +433,38 @@ def test_each_lane_takes_its_own_way_through_loops_and_branches(size):
     check(functions, normal(size), shared=(normal(size, seed=1)[0],), widths=(1, 4))
 
 
+def swap_rows(i, a):
+    return a.at[i].set(a[i + 1]).at[i + 1].set(a[i])
+
+
+IN_PLACE = {
+    "from its own row": lambda i, a: a.at[i + 1].set(jnp.sin(a[i]) + a[0] * a.T[1, i]),
+    "swap": swap_rows,
+    "scatter": lambda i, a: a.at[jnp.stack([i, 2 * i])].add(a[i]),
+    "inner loop": lambda i, a: lax.fori_loop(0, (a[i, 0] > 0) + i, swap_rows, a),
+    "inner scan": lambda i, a: lax.scan(lambda a, j: (swap_rows(j, a), j), a, jnp.arange(3))[0],
+    "both branches": lambda i, a: lax.cond(
+        a[i, 1] > 0, swap_rows, lambda i, a: a.at[i].mul(2), i, a
+    ),
+}
+
+
+@pytest.mark.parametrize("width", [1, 4])
+def test_a_loop_changes_its_array_in_place(width, monkeypatch):
+    def loop(body):
+        return lambda a: lax.fori_loop(0, 3 + (a[0, 0] > 0), body, a + 1)
+
+    a, sizes, new_buffer = normal(40, 30), [], kernel._Function.new_buffer
+
+    def noted(function, like, **options):
+        sizes.append(like.size)
+        return new_buffer(function, like, **options)
+
+    monkeypatch.setattr(kernel._Function, "new_buffer", noted)
+    check({name: loop(body) for name, body in IN_PLACE.items()}, a, widths=(width,))
+    assert sizes.count(a[0].size) <= len(IN_PLACE) + 1  # One for each loop, and their start.
+
+
 @pytest.mark.parametrize("size", [2, 6])
 def test_linear_algebra(size):
     def positive(a):
@@ -382,6 +482,7 @@ def test_linear_algebra(size):
             )
             for i in range(8)
         ],
+        "pivots": lambda a: linalg.lu_solve(linalg.lu_factor(a), a[0]),
         "unit": lambda a: linalg.solve_triangular(a, a[0], unit_diagonal=True),
         "lu": lambda a: (
             lax.linalg.lu(a),
@@ -454,7 +555,7 @@ def test_a_large_temporary_and_a_long_chain_stay_off_the_stacks():
 @pytest.mark.parametrize(
     ("function", "name"),
     [
-        (lambda a: jnp.fft.fft(a).real, "complex128"),
+        (lambda a: jnp.fft.fft(a).real, "fft"),
         (lambda a: jnp.linalg.svd(a[:, None], compute_uv=False), "svd"),
         (lambda a: a.astype("bfloat16"), "bfloat16"),
         (lambda a: a.at[0].apply(jnp.sin), "scatter"),
