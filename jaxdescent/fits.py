@@ -58,8 +58,7 @@ def _solve(
     last = (dict(kwargs),) if kwargs else ()
     if last:
         objective = SumOfSquares(_by_keyword(residuals), loss, f_scale, jac and _by_keyword(jac))
-    checked = Options.read(objective, **options)
-    checked = checked._replace(pattern=pattern) if checked.pattern is None else checked
+    checked = Options.read(objective, **options)._replace(pattern=pattern)
     is_listed = isinstance(args, list) and _binds(residuals, x0, *args, **(kwargs or {}))
     if is_listed and not checked.function.accepts(x0, (args, *last)):
         args = tuple(args)

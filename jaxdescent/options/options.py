@@ -57,7 +57,7 @@ class Options(NamedTuple):
     stated_limits: Limits | None = None
     """The user's own numbers, if SciPy's meaning has changed them. A checkpoint records these."""
     pattern: Any = None
-    """Until the function is traced: what `jac_sparsity` gave, or False to want no sparse factor."""
+    """Until the function is traced: what `jac_sparsity` gave."""
     sparsity: Any = None
     """From then on: the structure of the method's matrix, if it is to have a sparse factor."""
 
@@ -151,7 +151,6 @@ class Options(NamedTuple):
             l1=l1,
             compiler=compiler,
             stated_limits=_read_limits(*given) if meant else None,
-            pattern=False if compiler == "native" else None,  # Its loops copy their arrays.
         )
 
     def for_start(self, x0: Any, batch_axes: int = 0) -> "Options":
@@ -178,7 +177,7 @@ class Options(NamedTuple):
         if constraints and not constraints.axes <= function.axes:
             return self._traced(x, args, function.axes | constraints.axes)
         kind, sparsity = self.method and self.method.sparse_matrix(), None
-        if self.pattern is not False and kind and not self.is_constrained:
+        if kind and not self.is_constrained:
             rest = self.fixed, self.max_bytes, self.pattern
             sparsity = find_sparsity(kind, self.function.owner, function, (x, taken), *rest)
         found: Any = {"constraints": constraints, "pattern": None, "sparsity": sparsity}

@@ -93,9 +93,10 @@ def test_a_stiff_problem_takes_a_few_steps_and_new_data_cost_no_search(compilati
     assert not compilations
 
 
-def test_a_solve_and_its_derivative_have_the_factor_under_jit():
+@pytest.mark.parametrize("compiler", ["xla", pytest.param("native", marks=pytest.mark.thorough)])
+def test_a_solve_and_its_derivative_have_the_factor_under_jit(compiler):
     def middle(data):
-        result = jd.least_squares(smoothing, data, (data,))
+        result = jd.least_squares(smoothing, data, (data,), compiler=compiler)
         return result.x[SIZE // 2], result.nit
 
     (value, steps), slopes = jax.jit(jax.value_and_grad(middle, has_aux=True))(DATA)
