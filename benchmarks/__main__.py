@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 PROGRAMS = """sweeps traced single latency cliffs scaling hypergradient fits laboratory
-constrained landscapes""".split()
+constrained structure landscapes""".split()
 
 
 def main() -> int:
