@@ -1,4 +1,4 @@
-"""The calls whose checkpoints and pickles are kept in `stored/`, as release 0.1.0 wrote them.
+"""The calls whose checkpoints and pickles are kept in `stored/`, as earlier releases wrote them.
 
 A checkpoint holds digests of these starts, data and options, so none of them may change.
 """
@@ -55,3 +55,27 @@ CALLS = {
     call.__name__.replace("_", "-"): call
     for call in (sweep_default_bounds, sweep_gtol_history, hop_default, hop_gtol_history, fits)
 }
+
+
+COUNTS = np.round(100 * ROWS)
+BELOW_A_LINE = jd.Constraint(lambda x, centre: x[1] - centre, upper=-0.25)
+
+
+def sweep_constrained(**options):
+    return jd.multistart(wells, STARTS, CENTRE, constraints=BELOW_A_LINE, **options)
+
+
+def hop_l1(**options):
+    options |= {"key": jax.random.key(0), "niter": 2, "l1": np.array([0, 0.5])}
+    return jd.basinhopping(wells, STARTS, CENTRE, **options)
+
+
+def counts(**options):
+    options |= {"likelihood": "poisson", "bounds": (0, np.inf)}
+    return jd.curve_fit(decay, TIMES, COUNTS, [100.0, 1.0], batch=True, **options)
+
+
+LATER_CALLS = {
+    call.__name__.replace("_", "-"): call for call in (sweep_constrained, hop_l1, counts)
+}
+"""As release 0.2.0 wrote them, with constraints and counts."""
