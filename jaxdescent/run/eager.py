@@ -12,6 +12,7 @@ from jaxdescent.common.interruption import Interrupted
 from jaxdescent.compiler.sharding import outside_any_mesh, spread_over
 from jaxdescent.problem.precision import delivered, returns_numpy
 from jaxdescent.run.devices import stays_spread
+from jaxdescent.run.host import follow_sweep
 from jaxdescent.run.identity import identify
 from jaxdescent.run.job import Job, count_marks, fill_marks
 from jaxdescent.run.progress import Bar, progress_bar
@@ -109,7 +110,8 @@ class _EagerSweep:
         hosts = len(self._hosts)
         places, is_wanted = range(self._host, self._size, hosts), is_wanted[self._host :: hosts]
         if is_wanted.any():
-            workers.run(places, is_wanted, show)
+            with workers.running(places, is_wanted, show) as sweep:
+                follow_sweep(sweep, self.tables)
         if hosts > 1:
             from jax.experimental.multihost_utils import process_allgather
 

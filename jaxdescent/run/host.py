@@ -1,12 +1,18 @@
-"""The loop in which Python watches an eager solve: for Ctrl-C, a progress bar and a callback."""
+"""Where Python watches an eager call between its slices: for Ctrl-C, callbacks and checkpoints."""
 
 import contextlib
-from typing import Any, Protocol
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, wait
+from typing import Any, NamedTuple, Protocol
 
 from jaxdescent.common.interruption import Interrupted
 from jaxdescent.result import Result
 from jaxdescent.run.progress import Bar
+from jaxdescent.run.tables import Tables
 from jaxdescent.watching.callback import wants_stop
+
+SECONDS_BETWEEN_SAVES = 2.0
 
 
 class SlicedSolve(Protocol):
@@ -42,3 +48,31 @@ def follow(solve: SlicedSolve, callback: Any, shows_progress: bool) -> Result:
                 raise
             raise Interrupted(solve.result()) from None
     return solve.result()
+
+
+class SlicedSweep(NamedTuple):
+    """Some starts, which the workers of either compiler have under way."""
+
+    advance: Callable[[], bool]
+    """Goes on for a slice of time, and says whether there is more to do."""
+    write_tables: Callable[[], None] = lambda: None
+    """Brings the tables up to date, unless the workers keep them so."""
+
+
+def follow_sweep(sweep: SlicedSweep, tables: Tables) -> None:
+    saved = time.monotonic()
+    try:
+        while sweep.advance():
+            if tables.has_journal and time.monotonic() - saved > SECONDS_BETWEEN_SAVES:
+                sweep.write_tables()
+                tables.save()
+                saved = time.monotonic()
+    finally:
+        sweep.write_tables()
+
+
+def wait_for_workers(tasks: Sequence[Future[Any]]) -> None:
+    """Wait even through a second Ctrl-C, which must not leave them writing to the results."""
+    while not all(task.done() for task in tasks):
+        with contextlib.suppress(KeyboardInterrupt):
+            wait(tasks)

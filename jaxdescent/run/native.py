@@ -3,9 +3,9 @@
 import contextlib
 import dataclasses
 import functools
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any
 
 import jax
@@ -23,11 +23,12 @@ from jaxdescent.problem.precision import delivered
 from jaxdescent.result import Result
 from jaxdescent.run import stages
 from jaxdescent.run.choice import choose_width
+from jaxdescent.run.host import SlicedSweep, wait_for_workers
 from jaxdescent.run.job import Job, fill_marks
 from jaxdescent.run.kernels import HALT, Kernels
 from jaxdescent.run.pacing import SLICE_SECONDS, Pace
 from jaxdescent.run.results import residuals_at
-from jaxdescent.run.tables import SECONDS_BETWEEN_SAVES, Tables
+from jaxdescent.run.tables import Tables
 
 
 class _Crew:
@@ -136,7 +137,10 @@ class _Workers:
         like = [np.empty((0, *kind.shape), kind.dtype) for kind in self.kernels.exit.types[:-1]]
         self.tables.allocate(self.kernels.marked(self.programs), like)
 
-    def run(self, places: range, is_wanted: np.ndarray, show: Callable[[int], None]) -> None:
+    @contextlib.contextmanager
+    def running(
+        self, places: range, is_wanted: np.ndarray, show: Callable[[int], None]
+    ) -> Iterator[SlicedSweep]:
         """Solve the wanted starts. Between slices of time no worker is writing."""
         self.lay_tables()
         chosen = None if is_wanted.all() else np.flatnonzero(is_wanted)
@@ -144,19 +148,15 @@ class _Workers:
             self.programs, self.kernels, self.rows, self.tables.arrays, chosen, self.threads
         )
         last = stages.RESTART if self.job.outer.has_carry else LEAVE
-        shown, saved, is_finished = 0, time.monotonic(), False
-        try:
-            with ThreadPoolExecutor(len(run.team.workers), "jaxdescent") as threads:
-                while not is_finished:
-                    is_finished = run.has_finished(_slice(run, threads))
-                    show((ended := run.team.served(last)) - shown)
-                    shown = ended
-                    if self.tables.has_journal and time.monotonic() - saved > SECONDS_BETWEEN_SAVES:
-                        self._note_progress(run)
-                        self.tables.save()
-                        saved = time.monotonic()
-        finally:
-            self._note_progress(run)
+
+        def advance(threads: ThreadPoolExecutor) -> bool:
+            ended = run.team.served(last)
+            is_finished = run.has_finished(_slice(run, threads))
+            show(run.team.served(last) - ended)
+            return not is_finished
+
+        with ThreadPoolExecutor(len(run.team.workers), "jaxdescent") as threads:
+            yield SlicedSweep(partial(advance, threads), partial(self._note_progress, run))
 
     def _note_progress(self, run: _Crew) -> None:
         run.team.report()
@@ -177,10 +177,7 @@ def _slice(run: _Crew, threads: ThreadPoolExecutor) -> list[int]:
             wait(tasks, SLICE_SECONDS)
     finally:
         run.team.pause()
-        # A second Ctrl-C must not leave them writing to the results.
-        while not all(task.done() for task in tasks):
-            with contextlib.suppress(KeyboardInterrupt):
-                wait(tasks)
+        wait_for_workers(tasks)
     return [own, *(task.result() for task in tasks)]
 
 

@@ -11,8 +11,6 @@ import numpy as np
 from jaxdescent.run.job import is_mark
 from jaxdescent.storage.journal import Journal
 
-SECONDS_BETWEEN_SAVES = 2.0
-
 
 class Tables:
     """An array for each leaf of the results, with a row for each start."""

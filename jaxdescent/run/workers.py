@@ -8,7 +8,6 @@ starts to the next, so a slow start holds up one lane and not a block.
 import contextlib
 import math
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -23,11 +22,12 @@ from jaxdescent.compiler.settings import with_callers_settings
 from jaxdescent.compiler.sharding import spread_over
 from jaxdescent.compiler.skeleton import split
 from jaxdescent.run.feeding import Setup, Tally, feed, idle_pool
+from jaxdescent.run.host import SlicedSweep, wait_for_workers
 from jaxdescent.run.job import Job, part_inputs
 from jaxdescent.run.lanes import Pool
-from jaxdescent.run.pacing import Pace
+from jaxdescent.run.pacing import SLICE_SECONDS, Pace
 from jaxdescent.run.sizing import block_size, rough_size
-from jaxdescent.run.tables import SECONDS_BETWEEN_SAVES, Tables, aligned_zeros
+from jaxdescent.run.tables import Tables, aligned_zeros
 
 _PATIENCE = 1024
 """Passes of a nearly empty pool that justify compiling for a single lane."""
@@ -117,7 +117,10 @@ class Workers:
         team = [_Worker(deque(), np.full(pool.lanes, -1)) for _ in range(self._team_size)]
         self._run_slice(pool, team, [range(0)] * len(team))
 
-    def run(self, places: range, is_wanted: np.ndarray, show: Callable[[int], None]) -> None:
+    @contextlib.contextmanager
+    def running(
+        self, places: range, is_wanted: np.ndarray, show: Callable[[int], None]
+    ) -> Iterator[SlicedSweep]:
         """Solve the wanted starts at `places`. After Ctrl-C or an error, slices finish."""
         self._stop.clear()
         self._show = show
@@ -129,23 +132,21 @@ class Workers:
             chosen = np.flatnonzero(np.repeat(waves, wave)[: len(places)])
             self._places, size = places.start + places.step * chosen, len(chosen)
         workers = self._share_out(size, lanes)
-        work, tasks = with_callers_settings(self._work), []
-        threads, saved = ThreadPoolExecutor(self._teams, "jaxdescent"), time.monotonic()
-        try:
-            for i, pool in enumerate(pools):
-                tasks.append(threads.submit(work, pool, workers[i :: self._teams]))
+        work, tasks = with_callers_settings(self._work), list[Any]()
+
+        def advance() -> bool:
             # The timeout also lets Ctrl-C through on Windows.
-            while wait(tasks, 0.2, FIRST_EXCEPTION).not_done and not self._stop.is_set():
-                if time.monotonic() - saved > SECONDS_BETWEEN_SAVES:
-                    self._tables.save()
-                    saved = time.monotonic()
-        finally:
-            self._stop.set()
-            # A second Ctrl-C must not leave them writing to the results.
-            while not all(task.done() for task in tasks):
-                with contextlib.suppress(KeyboardInterrupt):
-                    wait(tasks)
-            threads.shutdown()
+            ended, busy = wait(tasks, SLICE_SECONDS, FIRST_EXCEPTION)
+            return bool(busy) and not any(task.exception() for task in ended)
+
+        with ThreadPoolExecutor(self._teams, "jaxdescent") as threads:
+            try:
+                for i, pool in enumerate(pools):
+                    tasks.append(threads.submit(work, pool, workers[i :: self._teams]))
+                yield SlicedSweep(advance)
+            finally:
+                self._stop.set()
+                wait_for_workers(tasks)
         for task in tasks:
             task.result()
 

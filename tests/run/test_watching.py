@@ -134,7 +134,7 @@ def test_ctrl_c_keeps_the_finished_starts_of_a_sweep_even_if_pressed_again(monke
         return jd.multistart(distance, starts, 0.0, **CRAWL, maxiter=maxiter, lanes=1, workers=2)
 
     sweep(3)  # Compiles.
-    monkeypatch.setattr("jaxdescent.run.workers.wait", wait_for_workers)
+    monkeypatch.setattr("jaxdescent.run.host.wait", wait_for_workers)
     with pytest.raises(KeyboardInterrupt) as caught, ctrl_c_soon():
         sweep(10**9)
     assert isinstance(caught.value, jd.Interrupted)

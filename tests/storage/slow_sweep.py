@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdescent as jd
-from jaxdescent.run import pacing, workers
+from jaxdescent.run import host, pacing
 from jaxdescent.storage import journal
 
 STARTS = np.linspace(-20, 20, 20)
@@ -42,7 +42,7 @@ def dawdle_and_die(result, steps=itertools.count()):  # noqa: B008
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    workers.SECONDS_BETWEEN_SAVES = 0.01
+    host.SECONDS_BETWEEN_SAVES = 0.01
     pacing.SLICE_SECONDS = 0.03
     if "tear" in sys.argv:
         journal._write_record = write_half_and_die
