@@ -30,7 +30,7 @@ from jaxdescent.fitting.restraints import spread_of_fit, with_plain_spread
 from jaxdescent.fitting.solves import Solves
 from jaxdescent.fitting.sparse_errors import spread_of_large_fit
 from jaxdescent.fitting.stacks import Stack
-from jaxdescent.linear.search import SIZES
+from jaxdescent.linear.search import SPARSE_SIZES
 from jaxdescent.machine.machine import Machine
 from jaxdescent.problem.constraints import read_weights, with_fewer_args
 from jaxdescent.problem.objective import Point
@@ -151,7 +151,7 @@ def _fit(
     checked = criterion.read(criterion.objective(curve), options)
     scaled = data.in_unit(unit)
     is_on_host = is_eager() and namespace(scaled, checked, guess) is np
-    is_large = is_on_host and not (batched or checked.is_constrained) and len(names) in SIZES
+    is_large = is_on_host and not (batched or checked.is_constrained) and len(names) in SPARSE_SIZES
     if not is_large:
         checked = checked._replace(appendix=_spread_of_counts if is_poisson else _spread)
 

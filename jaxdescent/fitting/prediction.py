@@ -221,15 +221,20 @@ def _by_factor(
         return jnp.zeros_like(like).at[place].set(1)
 
     def of_point(place: Array) -> Array:
-        return _length(factor.whiten(weights * pull(unit(unseen, place))))
+        return _length(factor.whiten(where(weights != 0, weights * pull(unit(unseen, place)), 0)))
 
     def add_parameter(place: Array, variances: Array) -> Array:
         return variances + push(weights * factor.unwhiten(unit(stderr, place))) ** 2
 
-    if count <= stderr.size:
-        return lax.map(of_point, np.arange(count, dtype=np.int32)), unseen != 0
-    places = np.int32(0), np.int32(stderr.size)
-    return jnp.sqrt(lax.fori_loop(*places, add_parameter, jnp.zeros_like(unseen))), unseen != 0
+    def by_parameters() -> Array:
+        places = np.int32(0), np.int32(stderr.size)
+        return jnp.sqrt(lax.fori_loop(*places, add_parameter, jnp.zeros_like(unseen)))
+
+    if count > stderr.size:
+        return by_parameters(), abs(unseen) > 0
+    # In reverse mode one point's infinite slope spoils those of all.
+    errors = lax.map(of_point, np.arange(count, dtype=np.int32))
+    return lax.cond(jnp.all(errors < jnp.inf), lambda: errors, by_parameters), abs(unseen) > 0
 
 
 def _typical(unseen: Array, norms: Array, slopes: Array) -> Array:

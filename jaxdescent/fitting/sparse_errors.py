@@ -22,6 +22,8 @@ from jaxdescent.result import Result, Side
 _RIDGE = 2e-12
 """Added to a unit diagonal, so that a singular JᵀJ has a factor. It is above the round-off of long
 sums in float64, and the square of that of J's own entries in float32."""
+_LEAST_RIDGE = 2.0**-50
+"""It is tried first, since a long chain is well determined and yet has far smaller eigenvalues."""
 _SETTLED = 1e-3
 """A variance that changes by more than this share when the ridge doubles is owed to the ridge."""
 
@@ -53,7 +55,11 @@ def sparse_spread(
     free, dtype = sides_of(on_host(result), np) != Side.FIXED, entries.dtype
     # JᵀJ squares the condition number, which float32 has no digits for.
     with jax.enable_x64(True), Programs(None, (gram, entries.astype(float), free)) as programs:
-        errors, weights, values, is_definite = on_host(programs.run(_invert))
+        for ridge in np.array([_LEAST_RIDGE, _RIDGE]):
+            errors, weights, values, is_definite = on_host(programs.run(_invert, ridge))
+            # Round-off can pass for curvature beside the least ridge, but leaves a huge variance.
+            if is_definite and np.all(weights[free] ** 2 * _SETTLED > _RIDGE):
+                break
     # The Jacobian's own factor tells poorly determined from undetermined, if there is room for it.
     has_room = is_wrong.size * free.size * dtype.itemsize <= max_bytes
     if result.success and (not is_definite or (np.isinf(errors).any() and has_room)):
@@ -76,7 +82,7 @@ def _measure(settings: tuple[Function, Any, Gram], args: tuple[Any, ...]) -> tup
     return gram.entries(push, x)
 
 
-def _invert(settings: tuple[Gram, Array, Array], _: Any) -> tuple[Array, ...]:
+def _invert(settings: tuple[Gram, Array, Array], _: Any, ridge: Array) -> tuple[Array, ...]:
     """The errors, the weights and the factor of their correlation, and whether that is definite."""
     gram, entries, free = settings
     matrix = gram.assemble(entries)
@@ -87,7 +93,7 @@ def _invert(settings: tuple[Gram, Array, Array], _: Any) -> tuple[Array, ...]:
         factor = matrix.plus_diagonal(ridge).factor()
         return factor.selected_inverse().diagonal(), factor.values, factor.is_definite
 
-    (variances, doubled), values, is_definite = lax.map(with_ridge, _RIDGE * np.array([1.0, 2]))
+    (variances, doubled), values, is_definite = lax.map(with_ridge, ridge * np.array([1.0, 2]))
     is_settled = (units > 0) & (variances - doubled <= _SETTLED * variances)
     roots = where(is_settled, jnp.sqrt(variances), 0)
     errors = where(is_settled | ~free, roots * units, jnp.inf)

@@ -17,7 +17,7 @@ WORD = 32
 _BASE = 127
 """A prime, so that no stride through the variables puts a row's entries in one group."""
 _DENSE = 96
-"""A row with more values of a digit than this is dense: it would combine with nearly any column."""
+"""A row is dense with more entries than this, or more values of a digit of their columns."""
 _GROUPS_PER_ENTRY = 4
 """So many random groups for each entry of a row leave a false one a chance of 1 in 4 at most."""
 _SAMPLED = 8
@@ -70,7 +70,7 @@ def find_pattern(probe: Probe, size: int, most_entries: float) -> Pattern | None
         while len(rows) != last:
             groups, last = random.integers(count, size=place, dtype=np.int32), len(rows)
             words, own = _words(probe, groups[numbers % place]), groups[columns].astype(np.uint32)
-            is_real = words[own // WORD, rows] >> own % WORD & 1 == 1
+            is_real = ((words[own // WORD, rows] >> (own % WORD)) & 1) == 1
             rows, columns = rows[is_real], columns[is_real]
         known = known._replace(entries=_csr(rows, columns, (len(known.is_dense), place)))
     return known

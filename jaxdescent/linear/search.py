@@ -7,7 +7,7 @@ value is 0, and the pattern seldom depends on the point or on the data.
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -20,12 +20,13 @@ from jaxdescent.common.vectors import where
 from jaxdescent.compiler.backend import platform
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.sharding import device_of, is_unsharded
-from jaxdescent.compiler.skeleton import split
+from jaxdescent.compiler.skeleton import is_array, split
+from jaxdescent.compiler.tracing import Computation
 from jaxdescent.linear.colouring import Operator
 from jaxdescent.linear.costs import most_entries
 from jaxdescent.linear.pattern import Pattern, find_pattern, sample
 
-SIZES = range(257, 2**19)
+SPARSE_SIZES = range(257, 2**19)
 """With fewer variables, products are so quick that a search is not repaid. With more, ordering
 them in Python takes longer than most solves by conjugate gradients."""
 _REMEMBERED = 4
@@ -67,7 +68,7 @@ def find_structure(
 
         if (words := sample(probe, size)) is None:
             return None
-        return _remembered((kind, size, max_bytes, _digest(words)), search)
+        return _remembered((kind, size, max_bytes, _digest(words), *_origins(inputs)), search)
 
 
 def structure_of(kind: Any, pattern: Pattern, max_bytes: float) -> Any:
@@ -80,7 +81,11 @@ def structure_of(kind: Any, pattern: Pattern, max_bytes: float) -> Any:
 
 def suits_a_factor(size: int, arrays: list[Any]) -> bool:
     """Whether so many variables do, with these arrays. The loops suit only one CPU."""
-    if size not in SIZES or not is_unsharded(arrays) or not jax.sharding.get_abstract_mesh().empty:
+    if (
+        size not in SPARSE_SIZES
+        or not is_unsharded(arrays)
+        or not jax.sharding.get_abstract_mesh().empty
+    ):
         return False
     device = device_of([array for array in arrays if not isinstance(array, Tracer)])
     return (platform() if device is None else device.platform) == "cpu"
@@ -103,6 +108,15 @@ def _remembered(key: Any, build: Callable[[], Any]) -> Any:
         if len(_found) > _REMEMBERED:
             _found.popitem(last=False)
         return _found[key]
+
+
+def _origins(inputs: Any) -> Iterator[Any]:
+    """Yield what a pattern mostly comes from. A sample alone can miss one index that has moved."""
+    for leaf in jax.tree.leaves(inputs):
+        if type(leaf) is Computation:
+            yield leaf.fingerprint.key
+        elif is_array(leaf) and leaf.ndim and leaf.dtype.kind in "iu":
+            yield _digest(np.asarray(leaf))
 
 
 def _digest(array: np.ndarray) -> bytes:

@@ -43,9 +43,10 @@ _OF_METHODS = ("maxcor", "c1", "c2")
 _UNSET = {"gtol_norm": math.inf, "fatol": 0, "frtol": 0, "xatol": 0, "history": 0, "progress": 0}
 _INSTEAD = {
     **dict.fromkeys(
-        ("hess", "hessp", "eps", "epsfcn", "finite_diff_rel_step", "diff_step", "jac_sparsity"),
+        ("hess", "hessp", "eps", "epsfcn", "finite_diff_rel_step", "diff_step"),
         "leave it out, since autodiff gives the derivatives",
     ),
+    "jac_sparsity": "leave it out, since the pattern is found. Only least_squares takes one",
     **dict.fromkeys(
         ("tr_solver", "tr_options", "factor", "diag", "initial_trust_radius", "maxls"),
         "leave it out, since the method chooses for itself",

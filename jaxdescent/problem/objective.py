@@ -149,7 +149,10 @@ class Objective:
         return _linearised(self._outputs, x)[0](True)
 
     def jacobian_products(self, x: Array, *least: float) -> tuple[Operator, Operator, int]:
-        """v ↦ Av and u ↦ Aᵀu, where AᵀA is about the Hessian; and the length of u."""
+        """v ↦ Av and u ↦ Aᵀu, where AᵀA approximates the Hessian; and the length of u.
+
+        `least` is as in `Terms.roots`: the floor on an outlier's weight, which steps have higher.
+        """
         terms: Any = self.terms(x)
         roots: Any = 1 if terms.weights is None else terms.roots(*least)
 

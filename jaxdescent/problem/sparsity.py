@@ -10,7 +10,7 @@ from jaxdescent.compiler.skeleton import split
 from jaxdescent.compiler.tracing import Traced
 from jaxdescent.linear.gram import Gram
 from jaxdescent.linear.pattern import Pattern
-from jaxdescent.linear.search import SIZES, find_structure, structure_of, suits_a_factor
+from jaxdescent.linear.search import SPARSE_SIZES, find_structure, structure_of, suits_a_factor
 from jaxdescent.problem.layout import Layout, count_reals
 from jaxdescent.problem.objective import Function, Objective, Operator
 
@@ -35,7 +35,7 @@ def find_sparsity(
     size = sum(count for count, held in zip(counts, is_held, strict=True) if not held)
     if given is not None and isinstance(traced, Traced):
         given = _read_pattern(given, (_count_residuals(traced), sum(counts)))
-    if size not in SIZES or function.axes or not isinstance(traced, Traced):
+    if size not in SPARSE_SIZES or function.axes or not isinstance(traced, Traced):
         return None
     if given is not None and kind is Gram and suits_a_factor(size, split((function, inputs))[0]):
         columns = np.flatnonzero(~np.repeat(is_held, counts))

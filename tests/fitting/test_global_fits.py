@@ -145,6 +145,14 @@ def test_a_global_fit_prints_its_scalars_and_summarises_its_arrays(spectra):
     assert f"30 values from {heights.min():.4g} to {heights.max():.4g}" in lines[4]
 
 
+def test_one_nan_among_derived_values_spoils_only_its_own_error(spectra):
+    heights = np.asarray(spectra.result.x["height"])
+    least = np.sort(heights)[:2].mean()
+    values, errors = spectra.derived(lambda p: jnp.sqrt(p["height"] - least))
+    assert np.isnan(values).sum() == 1
+    np.testing.assert_allclose(errors, spectra.stderr["height"] / 2 / values, rtol=1e-6)
+
+
 def test_shared_parameters_have_intervals_of_their_own(spectra):
     lower, upper = spectra.interval(parameters=["centre", "width"])
     for name in ("centre", "width"):
