@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 
 import jax
 import pytest
@@ -22,6 +23,9 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 os.environ["MPLBACKEND"] = "Agg"
+
+# A shell's background job ignores Ctrl-C, and then the tests of it would never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Tracing makes millions of objects that live on in caches, and each collection walks them all.
 gc.set_threshold(200_000, 20, 1000)
