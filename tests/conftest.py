@@ -41,7 +41,7 @@ settings.register_profile(
 settings.load_profile("repeatable")
 
 # Workers take these folders first, so that none is left with a long one at the end.
-SLOWEST_FOLDERS = ["machine", "run", "manual", "compiler", "fitting", "problem", "derivatives"]
+SLOWEST_FOLDERS = "machine run native fitting manual storage compiler problem linear".split()
 
 
 def pytest_configure(config):

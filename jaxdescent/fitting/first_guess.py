@@ -9,6 +9,7 @@ import numpy as np
 from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.fitting.columns import on_host
 from jaxdescent.fitting.data import Data
+from jaxdescent.fitting.restraints import with_plain_spread
 from jaxdescent.options.options import Options
 from jaxdescent.result import Result
 from jaxdescent.status import is_success
@@ -83,7 +84,9 @@ class Search(NamedTuple):
         # With constraints, a run that has not ended may be low for having missed them.
         is_usable = np.isfinite(found.fun) & (success | (found.violation == 0))
         values = np.where(is_usable, found.fun, np.inf).reshape(x.shape[:2])
-        ends, errors = (each.reshape(x.shape) for each in (found.x, found.aux.errors))
+        ends, errors = (
+            each.reshape(x.shape) for each in (found.x, with_plain_spread(found).aux.errors)
+        )
         return ends.astype(x.dtype), values, success.reshape(values.shape), errors
 
     def _choose(

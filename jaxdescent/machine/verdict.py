@@ -64,13 +64,11 @@ def verdict(seen: Evidence, eps: float, concern: Any, may_converge: bool, is_stu
     # whole value if rounding x costs more than rounding the value does.
     is_open = (seen.least_curvature <= 0) | (seen.unreached > rounding)
     is_blurred = (cost > rounding) & is_open & logical_not(is_exact_fit)
-    is_blurred |= seen.sure_fall > ULPS * (
-        cost + seen.noise
-    )  # A saddle, though no step has left it.
-    is_minimum = is_low & logical_not(seen.has_lower_point | is_blurred)
+    is_saddle = seen.sure_fall > ULPS * (cost + seen.noise)  # Though no step has left it.
+    is_minimum = is_low & logical_not(seen.has_lower_point | is_blurred | is_saddle)
     # A failure within half of the digits of the noise is more likely round-off than a kink.
     is_near = (seen.decrement <= noise / eps**0.5) | (seen.least_convexity < eps)
-    is_limited = is_blurred | (is_near & logical_not(seen.has_lower_point))
+    is_limited = is_blurred | (is_saddle & is_low) | (is_near & logical_not(seen.has_lower_point))
     return first_true(
         (may_converge and is_minimum, Status.CONVERGED),
         (is_stuck & is_limited, Status.PRECISION_LIMIT),

@@ -209,7 +209,7 @@ def _differentiate_trace(
 
     differentiate = partial(trace, gradient, traced.data, x, data=arrays)
     try:
-        if is_eager() and not traced.computation.fingerprint.callbacks:
+        if is_eager() and _has_only_jitted_rules(traced.computation):
             # The rules that are left in the gradient serve for the Hessian.
             with Programs(owner, (function, held, x), arrays) as programs:
                 again = programs.keep(_differentiate_trace, differentiate, order=2)
@@ -220,6 +220,13 @@ def _differentiate_trace(
     if any(isinstance(array, Tracer) for array in again.data):
         return None
     return again._replace(data=[*again.data, *traced.data]), arrays
+
+
+def _has_only_jitted_rules(computation: Any) -> bool:
+    """JAX keeps those anyway, as of `softplus`. A cache must not hold on to any other's data."""
+    eqns, fingerprint = computation.jaxpr.eqns, computation.fingerprint
+    names = {eqns[place].primitive.name for place in fingerprint.places_of_rules}
+    return names == {"jit"} and not fingerprint.callbacks
 
 
 def _differentiate_call(recipe: Recipe, function: Function, held: Any, x: Any, args: Any) -> Any:

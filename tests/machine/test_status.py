@@ -215,7 +215,7 @@ def test_a_network_that_is_solved_to_round_off_is_told_to_use_x():
         return p[2] @ jnp.tanh(p[0][:, None] * x[None] + p[1][:, None]) - jnp.sin(2 * x)
 
     with jax.enable_x64(False):
-        start = np.random.default_rng(0).normal(size=(3, 16))
+        start = np.random.default_rng(0).normal(size=(3, 16)).astype(np.float32)
         result = jd.least_squares(misfit, start, np.linspace(-2, 2, 32))
     assert result.fun < 1e-6
     assert "far from" not in result.message and (result.success or "use x" in result.message)

@@ -74,7 +74,7 @@ def test_the_readme_gives_its_answers_as_users_compile_it(tmp_path):
         [sys.executable, "-X", "utf8", "-c", script], env=environment, cwd=tmp_path
     )
     report = json.loads(output.splitlines()[-1])
-    assert report["dtypes"] == ["float32", "float32", "float64"]
+    assert report["dtypes"] == ["float64", "float32", "float64"]
     assert report["successes"] == [True] * 3
     assert_allclose(report["x"], [3, 2], atol=1e-4)
     assert_allclose(report["minima"], sorted(problems.himmelblau().minimizers.tolist()), atol=1e-4)

@@ -1,5 +1,7 @@
 """Machine code calls only what its system has, and is not run if the system lacks that."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import llvmlite.binding as binding
@@ -9,7 +11,7 @@ from numpy.testing import assert_allclose
 from support import QUICK
 
 import jaxdescent as jd
-from jaxdescent.native import kernel, llvm, scheduler
+from jaxdescent.native import image, kernel, llvm, scheduler
 from jaxdescent.native.mapping import Map
 from jaxdescent.native.symbols import undefined_symbols
 
@@ -40,13 +42,14 @@ def test_kernels_and_the_scheduler_call_only_what_each_system_has(system, monkey
     def compile_only(text, symbols, functions):
         called.update(undefined_symbols(llvm._compile(text)))
         given.update(symbols)
+        return SimpleNamespace(digest="", address=lambda name: 0)
 
     monkeypatch.setattr(llvm, "processor", lambda: system)
     monkeypatch.setattr(scheduler, "processor", lambda: system)
     for module in (kernel, scheduler):
         monkeypatch.setattr(module, "Library", compile_only)
+    monkeypatch.setattr(image, "scheduler", scheduler.scheduler.__wrapped__)  # Not for the cache.
     Map(jax.make_jaxpr(varied)(np.ones(4)), 0, 4)
-    scheduler.scheduler.__wrapped__(4)
     assert "jaxdescent.asin" in given and given <= called
     probes = {"__chkstk"} if "windows" in system[0] else set()  # Windows' ntdll has it.
     assert called - given - IN_STANDARD_C == probes

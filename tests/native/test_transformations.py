@@ -126,12 +126,13 @@ def test_solvers_step_side_by_side_as_each_would_alone(compiler):
 
 @pytest.mark.thorough
 def test_a_solvers_steps_have_forward_derivatives():
-    solver = jd.Solver(lambda x, a: jnp.sum((x - a) ** 2), method=jd.Newton())
+    method = jd.SteepestDescent(line_search=jd.Armijo(initial_step=0.25))
+    solver = jd.Solver(lambda x, a: jnp.sum((x - a) ** 2), method=method, gtol=1e-9)
 
-    def end(a):
-        return solver.result(solver.run(solver.init(jnp.ones(2), a), a)).x
+    def halfway(a):
+        return solver.result(solver.step(solver.init(jnp.ones(2), a), a)).x
 
-    assert_allclose(jax.jvp(end, (1.5,), (1.0,)), [[1.5, 1.5], [1, 1]])
+    assert_allclose(jax.jvp(halfway, (1.5,), (1.0,)), [[1.25, 1.25], [0.5, 0.5]])
 
 
 def test_constraints_with_a_side_for_each_lane(compiler):
