@@ -71,7 +71,7 @@ def time_fits(solve: Callable[..., Any]) -> list[float]:
 
 
 def waiting_rows(
-    titles: list[str], timer: Callable[..., list[float]], entrants: list[Callable], quick: bool
+    titles: list[str], timer: Callable[..., list[float]], entrants: list[Any], quick: bool
 ) -> list[list[str]]:
     """The first of the `entrants` is jaxdescent. Each has a new process in every round."""
     rounds = range(1 if quick else _FRESH_ROUNDS)

@@ -128,28 +128,28 @@ def gradients(quick: bool) -> None:
     print_table(["Entrant", "Time (ms)", "Against the best peer"], rows, title)
 
 
-def time_first_calls(make: Callable[[], Workload], prepare: Callable[..., Any]) -> list[float]:
-    """Time the first call, and the next with an objective that has been edited."""
+def time_first_calls(make: Callable[[], Workload], prepare: Any, name: str) -> list[float]:
+    """Time an entrant's first call, and the next with an objective that has been edited."""
+    solve = (SOLVERS | DIFFERENTIABLE)[name]
     work = make()
     edited = work._replace(
         fun=lambda x, *args: work.fun(x, *args) + 1e-3 * jnp.sum(jnp.log1p(x**2))
     )
     jax.jit(jnp.sin)(1.0).block_until_ready()  # Starting XLA is no entrant's cost.
-    return [seconds_for(prepare(each)) for each in (work, edited)]
+    return [seconds_for(prepare(solve, each)) for each in (work, edited)]
 
 
 def first_calls(quick: bool) -> None:
     sweep = partial(workloads.sweep_of, "Rosenbrock n=10", problems.rosenbrock(10), 2_048)
-    quickest = {name: SOLVERS[name] for name in (OURS, peers.BACKTRACKING, "optimistix BFGS")}
+    quickest = [OURS, peers.BACKTRACKING, "optimistix BFGS"]
     rows = []
-    for title, make, prepare, solvers in (
+    for title, make, prepare, names in (
         ("`vmap` over 2,048 solves", sweep, in_batch, quickest),
         ("A `scan` of warm starts", partial(arm, 4, 1_000), in_scan, quickest),
-        ("A gradient through 4,096 solves", partial(arm, 4, 4_096), gradient, DIFFERENTIABLE),
+        ("A gradient through 4,096 solves", partial(arm, 4, 4_096), gradient, [*DIFFERENTIABLE]),
     ):
-        entrants = [partial(prepare, solve) for solve in solvers.values()]
         titles = [title, "The same with the objective edited"]
-        rows += waiting_rows(titles, partial(time_first_calls, make), entrants, quick)
+        rows += waiting_rows(titles, partial(time_first_calls, make, prepare), names, quick)
     print_table(["Work", OURS, "The quickest peer", "Speed against it"], rows, "First calls")
 
 
