@@ -44,7 +44,7 @@ class Solves(NamedTuple):
             if not (first.success and is_first[0]):
                 second = self.one(x[0], shared_with)
                 # An alias is as low as the wave that the search has chosen in its place.
-                slack = np.finfo(first.fun.dtype).eps ** 0.5
+                slack = float(np.finfo(first.fun.dtype).eps) ** 0.5
                 return second if _is_better(on_host(second), on_host(first), slack) else first
         return first
 
