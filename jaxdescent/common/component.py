@@ -16,11 +16,9 @@ class Component:
 
     @property
     def has_users_code(self) -> bool:
-        """Whether it, or a part of it, is a class or a function from outside this package."""
-        parts = jax.tree.leaves(list(vars(self).values()), is_leaf=_is_code)
-        return not type(self).__module__.startswith("jaxdescent.") or any(
-            getattr(part, "has_users_code", callable(part)) for part in parts
-        )
+        """Whether its class is from outside this package, or it holds a function."""
+        is_ours = type(self).__module__.startswith("jaxdescent.")
+        return not is_ours or any(map(callable, jax.tree.leaves(self, is_leaf=callable)))
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -35,7 +33,3 @@ class Component:
         jax.tree_util.register_pytree_node(
             cls, lambda component: (vars(component).values(), tuple(vars(component))), rebuild
         )
-
-
-def _is_code(part: Any) -> bool:
-    return callable(part) or isinstance(part, Component)

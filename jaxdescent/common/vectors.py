@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxdescent.compiler.sharding import sharded_like, whole, whole_sharding
 
 Tree = TypeVar("Tree")
+Operator = Callable[[Array], Array]
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -40,7 +41,7 @@ def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None, :]
 
 
-def as_matrix(operator: Callable[[Array], Array], like: Array) -> Array:
+def as_matrix(operator: Operator, like: Array) -> Array:
     """Of a symmetric `operator` on vectors that are sharded `like` this, whole on each device."""
     units = jnp.eye(like.size, dtype=like.dtype) + jnp.zeros_like(whole(like))[None, :]
     return whole(jax.vmap(lambda unit: operator(sharded_like(unit, like)))(units))

@@ -18,6 +18,11 @@ def is_array(leaf: Any) -> bool:
     return isinstance(leaf, _JAX)
 
 
+def is_key(array: Any) -> bool:
+    """Whether an array, or the type of one, holds PRNG keys."""
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
 @jax.tree_util.register_static
 class Skeleton(NamedTuple):
     """A pytree without its arrays."""

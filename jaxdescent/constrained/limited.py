@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import dot, project, where
+from jaxdescent.common.vectors import Operator, dot, project, where
 from jaxdescent.compiler.modes import has_forward_mode
 from jaxdescent.compiler.sharding import vary, varying_axes
 from jaxdescent.compiler.skeleton import split
 from jaxdescent.machine.machine import Machine
 from jaxdescent.problem.constraints import Constraints, Shapes
 from jaxdescent.problem.layout import Layout
-from jaxdescent.problem.objective import Operator
 
 
 class Limited(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import dot, largest, norm, ratio, scattered, select, where
+from jaxdescent.common.vectors import Operator, dot, largest, norm, ratio, scattered, select, where
 from jaxdescent.compiler.sharding import fit_to_carry, typed_like
 from jaxdescent.constrained.limited import Limited
 from jaxdescent.constrained.steps import solve_convexified
@@ -19,7 +19,7 @@ from jaxdescent.constrained.subproblem import Penalty, with_addition
 from jaxdescent.curvature.hessian import ULPS, Hessian
 from jaxdescent.machine.outcome import Scales
 from jaxdescent.problem.bounds import reduced_gradient
-from jaxdescent.problem.objective import Objective, Operator
+from jaxdescent.problem.objective import Objective
 
 MOST_STEPS = 12
 """Enough to settle which constraints are active, and then to double the digits five times."""

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdescent.common.vectors import as_matrix, diagonal, dot, outer, ratio, where
+from jaxdescent.common.vectors import Operator, as_matrix, diagonal, dot, outer, ratio, where
 from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like, whole
 from jaxdescent.curvature.hessian import ULPS
 from jaxdescent.machine.outcome import Scales
-from jaxdescent.problem.objective import Operator
 
 _LARGEST_DENSE = 128
 _PRODUCTS_PER_VARIABLE = 10

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import dot, where
+from jaxdescent.common.vectors import Operator, dot, where
 from jaxdescent.constrained.limited import Limited
 from jaxdescent.constrained.orthant import Orthant
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
-from jaxdescent.problem.objective import Objective, Operator, Outputs, Point
+from jaxdescent.problem.objective import Objective, Outputs, Point
 
 
 class Penalty(NamedTuple):

@@ -1,6 +1,5 @@
 """Solving Hx = b for a symmetric H that may be singular, given products with H."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +7,7 @@ from jax import Array, lax
 
 from jaxdescent.common.factors import from_products
 from jaxdescent.common.vectors import (
+    Operator,
     as_matrix,
     combine,
     diagonal,
@@ -19,8 +19,6 @@ from jaxdescent.common.vectors import (
     where,
 )
 from jaxdescent.compiler.branches import rarely
-
-Operator = Callable[[Array], Array]
 
 _LARGEST_DENSE = 128
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import ratio, where
-from jaxdescent.derivatives.linear import Operator, solve_symmetric
+from jaxdescent.common.vectors import Operator, ratio, where
+from jaxdescent.derivatives.linear import solve_symmetric
 from jaxdescent.linear import conjugate
 from jaxdescent.linear.ldl import Matrix
 

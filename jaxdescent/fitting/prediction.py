@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxdescent.common.checks import check_function
 from jaxdescent.common.factors import orthogonalise
-from jaxdescent.common.vectors import norm, overlaps_of, project, scattered, where
+from jaxdescent.common.vectors import Operator, norm, overlaps_of, project, scattered, where
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.skeleton import is_array, split
@@ -25,7 +25,7 @@ from jaxdescent.fitting.data import Data
 from jaxdescent.fitting.diagnosis import check_unchanged, differs
 from jaxdescent.problem.function import Recipe
 from jaxdescent.problem.layout import Layout, is_inexact
-from jaxdescent.problem.objective import Objective, Operator
+from jaxdescent.problem.objective import Objective
 from jaxdescent.problem.squares import SumOfSquares
 from jaxdescent.result import Result, Side
 from jaxdescent.run.job import fill_marks, part_inputs

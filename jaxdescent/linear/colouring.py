@@ -1,13 +1,12 @@
 """Columns that share no row can be measured by one product."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-Operator = Callable[[Array], Array]
+from jaxdescent.common.vectors import Operator
 
 
 def colour(clashes: Any) -> np.ndarray:

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import dot, largest, norm, power_of_two, ratio, where
+from jaxdescent.common.vectors import Operator, dot, largest, norm, power_of_two, ratio, where
 from jaxdescent.compiler.sharding import fit_to_carry, typed_like
-from jaxdescent.linear.colouring import Operator
 from jaxdescent.linear.ldl import LDL
 
 

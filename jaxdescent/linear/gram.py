@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxdescent.common.vectors import ratio, scattered, where
+from jaxdescent.common.vectors import Operator, ratio, scattered, where
 from jaxdescent.compiler.branches import rarely
 from jaxdescent.linear import loops
-from jaxdescent.linear.colouring import Colouring, Operator, colour
+from jaxdescent.linear.colouring import Colouring, colour
 from jaxdescent.linear.costs import left_for_factor
 from jaxdescent.linear.ldl import Matrix
 from jaxdescent.linear.loops import add_multiple, at, for_each, inner_product, put

@@ -16,13 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
-from jaxdescent.common.vectors import where
+from jaxdescent.common.vectors import Operator, where
 from jaxdescent.compiler.backend import platform
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.sharding import device_of, is_unsharded
 from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.compiler.tracing import Computation
-from jaxdescent.linear.colouring import Operator
 from jaxdescent.linear.costs import most_entries
 from jaxdescent.linear.pattern import Pattern, find_pattern, sample
 

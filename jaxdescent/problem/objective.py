@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdescent.common.factors import Factor, factorise
-from jaxdescent.common.vectors import dot, largest, ratio
+from jaxdescent.common.vectors import Operator, dot, largest, ratio
 from jaxdescent.compiler.columns import jacobian
 from jaxdescent.compiler.modes import Modes, forward_differentiable, has_forward_mode
 from jaxdescent.compiler.sharding import vary
@@ -20,8 +20,6 @@ from jaxdescent.linear.ldl import Matrix
 from jaxdescent.problem.bounds import Box
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.squares import Terms
-
-Operator = Callable[[Array], Array]
 
 
 class Point(NamedTuple):

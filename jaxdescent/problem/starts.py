@@ -43,7 +43,9 @@ def integer_variables(
     candidates = _plain_integers(given)
     if any(type(a) is int and i not in candidates for i, a in enumerate(jax.tree.leaves(given))):
         warn_of_integers(given)
-    recipes = [recipe, Recipe(partial(total_of, constraints), None, False)][: 1 + bool(constraints)]
+    recipes = [recipe]
+    if constraints:
+        recipes.append(Recipe(partial(total_of, constraints), None, False))
     slopes = {place: [_has_slope(r, point, place, args) for r in recipes] for place in candidates}
     return [place for place, found in slopes.items() if any(found) and None not in found]
 

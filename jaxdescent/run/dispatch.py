@@ -14,7 +14,7 @@ from jaxdescent.compiler.backend import default_workers
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.sharding import device_of
-from jaxdescent.compiler.skeleton import split
+from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.derivatives.optimality import attach_derivatives
 from jaxdescent.native.program import Unsupported
@@ -124,11 +124,11 @@ def solve_many(
     lanes = None if lanes is None else static_count("lanes", lanes)
     workers = None if workers is None else static_count("workers", workers)
     starts, args = prepare_starts(starts), as_args(args)
-    *marked, rows = part_inputs(starts, args, args_axes)
-    if places := integer_variables(
-        options.function, options.constraints, starts, *types_of(marked)
-    ):
-        starts, otherwise = with_variables(starts, places, (len(rows[0]),)), starts
+    if not is_array(starts):  # Only a container can hold integers beside its floats.
+        *marked, rows = part_inputs(starts, args, args_axes)
+        functions = options.function, options.constraints
+        if places := integer_variables(*functions, starts, *types_of(marked)):
+            starts, otherwise = with_variables(starts, places, (len(rows[0]),)), starts
     solve = partial(_sweep, options, args, args_axes, mesh, lanes, workers, checkpoint, outer)
     try:
         return solve(starts)

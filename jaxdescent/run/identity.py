@@ -84,16 +84,11 @@ def _users_code(job: Job, args: Any, row: list[Array]) -> list[Any]:
     """Call the objective, and any method or search that is not wholly this package's."""
     x0, given = fill_marks((job.start, args), row)
     outputs, method = [job.options.function.outputs(x0, *given)], job.options.method
-    if method is not None and _has_users_code(method):
+    if method is not None and method.has_users_code:
         outputs.append(_a_direction(*job.machine(args, row)))
-    if method is not None and _has_users_code(method.line_search):
+    if method is not None and method.line_search.has_users_code:
         outputs.append(_a_verdict(method.line_search, job.machine(args, row)[1]))
     return outputs
-
-
-def _has_users_code(part: Any) -> bool:
-    is_ours = type(part).__module__.startswith("jaxdescent.")
-    return not is_ours or any(map(callable, jax.tree.leaves(part, is_leaf=callable)))
 
 
 def _a_direction(machine: Machine, x: Array) -> Any:

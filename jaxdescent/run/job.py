@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxdescent.compiler.sharding import on_one_device, row_type, sharded_like_rows, strong
-from jaxdescent.compiler.skeleton import is_array
+from jaxdescent.compiler.skeleton import is_array, is_key
 from jaxdescent.machine.machine import Machine
 from jaxdescent.options.options import Options
 from jaxdescent.outer.base import OuterLoop
@@ -110,20 +110,16 @@ def types_of(marked: Any) -> Any:
 
 def mark_of(table: Any) -> _Own:
     """Give the mark for an array that has a row for each start, or for the type of one."""
-    kind = jax.random.key_impl(jax.numpy.zeros((), table.dtype)) if _is_key(table) else None
+    kind = jax.random.key_impl(jax.numpy.zeros((), table.dtype)) if is_key(table) else None
     return _Own(row_type(table), kind)
 
 
 def as_row(table: Any) -> Any:
     """Give such an array, or its type, as it goes among the `rows`."""
-    if not _is_key(table):
+    if not is_key(table):
         return table
     is_type = isinstance(table, jax.ShapeDtypeStruct)
     return jax.eval_shape(jax.random.key_data, table) if is_type else jax.random.key_data(table)
-
-
-def _is_key(array: Any) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def count_marks(tree: Any) -> int:

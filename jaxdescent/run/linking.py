@@ -12,8 +12,9 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from jaxdescent.common.factors import Factor
+from jaxdescent.common.vectors import Operator
 from jaxdescent.native.kernel import Kernel, Port, link, operator_kernels
-from jaxdescent.problem.objective import Function, Objective, Operator, Outputs
+from jaxdescent.problem.objective import Function, Objective, Outputs
 from jaxdescent.problem.squares import Terms
 from jaxdescent.run.choice import check_work
 from jaxdescent.run.job import Job

@@ -156,7 +156,7 @@ def _bind(
 def _reach_users_code(machine: Machine, x: Array) -> None:
     """Run the user's Python that only a solve would: a method's, and the rules for derivatives."""
     options = machine.options
-    if options.method is not None and options.method.has_users_code:
+    if machine.method.has_users_code or machine.search.has_users_code:
         machine.advance(machine.init(x))
     has_rules = options.function.outputs.computation.fingerprint.has_rules
     if has_rules and (product := machine.objective.exact_hessian(x)) is not None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from jaxdescent.compiler.skeleton import is_key
 from jaxdescent.machine.state import SolverState
 from jaxdescent.methods.base import Method
 from jaxdescent.result import Blur
@@ -103,12 +104,8 @@ def _fields(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path).removeprefix("."): leaf for path, leaf in pairs}
 
 
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _stored(leaf: Any) -> np.ndarray:
-    array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+    array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
     # NumPy's format has no name for bfloat16 and its like.
     return array if array.dtype.isbuiltin == 1 else array.view(f"u{array.itemsize}")
 
@@ -118,7 +115,7 @@ def _restored(path: FilePath, like: Any, arrays: list[np.ndarray], dtypes: list[
     for (name, model), array, dtype in zip(_fields(like).items(), arrays, dtypes, strict=True):
         if dtype not in (str(model.dtype), f"|V{model.dtype.itemsize}"):
             raise ValueError(f"{path} has {name} of dtype {dtype}, where {model.dtype} is needed.")
-        if _is_key(model):
+        if is_key(model):
             leaf: Any = jax.random.wrap_key_data(
                 jnp.asarray(array), impl=jax.random.key_impl(model)
             )
