@@ -16,7 +16,6 @@ from jaxdescent.common.vectors import dot, where
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.skeleton import is_array, split
-from jaxdescent.constrained.limited import Limited
 from jaxdescent.constrained.orthant import Orthant
 from jaxdescent.fitting.columns import columns
 from jaxdescent.fitting.covariance import Spread, Uncertainty, count_unfixed, scatter, sides_of
@@ -247,10 +246,10 @@ def _uncertainty(settings: tuple[Any, ...], args: Any, rows: list[Array]) -> Any
     layout = Layout.of(result.x)
     objective = Objective(function, layout, args := fill_marks(args, rows))
     point = objective.evaluate(layout.ravel(result.x))
-    limited = Limited.read(constraints, layout, args, False)
+    bound = constraints and constraints.function(layout, args, False)
     weights = None if l1 is None else layout.spread("l1", l1, 0.0)
     if spread is None:
-        spread, ties = restrained_spread(objective, limited, weights, point, result)
+        spread, ties = restrained_spread(objective, bound, weights, point, result)
         result = dataclasses.replace(result, _ties=ties)
     scale, dof = jnp.ones((), layout.dtype), None
     if (terms := objective.terms(point.x)) is not None and not is_absolute:

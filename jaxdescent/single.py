@@ -23,6 +23,7 @@ def minimize(
     fixed: Any = None,
     constraints: Any = (),
     ctol: Any = None,
+    multipliers: Any = None,
     l1: Any = None,
     has_aux: bool = False,
     jac: Any = None,
@@ -62,6 +63,7 @@ def minimize(
         constraints: One or a list, each a `Constraint` or one of SciPy's three forms.
         ctol: The most that a constraint may be missed by, in its own units. None asks for
             feasibility to the limit of precision.
+        multipliers: A first guess at `result.multipliers`, as from a solve of a nearby problem.
         l1: Adds Σwᵢ|xᵢ|, and gives exact zeros. A weight, or a pytree prefix of `x0`.
         has_aux: Whether `fun` returns `(value, aux)`.
         jac: None for reverse mode, "forward", a function like `jax.grad(fun)`, or True
@@ -101,6 +103,7 @@ def minimize(
         fixed=fixed,
         constraints=constraints,
         ctol=ctol,
+        multipliers=multipliers,
         l1=l1,
         has_aux=has_aux,
         jac=jac,

@@ -6,13 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.vectors import dot, where
-from jaxdescent.machine.machine import Machine
 from jaxdescent.problem.bounds import Box
-
-
-def weights_of(machine: Machine) -> Array | None:
-    given = machine.options.l1
-    return None if given is None else machine.layout.spread("l1", given, 0.0)
 
 
 class Orthant(NamedTuple):

@@ -1,4 +1,4 @@
-"""The smooth problem that the machine is given: an augmented Lagrangian, in one orthant."""
+"""The smooth problem that a method is given: an augmented Lagrangian, in one orthant."""
 
 import copy
 from collections.abc import Callable
@@ -10,15 +10,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.vectors import Operator, dot, where
-from jaxdescent.constrained.limited import Limited
 from jaxdescent.constrained.orthant import Orthant
+from jaxdescent.constrained.round import Round
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
-from jaxdescent.problem.objective import Objective, Outputs, Point
+from jaxdescent.machine.state import State
+from jaxdescent.problem.constraint_function import ConstraintFunction
+from jaxdescent.problem.objective import Objective, Outputs
 
 
 class Penalty(NamedTuple):
-    """λᵀz + ½Σρᵢzᵢ²."""
+    """This is λᵀz + ½Σρᵢzᵢ²."""
 
     multipliers: Array
     roots: Array
@@ -29,57 +31,61 @@ class Penalty(NamedTuple):
     def heeded(self, of_objective: Array) -> Array:
         return where(self.is_alone, 0, of_objective)
 
-    def gaps(self, limited: Limited, values: Array) -> tuple[Array, Array]:
-        return limited.gaps(values, self.multipliers / self.roots / self.roots)
+    def gaps(self, constraints: ConstraintFunction, values: Array) -> tuple[Array, Array]:
+        """Give z, and which constraints are active once λ/ρ has shifted their sides.
+
+        z is c minus the side for an active constraint, and −λ/ρ for any other. So it is 0 only
+        where a constraint holds and its multiplier has the right to be what it is.
+        """
+        above, below = values - constraints.upper, values - constraints.lower
+        idle = -self.multipliers / self.roots / self.roots
+        is_slack = (above <= idle) & (idle <= below) & (constraints.lower < constraints.upper)
+        return where(is_slack, idle, where(above > idle, above, below)), ~is_slack
 
     def value(self, gaps: Array) -> Array:
         return dot(gaps, self.multipliers + self.roots * (self.roots * gaps) / 2)
 
     def slopes(self, gaps: Array, is_active: Array) -> Array:
-        """λ + ρz, which is also the first-order estimate of the true multipliers."""
+        """Give λ + ρz, which is also the first-order estimate of the true multipliers."""
         return where(is_active, self.multipliers + self.roots * (self.roots * gaps), 0)
+
+    def term(self, constraints: ConstraintFunction, x: Array) -> tuple[Array, Array]:
+        values, pull = constraints.with_pull(x)
+        gaps, is_active = self.gaps(constraints, values)
+        return self.value(gaps), pull(self.slopes(gaps, is_active))
 
 
 Addition = Callable[[Array], tuple[Array, Array]]
 """From x, a value and a gradient to add to an objective's."""
 
 
-def penalised(limited: Limited, penalty: Penalty, x: Array) -> tuple[Array, Array]:
-    values, pull = limited.with_pull(x)
-    gaps, is_active = penalty.gaps(limited, values)
-    return penalty.value(gaps), pull(penalty.slopes(gaps, is_active))
-
-
 def with_addition(
     objective: Objective, addition: Addition | None, heeded: Operator = lambda array: array
 ) -> Objective:
-    """Its value and gradient are the sums. It has no aux and no residuals."""
+    """Give the objective whose value and gradient are the sums. It has no aux and no residuals."""
 
     def evaluate(x: Array) -> tuple[Array, Array, None]:
-        value, grad, _ = objective._plain(x)
+        value, grad, *_ = objective._plain(x)
         if addition is not None:
             more, steeper = addition(x)
             value, grad = heeded(value) + more, heeded(grad) + steeper
         return value, grad, None
 
     other = copy.copy(objective)
-    other._plain = other._evaluate = jax.jit(evaluate, inline=True)
-    other._outputs = partial(_as_outputs, other._plain)
+    other._plain = other._evaluate = plain = jax.jit(evaluate, inline=True)
+    other._outputs = lambda x: Outputs(*plain(x), None)
     return other
 
 
-def _as_outputs(evaluate: Callable[[Array], Any], x: Array) -> Outputs:
-    value, grad, _ = evaluate(x)
-    return Outputs(value, grad, None, None)
-
-
-def _with_residuals(objective: Objective, limited: Limited, penalty: Penalty, x: Array) -> Outputs:
+def _with_residuals(
+    objective: Objective, constraints: ConstraintFunction, penalty: Penalty, x: Array
+) -> Outputs:
     """Up to a constant, the penalty is half the sum of the squares of (λ + ρz)/√ρ."""
     outputs = objective._outputs(x)
     terms: Any = outputs.terms
 
     def residuals(x: Array) -> Array:
-        return penalty.slopes(*penalty.gaps(limited, limited.values(x))) / penalty.roots
+        return penalty.slopes(*penalty.gaps(constraints, constraints.values(x))) / penalty.roots
 
     def longer(old: Array | None, new: Callable[[], Array]) -> Array | None:
         return None if old is None else jnp.concatenate([old, new().astype(old.dtype)])
@@ -92,62 +98,36 @@ def _with_residuals(objective: Objective, limited: Limited, penalty: Penalty, x:
         weights=longer(terms.weights, ones),
         jacobian=longer(jacobian, partial(jax.jacrev(residuals), x)),
     )
-    value = penalty.heeded(outputs.value) + penalty.value(
-        penalty.gaps(limited, limited.values(x))[0]
-    )
-    return Outputs(value, None, None, terms)
+    gaps = penalty.gaps(constraints, constraints.values(x))[0]
+    return Outputs(penalty.heeded(outputs.value) + penalty.value(gaps), None, None, terms)
 
 
-class Subproblem(Machine):
-    """The same machine with another objective and box. It shows the user's own to the user."""
+class Subproblem(Round):
+    """The same machine, with another objective and box."""
 
     def __init__(
-        self, whole: Machine, penalty: Penalty | None, orthant: Orthant | None, so_far: Outcome
+        self, whole: Machine, so_far: Outcome, penalty: Penalty | None, orthant: Orthant | None
     ) -> None:
-        vars(self).update(vars(whole))
-        self._whole, self._so_far = whole, so_far
-        self.limited, self.penalty, self.orthant = Limited.of(whole), penalty, orthant
+        super().__init__(whole, so_far)
+        self.penalty, self.orthant = penalty, orthant
         objective = with_addition(whole.objective, orthant and orthant.term)
-        if self.limited is not None and penalty is not None:
-            objective = with_addition(
-                objective, partial(penalised, self.limited, penalty), penalty.heeded
-            )
+        if penalty is not None:
+            term = partial(penalty.term, whole.constraints())
+            objective = with_addition(objective, term, penalty.heeded)
         if orthant is not None:
             self.box = objective.box = orthant.within(whole.box)
         elif penalty and jax.eval_shape(whole.objective.terms, so_far.point.x) is not None:
-            objective._outputs = partial(_with_residuals, whole.objective, self.limited, penalty)  # type: ignore[arg-type]
+            objective._outputs = partial(
+                _with_residuals, whole.objective, whole.constraints(), penalty
+            )
         self.objective = objective if penalty is None else self.method.prepare(objective)
 
-    def within_budget(self, most_steps: Array) -> "Subproblem":
-        """With what is left of the call's budgets, and at most this many steps."""
-        limits, so_far = self._whole.limits, self._so_far
-        self.limits = limits._replace(
-            maxiter=jnp.minimum(limits.most_steps - so_far.nit, most_steps),
-            maxfev=limits.most_evaluations - so_far.nfev,
-        )
-        return self
-
-    def users_point(self, x: Array) -> Point:
-        """Of the user's objective, with its ℓ₁ term."""
-        point = self._whole.objective.evaluate(x)
-        value, grad = point.value.astype(x.dtype), point.grad
-        if self.orthant is not None:
-            slopes = self.orthant.weights * jnp.sign(x)
-            value, grad = value + dot(slopes, x), grad + slopes
-        return point._replace(value=value, grad=grad)
-
-    def shown(self, outcome: Outcome) -> Outcome:
-        x, dual = outcome.point.x, self._so_far.dual
-        if self.limited is not None and self.penalty is not None and dual is not None:
-            values = self.limited.values(x)
+    def own_outcome(self, state: State) -> Outcome:
+        outcome, dual = Outcome.of(state), self._so_far.dual
+        if self.penalty is not None and dual is not None:
+            values = (constraints := self.constraints()).values(outcome.point.x)
             dual = dual._replace(
-                multipliers=self.penalty.slopes(*self.penalty.gaps(self.limited, values)),
-                violation=jnp.max(self.limited.violations(values)),
+                multipliers=self.penalty.slopes(*self.penalty.gaps(constraints, values)),
+                violation=jnp.max(constraints.violations(values)),
             )
-        nit, nfev = self._so_far.nit + outcome.nit, self._so_far.nfev + outcome.nfev
-        return outcome._replace(point=self.users_point(x), nit=nit, nfev=nfev, dual=dual)
-
-    def result_so_far(self, outcome: Outcome) -> Any:
-        # A solve's end is not the run's.
-        shown = self.shown(outcome)._replace(status=self._so_far.status)
-        return shown.result(self.layout, self._whole.box)
+        return outcome._replace(point=self.users_point(outcome.point.x), dual=dual)

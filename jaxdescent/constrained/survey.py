@@ -7,9 +7,9 @@ from jax import Array, lax
 
 from jaxdescent.common.vectors import clip, largest, ratio, scattered, where
 from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like, whole
-from jaxdescent.constrained.limited import Limited
 from jaxdescent.machine.outcome import Scales
 from jaxdescent.methods.choice import LARGEST_DENSE
+from jaxdescent.problem.constraint_function import ConstraintFunction
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Objective
 
@@ -30,7 +30,7 @@ class _Seen(NamedTuple):
 
 def survey(
     objective: Objective,
-    limited: Limited,
+    constraints: ConstraintFunction,
     x: Array,
     typical: Array,
     may_guess: bool,
@@ -42,7 +42,7 @@ def survey(
     Unless it `may_guess`, a variable of unknown size stays at 0. It takes differences, and so sees
     curvature without second derivatives.
     """
-    grad, values, box = objective.evaluate(x).grad, limited.values(x), objective.box
+    grad, values, box = objective.evaluate(x).grad, constraints.values(x), objective.box
     unit = jnp.ones_like(x) if box is None else jnp.minimum(box.upper - box.lower, 1)
     lengths = where(typical > 0, jnp.maximum(typical, abs(x)), unit if may_guess else 0)
     lengths = jnp.maximum(lengths, _LEAST_SHARE * _of_neighbours(objective.layout, lengths))
@@ -56,7 +56,7 @@ def survey(
         end = where(end == x, objective.confine(x - step), end)
         bent = _finite(abs(grad)) + _finite(abs(objective.evaluate(end).grad - grad)) / share
         slopes = jnp.maximum(seen.slopes, bent)
-        sizes = jnp.maximum(seen.sizes, _finite(abs(limited.values(end) - values)) / share)
+        sizes = jnp.maximum(seen.sizes, _finite(abs(constraints.values(end) - values)) / share)
         # As in Ruiz's equilibration, the root is exact for a parabola and too little for a line.
         heights = slopes * seen.lengths
         stretch = jnp.sqrt(ratio(_LEAST_SHARE * mean_of_positive(heights), heights, 1.0))
@@ -66,7 +66,7 @@ def survey(
     first = fit_to_carry(_Seen(lengths, jnp.zeros_like(x), jnp.zeros_like(values)), x)
     seen = lax.fori_loop(jnp.zeros_like(probes), probes, probe, first)
     sizes, height = (
-        seen.sizes + _finite(abs(limited.excess(values))),
+        seen.sizes + _finite(abs(constraints.excess(values))),
         mean_of_positive(seen.slopes * seen.lengths),
     )
     return Scales(

@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
 from jaxdescent.compiler.modes import Modes
 from jaxdescent.compiler.tracing import Traced, trace, without_derivatives
-from jaxdescent.derivatives.linear import solve_symmetric
 from jaxdescent.derivatives.sparse import solve_by_factor
-from jaxdescent.linear.ldl import Matrix
+from jaxdescent.linear.singular import solve_symmetric
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.problem.bounds import Box
@@ -31,10 +31,13 @@ from jaxdescent.status import is_sound
 def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:
     """The same outcome, as a function of `args`, closed-over values and the bounds."""
     evaluate, solver = machine.objective.evaluate, machine.options.linear_solver
-    point, matrix = outcome.point, None
+    point, factored = outcome.point, None
     if machine.objective.sparsity is not None and solver is None:
         matrix = without_derivatives(lambda: machine.objective.sparse_curvature(point.x)[0])
-    point = stationary_point(evaluate, machine.box, point, is_sound(outcome.status), solver, matrix)
+        factored = Partial(solve_by_factor, matrix)
+    point = stationary_point(
+        evaluate, machine.box, point, is_sound(outcome.status), solver, factored
+    )
     return outcome._replace(point=point)
 
 
@@ -44,11 +47,11 @@ def stationary_point(
     point: Point,
     sound: Array,
     linear_solver: Any,
-    matrix: Matrix | None = None,
+    factored: Partial | None = None,
 ) -> Point:
     """`point`, moving with the `box` and with all that `function` closes over, if it is `sound`.
 
-    The factor of a sparse `matrix` that is about the Hessian takes the place of `linear_solver`.
+    `factored(free, matvec, b)` solves by a sparse factor, and takes the place of `linear_solver`.
     """
     computation, captured = trace(function, point.x)
 
@@ -57,7 +60,7 @@ def stationary_point(
         return point
 
     def solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
-        captured, box, _, sound, matrix = primals
+        captured, box, _, sound, factored = primals
         point = solution(*primals)  # Recursion gives derivatives of every order.
         moving = [i for i, tangent in enumerate(tangents[0]) if _is_live(tangent)]
 
@@ -90,7 +93,7 @@ def stationary_point(
 
         # The value is stationary in the free variables, so it needs no solve.
         direct = push(at, x, theta, d_held, d_theta)
-        solver = linear_solver if matrix is None else partial(solve_by_factor, matrix, free & sound)
+        solver = linear_solver if factored is None else partial(factored, free & sound)
         dx = -solve_symmetric(hessian, jnp.where(free & sound, direct.grad, 0), solver)
         dx = dx if d_held is None else dx + d_held
         total = push(at, x, theta, dx, d_theta)
@@ -105,7 +108,7 @@ def stationary_point(
         return point, jax.tree.map(tangent, point, Point(dx, direct.value, *total[2:]))
 
     solution.defjvp(solution_jvp, symbolic_zeros=True)
-    return solution(captured, box, point, sound, matrix)
+    return solution(captured, box, point, sound, factored)
 
 
 def _nan_unless_zero(change: Array, sound: Array, is_finite: Array) -> Array:

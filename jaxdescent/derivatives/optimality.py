@@ -7,11 +7,12 @@ stationary point of the Lagrangian. So the rule for a minimum serves for it too.
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxdescent.common.vectors import dot, power_of_two, where
-from jaxdescent.constrained.limited import Limited
-from jaxdescent.constrained.orthant import weights_of
 from jaxdescent.derivatives import implicit
+from jaxdescent.derivatives.sparse import solve_by_kkt_factor
+from jaxdescent.linear.kkt import Sparse
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.problem.bounds import Box
@@ -23,13 +24,14 @@ def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:
     """The same outcome, as a function of `args`, closed-over values, sides, bounds and weights."""
     if not machine.options.is_constrained:
         return implicit.attach_derivatives(machine, outcome)
-    (x, value, *_), dual, limited = outcome.point, outcome.dual, Limited.of(machine)
-    weights, size = weights_of(machine), x.size
+    (x, value, *_), dual, constraints = outcome.point, outcome.dual, machine.constraints()
+    weights, size, solver = machine.l1_weights(), x.size, machine.options.linear_solver
+    is_factored = isinstance(machine.options.kkt, Sparse) and weights is None and solver is None
     # The unknowns are scaled by powers of two, which changes no digit of them.
     lengths, height, unknowns = jnp.ones_like(x), jnp.ones_like(value), x
-    if dual is not None and limited is not None:
+    if dual is not None and constraints is not None:
         lengths, sizes, height = jax.tree.map(power_of_two, dual.scales)
-        is_active = (dual.multipliers != 0) | (limited.lower == limited.upper)
+        is_active = (dual.multipliers != 0) | (constraints.lower == constraints.upper)
         unknowns = jnp.concatenate([x / lengths, dual.multipliers / height * sizes])
 
     def evaluate(unknowns: Array) -> Point:
@@ -40,24 +42,26 @@ def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:
             slopes = weights * jnp.sign(x)
             point = point._replace(value=point.value + dot(slopes, at), grad=point.grad + slopes)
         value, grad = point.value / height, point.grad / height * lengths
-        if dual is not None and limited is not None:
-            values, pull = limited.with_pull(at)
-            sides = where(dual.multipliers > 0, limited.upper, limited.lower)
-            if_equal = (limited.lower + limited.upper) / 2
+        if dual is not None and constraints is not None:
+            values, pull = constraints.with_pull(at)
+            sides = where(dual.multipliers > 0, constraints.upper, constraints.lower)
+            if_equal = (constraints.lower + constraints.upper) / 2
             sides = where(dual.multipliers == 0, if_equal, sides)
             gaps = where(is_active, values - sides, 0) / sizes
-            # ½‖gaps‖² moves no derivative, and gives each variable a diagonal entry to scale by.
-            forces = where(is_active, scaled + gaps, 0) / sizes
+            # ½‖gaps‖² moves no derivative, and gives a solver with no factor a diagonal to scale by.
+            forces = where(is_active, scaled if is_factored else scaled + gaps, 0) / sizes
             grad += lengths * pull(forces)
-            grad = jnp.concatenate([grad, where(is_active, gaps, scaled)])
-            value += dot(scaled + gaps / 2, gaps)
+            grad = jnp.concatenate([grad, where(is_active, gaps, -scaled)])
+            value += dot(scaled if is_factored else scaled + gaps / 2, gaps)
         return Point(unknowns, value, grad, point[2:])
 
     grad = lax.stop_gradient(evaluate(unknowns).grad)
     stationary = Point(unknowns, value / height, grad, outcome.point[2:])
     box = _box(machine, x, weights, lengths, unknowns.size - size)
-    solver = machine.options.linear_solver
-    found = implicit.stationary_point(evaluate, box, stationary, is_sound(outcome.status), solver)
+    factored = Partial(solve_by_kkt_factor, machine.options.kkt) if is_factored else None
+    found = implicit.stationary_point(
+        evaluate, box, stationary, is_sound(outcome.status), solver, factored
+    )
     if dual is not None:
         dual = dual._replace(multipliers=found.x[size:] / sizes * height)
     point = Point(lengths * found.x[:size], height * found.value, *found.aux)

@@ -4,9 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.vectors import Operator, ratio, where
-from jaxdescent.derivatives.linear import solve_symmetric
-from jaxdescent.linear import conjugate
+from jaxdescent.constrained.thresholds import STIFFNESS
+from jaxdescent.linear import conjugate, residuals
+from jaxdescent.linear.kkt import Sparse
 from jaxdescent.linear.ldl import Matrix
+from jaxdescent.linear.singular import solve_symmetric
 
 _MOST_STEPS = 100
 """The Hessian's own factor needs two or three, and that of JᵀJ more as the residuals grow. One that
@@ -29,3 +31,19 @@ def solve_by_factor(matrix: Matrix, free: Array, matvec: Operator, b: Array) -> 
     )
     is_solved = is_regular & found.is_converged
     return where(is_solved, units * found.x, solve_symmetric(matvec, where(is_solved, 0, b)))
+
+
+def solve_by_kkt_factor(structure: Sparse, free: Array, matvec: Operator, b: Array) -> Array:
+    """`matvec` is the matrix of optimality conditions whose entries are about 1 in size."""
+    eps, size = float(jnp.finfo(b.dtype).eps), structure.dense.variables
+    units = jnp.pad(
+        jnp.ones_like(b[:size]), (0, b.size - size), constant_values=eps ** (STIFFNESS / 2)
+    )
+    matrix, product = structure.measure(matvec, b)
+    # The row of a constraint that is not active has only its diagonal, and no need of a spring.
+    units = where(matrix.whole.diagonal() * (units != 1) != 0, 1, units)
+    inverse, _ = matrix.scaled(units).factoriser()(jnp.full_like(b[:size], eps ** (1 + STIFFNESS)))
+    goal = eps**_TOLERANCE * jnp.linalg.norm(b)
+    x, residual = residuals.solve(product, lambda r: units * inverse(units * r), b, goal)
+    is_solved = jnp.linalg.norm(residual) <= goal
+    return where(is_solved, x, solve_symmetric(matvec, where(is_solved, 0, b)))

@@ -15,11 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdescent.common.vectors import clip, combine, dot, outer, overlaps_of, project, ratio, where
-from jaxdescent.constrained.limited import Limited
-from jaxdescent.constrained.orthant import weights_of
 from jaxdescent.constrained.subproblem import with_addition
 from jaxdescent.fitting.covariance import Spread
 from jaxdescent.machine.machine import Machine
+from jaxdescent.problem.constraint_function import ConstraintFunction
 from jaxdescent.problem.objective import Objective, Outputs, Point
 from jaxdescent.result import Result, Side
 
@@ -34,7 +33,7 @@ class _Tied(NamedTuple):
 
 def spread_of_fit(machine: Machine, point: Point, result: Result, **options: Any) -> Any:
     """What a fit's result carries as its `aux`. Checkpoints hold a plain fit's as a `Spread`."""
-    restraints = Limited.of(machine), weights_of(machine)
+    restraints = machine.constraints(), machine.l1_weights()
     spread, ties = restrained_spread(machine.objective, *restraints, point, result, **options)
     return spread if ties is None else _Tied(spread, ties)
 
@@ -48,7 +47,7 @@ def with_plain_spread(result: Result) -> Result:
 
 def restrained_spread(
     objective: Objective,
-    limited: Limited | None,
+    constraints: ConstraintFunction | None,
     weights: Array | None,
     point: Point,
     result: Result,
@@ -59,7 +58,7 @@ def restrained_spread(
     A variable that they pin, or that an ℓ₁ term's `weights` hold at 0, has an error of 0.
     """
     layout, x = objective.layout, point.x
-    if limited is None and weights is None:
+    if constraints is None and weights is None:
         return Spread.at(objective, point, result, **options), None
     sides = jnp.full_like(x, Side.FREE)
     if result._sides is not None:
@@ -69,16 +68,16 @@ def restrained_spread(
     if weights is not None:
         is_kept &= (x != 0) | (weights == 0)
     basis = jnp.diag(is_kept.astype(x.dtype))
-    if limited is not None:
+    if constraints is not None:
         multipliers = jnp.concatenate(
             [leaf.ravel() for leaf in jax.tree.leaves(result.multipliers)]
         )
-        is_active = (multipliers != 0) | (limited.lower == limited.upper)
-        normals = jax.vmap(limited.linearised(x)[1], out_axes=1)(jnp.eye(x.size, dtype=x.dtype))
+        is_active = (multipliers != 0) | (constraints.lower == constraints.upper)
+        normals = jax.vmap(constraints.linearised(x)[1], out_axes=1)(jnp.eye(x.size, dtype=x.dtype))
         basis = _tangents(where(is_active[:, None] & is_kept[None, :], normals, 0), basis, point)
         is_kept = jnp.any(basis != 0, axis=0)
         if jax.eval_shape(objective.terms, x) is None:  # Then the constraints' curvature counts.
-            objective = with_addition(objective, partial(limited.weighted, multipliers))
+            objective = with_addition(objective, partial(constraints.weighted, multipliers))
 
     along = _along(objective, x, basis)
     reduced = (along if point.factor is None else along.factored()).evaluate(x)

@@ -32,9 +32,9 @@ class Elimination(NamedTuple):
     """The entries' places, one row after another."""
 
     @classmethod
-    def of(cls, pattern: Any, budget: Budget) -> "Elimination | None":
+    def of(cls, pattern: Any, budget: Budget, order_of: Any = None) -> "Elimination | None":
         """For a symmetric CSR `pattern`; or None if the factor would not be within `budget`."""
-        order = _by_minimum_degree(pattern)
+        order = (order_of or by_minimum_degree)(pattern)
         if (filled := _filled(pattern[order][:, order], budget)) is None:
             return None
         lengths, rows = np.array(list(map(len, filled))), np.concatenate(filled)
@@ -52,7 +52,7 @@ def grouped(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.r_[0, np.cumsum(np.bincount(keys, minlength=count))], np.argsort(keys, kind="stable")
 
 
-def _by_minimum_degree(pattern: Any) -> np.ndarray:
+def by_minimum_degree(pattern: Any) -> np.ndarray:
     from scipy.sparse import diags_array  # Slow to import.
     from scipy.sparse.linalg import spilu
 

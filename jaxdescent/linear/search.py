@@ -65,7 +65,11 @@ def find_structure(
         def search() -> Any:
             return _structure(kind, find_pattern(probe, size, most_entries(max_bytes)), max_bytes)
 
-        if (words := sample(probe, size)) is None:
+        try:
+            words = sample(probe, size)
+        except jax.errors.UnexpectedTracerError:  # A custom rule reads the caller's own trace.
+            return None
+        if words is None:
             return None
         return _remembered((kind, size, max_bytes, _digest(words), *_origins(inputs)), search)
 

@@ -10,7 +10,7 @@ from jaxdescent.common.vectors import Operator, ratio, scattered, where
 from jaxdescent.linear.colouring import Colouring, colour
 from jaxdescent.linear.costs import left_for_factor, most_entries
 from jaxdescent.linear.ldl import Matrix
-from jaxdescent.linear.ordering import Elimination
+from jaxdescent.linear.ordering import Budget, Elimination
 from jaxdescent.linear.pattern import Pattern
 
 
@@ -21,7 +21,9 @@ class Symmetric(NamedTuple):
     """Which entries of the factor the matrix itself has."""
 
     @classmethod
-    def of(cls, pattern: Pattern, max_bytes: float) -> "Symmetric | None":
+    def of(
+        cls, pattern: Pattern, max_bytes: float, order_of: Any = None, budget: Budget | None = None
+    ) -> "Symmetric | None":
         """None if a factor would not pay. A dense row takes a product of its own, as a column."""
         from scipy.sparse import csr_array, eye_array  # Slow to import.
 
@@ -34,8 +36,10 @@ class Symmetric(NamedTuple):
         colours, inner = np.zeros(size, int), entries[~is_dense][:, ~is_dense]
         colours[~is_dense] = colour((inner @ inner).tocsr())
         colours[is_dense] = colours.max() + 1 + np.arange(is_dense.sum())
-        budget = left_for_factor(size, entries.nnz, int(colours.max()) + 1, size, max_bytes)
-        if (elimination := Elimination.of(entries, budget)) is None:
+        budget = budget or left_for_factor(
+            size, entries.nnz, int(colours.max()) + 1, size, max_bytes
+        )
+        if (elimination := Elimination.of(entries, budget, order_of)) is None:
             return None
         pairs = elimination.order[np.stack([elimination.rows, elimination.columns])]
         rows, columns = np.where(is_dense[pairs[0]], pairs[::-1], pairs)

@@ -22,7 +22,7 @@ from jaxdescent.options.options import Options
 from jaxdescent.problem.bounds import Box, reduced_gradient
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Objective
-from jaxdescent.result import Blur, Result
+from jaxdescent.result import Blur
 from jaxdescent.searches.base import Line
 from jaxdescent.status import Status
 from jaxdescent.watching.history import blank_history
@@ -33,7 +33,7 @@ class Machine:
 
     def __init__(self, options: Options, layout: Layout, box: Box | None, args: Any) -> None:
         self.options, self.limits, self.layout, self.box = options, options.limits, layout, box
-        self.args = args
+        self.args, self.users_box = args, box
         max_step = options.max_step and layout.spread("max_step", options.max_step, jnp.inf)
         self.method = options.method or default_method(layout.size)
         objective = options.function.objective(layout, args, box, max_step)
@@ -50,6 +50,18 @@ class Machine:
         box = None if options.bounds is None else Box.of(options.bounds, layout, x)
         return cls(options, layout, box, args), x
 
+    def constraints(self) -> Any:
+        """Give the `ConstraintFunction`, or None."""
+        given, is_forward = self.options.constraints, self.options.function.is_forward
+        return given and given.function(self.layout, self.args, is_forward)
+
+    def l1_weights(self) -> Array | None:
+        return None if self.options.l1 is None else self.layout.spread("l1", self.options.l1, 0.0)
+
+    def has_invalid_bounds(self) -> Any:
+        is_invalid, weights = self.box is not None and ~self.box.is_valid(), self.l1_weights()
+        return is_invalid if weights is None else is_invalid | ~jnp.all(weights >= 0)
+
     def init(self, x: Array, has_blur: bool = True) -> State:
         """The state before the first evaluation, which the first pass makes."""
         point = self.objective.blank_point(x := self.objective.confine(x))
@@ -57,9 +69,6 @@ class Machine:
         one, never = zero + 1, zero + jnp.inf
         _, search = self.search.start(Line(zero, -one, zero), one, one)
         may_scale = self.has_default_test and self.search.monotone and self.preconditioner is None
-        is_invalid = self.box is not None and ~self.box.is_valid()
-        if self.options.l1 is not None:
-            is_invalid |= ~jnp.all(self.layout.spread("l1", self.options.l1, 0.0) >= 0)
         state = State(
             point=point,
             best=None if self.search.monotone else point,
@@ -72,7 +81,7 @@ class Machine:
             blur=Blur(point.grad, zero, point.grad) if self.has_default_test and has_blur else None,
             nit=count,
             nfev=count,
-            status=stopping.first_true((is_invalid, Status.INVALID_BOUNDS)),
+            status=stopping.first_true((self.has_invalid_bounds(), Status.INVALID_BOUNDS)),
             history=blank_history(rows, x, self.options.history_has_x) if rows else None,
         )
         return fit_to_carry(state, x)
@@ -85,12 +94,9 @@ class Machine:
         chosen = metric if self.preconditioner is None else self.preconditioner
         return self.objective.preconditioned(as_function(chosen, self.layout))
 
-    def shown(self, outcome: Outcome) -> Outcome:
-        """In the user's terms. A machine that solves one part of the user's problem has others."""
-        return outcome
-
-    def result_so_far(self, outcome: Outcome) -> Result:
-        return outcome.result(self.layout, self.box)
+    def shown(self, state: State) -> Outcome:
+        """Give the outcome in the user's terms, which are not those of a part of their problem."""
+        return Outcome.of(state)
 
     def advance(self, state: State) -> State:
         """One pass. A run that is not stepping keeps all but its line search."""
@@ -151,7 +157,11 @@ class Machine:
             is_first, stepped, failed, ran_away, value == -jnp.inf, is_foreseen
         )
         status = stopping.status_after(self, after, events, line, trial, s, grad_norm)
-        after = publish(self, after._replace(status=status), trial, grad_norm, moved, stepped)
+        if (best := state.best) is not None:
+            is_best = (nit == 0) | (new.value <= best.value + trial.noise)
+            after = after._replace(best=select(moved & is_best, new, best))
+        alpha = None if ray.unit is None else trial.step / ray.unit
+        after = publish(self, after._replace(status=status), alpha, grad_norm, moved, stepped)
 
         restart = is_first
         if state.is_restarting is not None:

@@ -13,7 +13,6 @@ from jaxdescent.problem.constraints import Shapes
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Point
 from jaxdescent.result import Blur, Feasibility, History, Result, Side
-from jaxdescent.searches.base import Trial
 from jaxdescent.status import Status, is_success
 from jaxdescent.watching.callback import ask_callback
 from jaxdescent.watching.history import pad_history, write_row
@@ -68,24 +67,20 @@ class Outcome(NamedTuple):
 
 
 def publish(
-    machine: Any, state: State, trial: Trial, grad_norm: Array, moved: Array, stepped: Array
+    machine: Any, state: State, step: Any, grad_norm: Array, moved: Array, stepped: Array
 ) -> State:
-    """If the run has moved, tell the best point, the history and the callback."""
-    point, best, history, status = state.point, state.best, state.history, state.status
-    if best is not None:
-        is_best = (state.nit == 0) | (point.value <= best.value + trial.noise)
-        best = select(moved & is_best, point, best)
+    """If the run has moved, tell the history and the callback. `step` is the α that led here."""
+    history, status, callback = state.history, state.status, machine.options.callback
+    if history is None and callback is None:
+        return state
+    shown = machine.shown(state._replace(best=None, history=None))
     if history is not None:
-        shown = machine.shown(Outcome(point, state.nit, state.nfev, status, None, None)).point
-        row = History(
-            shown.x, shown.value, grad_norm, where(stepped, trial.step / state.ray.unit, 0)
-        )
+        row = History(shown.point.x, shown.point.value, grad_norm, where(stepped, step, 0))
         history = write_row(history, state.nit, stepped | (moved & (state.nit == 0)), row)
-    if (callback := machine.options.callback) is not None:
-        so_far = Outcome.of(state._replace(best=None, history=None))
-        stop = ask_callback(callback, machine.result_so_far(so_far), stepped)
+    if callback is not None:
+        stop = ask_callback(callback, shown.result(machine.layout, machine.users_box), stepped)
         status = where(stop & state.is_running, int(Status.CALLBACK), status)
-    return state._replace(best=best, history=history, status=status)
+    return state._replace(history=history, status=status)
 
 
 def _sides(x: Array, layout: Layout, box: Box | None) -> Any:

@@ -3,7 +3,7 @@
 Its measure is Newton's decrement, which no unit and no origin affects.
 """
 
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any
 
 import jax.numpy as jnp
@@ -37,6 +37,7 @@ _FIXED_STEP_ULPS = 1024
 """A step of fixed size is a small share of Newton's, so it is rounded away this far off."""
 
 
+@singledispatch
 def review(machine: Machine, state: State) -> State:
     """End a run that is waiting for a review, or send it on. Any other stays as it is."""
     concern = state.status - IN_REVIEW

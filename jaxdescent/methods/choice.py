@@ -60,5 +60,10 @@ def method_without_residuals(method: Any) -> Method | None:
     return None if isinstance(method, LevenbergMarquardt) else method
 
 
+def is_named(method: Method | None) -> bool:
+    """Say whether it is any but the default, which for a sum of squares is "lm"."""
+    return method is not None and method is not _BY_NAME["lm"]
+
+
 def default_method(size: int) -> Method:
     return _BY_NAME["bfgs" if size <= LARGEST_DENSE else "lbfgs"]

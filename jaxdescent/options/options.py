@@ -15,12 +15,18 @@ from jaxdescent.compiler.settings import is_eager
 from jaxdescent.compiler.sharding import varying_axes
 from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.methods.base import Method
-from jaxdescent.methods.choice import method_for, method_without_residuals
+from jaxdescent.methods.choice import is_named, method_for, method_without_residuals
 from jaxdescent.options.limits import Limits
 from jaxdescent.options.spellings import MEANT, advice_for, from_scipy
 from jaxdescent.problem.bounds import read_bounds
-from jaxdescent.problem.constraints import read_constraints, read_weights, trace_constraints
+from jaxdescent.problem.constraints import (
+    read_constraints,
+    read_multipliers,
+    read_weights,
+    trace_constraints,
+)
 from jaxdescent.problem.function import Recipe, as_args
+from jaxdescent.problem.kkt_structure import find_kkt_structure
 from jaxdescent.problem.layout import spread_prefix, working_dtype
 from jaxdescent.problem.models import hold_model_state
 from jaxdescent.problem.precision import as_users_code
@@ -60,6 +66,10 @@ class Options(NamedTuple):
     """Until the function is traced: what `jac_sparsity` gave."""
     sparsity: Any = None
     """From then on: the structure of the method's matrix, if it is to have a sparse factor."""
+    kkt: Any = None
+    """And that of the optimality conditions, if an interior point is to meet the constraints."""
+    multipliers: Any = None
+    """A first guess at them. Once the constraints are traced, it has an array for each leaf."""
 
     @property
     def is_constrained(self) -> bool:
@@ -95,6 +105,7 @@ class Options(NamedTuple):
         fixed: Any = None,
         constraints: Any = (),
         ctol: Any = None,
+        multipliers: Any = None,
         l1: Any = None,
         has_aux: bool = False,
         jac: Any = None,
@@ -149,6 +160,7 @@ class Options(NamedTuple):
             constraints=read_constraints(constraints),
             ctol=None if ctol is None else _tolerance("ctol", ctol),
             l1=l1,
+            multipliers=multipliers,
             compiler=compiler,
             stated_limits=_read_limits(*given) if meant else None,
         )
@@ -181,6 +193,13 @@ class Options(NamedTuple):
             rest = self.fixed, self.max_bytes, self.pattern
             sparsity = find_sparsity(kind, self.function.owner, function, (x, taken), *rest)
         found: Any = {"constraints": constraints, "pattern": None, "sparsity": sparsity}
+        if constraints and not is_named(self.method):
+            rest = self.fixed, self.l1 is not None, self.max_bytes
+            found["kkt"] = find_kkt_structure(
+                self.function.owner, (function, constraints), (x, taken), *rest
+            )
+        if constraints or self.multipliers is not None:
+            found["multipliers"] = read_multipliers(self.multipliers, constraints)
         return self._replace(function=function, **found), taken
 
 

@@ -10,37 +10,45 @@ from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.state import State
 from jaxdescent.options.options import Options
 from jaxdescent.outer.base import OuterLoop
-from jaxdescent.outer.lagrangian import Lagrangian
+from jaxdescent.outer.interior_rounds import InteriorRounds
 from jaxdescent.outer.one_solve import OneSolve
+from jaxdescent.outer.rounds import Rounds
+from jaxdescent.outer.smooth_rounds import SmoothRounds
 from jaxdescent.outer.walk import Walk, Walker
 
-_LOCAL = Lagrangian()
+
+def _rounds(options: Options) -> Rounds:
+    return SmoothRounds() if options.kkt is None else InteriorRounds()
 
 
 class ConstrainedWalk(Walk):
-    """A walker hops once the `Lagrangian` loop in its `local` carry has ended."""
+    """A walker hops once the rounds in its `local` carry have ended."""
 
     def first(self, machine: Machine, x: Array, number: Array) -> Walker:
-        local = _LOCAL.first(machine, x, number)
+        local = _rounds(machine.options).first(machine, x, number)
         return super().first(machine, x, number)._replace(best=local.so_far, local=local)
 
     def next_solve(self, machine: Machine, x: Array, walker: Walker) -> tuple[Machine, Array]:
-        return _LOCAL.next_solve(machine, x, walker.local)
+        return _rounds(machine.options).next_solve(machine, x, walker.local)
+
+    def begin(self, machine: Machine, x: Array, carry: Walker) -> State:
+        return _rounds(machine.options).begin(machine, x, carry.local)
 
     def after(self, machine: Machine, walker: Walker, state: State) -> Walker:
-        local = _LOCAL.after(machine, walker.local, state)
-        hopped = self.hop(machine, walker, _LOCAL.outcome(local))
-        hopped = hopped._replace(local=_LOCAL.first(machine, hopped.start, walker.number))
+        rounds = _rounds(machine.options)
+        local = rounds.after(machine, walker.local, state)
+        hopped = self.hop(machine, walker, rounds.outcome(local))
+        hopped = hopped._replace(local=rounds.first(machine, hopped.start, walker.number))
         return typed_like(
-            select(_LOCAL.goes_on(local), walker._replace(local=local), hopped), walker
+            select(rounds.goes_on(local), walker._replace(local=local), hopped), walker
         )
 
     def progress_scale(self, starts: int) -> tuple[str, int | None]:
-        return _LOCAL.progress_scale(starts)
+        return "solve", None
 
 
 def loop_for(options: Options, walk: Any = None, has_blur: bool = True) -> OuterLoop:
-    """The outer loop of a sweep with these options, which may be a `walk`."""
+    """The outer loop of a sweep with these traced options, which may be a `walk`."""
     if not options.is_constrained:
         return walk or OneSolve(has_blur)
-    return _LOCAL if walk is None else ConstrainedWalk(**vars(walk))
+    return _rounds(options) if walk is None else ConstrainedWalk(**vars(walk))

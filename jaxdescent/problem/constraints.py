@@ -1,5 +1,6 @@
 """General constraints: reading what the user wrote, and tracing them into one vector."""
 
+import contextlib
 import dataclasses
 import math
 import reprlib
@@ -18,6 +19,7 @@ from jaxdescent.compiler.settings import is_jit_disabled
 from jaxdescent.compiler.sharding import mesh_of, strong, vary
 from jaxdescent.compiler.skeleton import NUMBERS, is_array, split
 from jaxdescent.compiler.tracing import trace
+from jaxdescent.problem.constraint_function import ConstraintFunction
 from jaxdescent.problem.indices import check_indices
 from jaxdescent.problem.layout import spread_prefix, working_dtype
 from jaxdescent.problem.objective import sketch
@@ -58,6 +60,10 @@ class Shapes(NamedTuple):
     def entries(self) -> int:
         return len(self.structure.children())
 
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.leaves))
+
     def unravel(self, vector: Array) -> list[Any]:
         """An entry for each constraint."""
         pieces = lax.split(vector, [math.prod(shape) for shape in self.leaves])
@@ -74,6 +80,9 @@ class Constraints(NamedTuple):
     lower: Any
     upper: Any
     shapes: Shapes
+
+    def function(self, *context: Any) -> ConstraintFunction:
+        return ConstraintFunction(self, *context)
 
     @property
     def axes(self) -> frozenset[str]:
@@ -303,6 +312,29 @@ def _joined(pieces: Any) -> Any:
 def _library(tree: Any) -> Any:
     """NumPy where it can be, so that the numbers can be checked and nothing is compiled."""
     return jnp if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree)) else np
+
+
+def read_multipliers(given: Any, constraints: Constraints | None) -> list[Any] | None:
+    """Give an array for each leaf of the constraints' values, or the marks that a sweep gave.
+
+    No guess is one of zeros, so that a later call with a guess compiles nothing.
+    """
+    shapes = constraints.shapes if constraints else Shapes(jax.tree.structure([]), ())
+    dtype = constraints and constraints.lower.dtype
+    if given is None:
+        return [np.zeros(shape, dtype) for shape in shapes.leaves]
+    for guess in (list(given) if type(given) is tuple else given, [given]):
+        with contextlib.suppress(ValueError, TypeError):
+            leaves = [
+                leaf if hasattr(leaf, "type") else _library(leaf).asarray(leaf, dtype)
+                for leaf in shapes.structure.flatten_up_to(guess)
+            ]
+            if tuple(getattr(leaf, "type", leaf).shape for leaf in leaves) == shapes.leaves:
+                return leaves or None
+    raise ValueError(
+        f"multipliers must be like result.multipliers: a list with an entry for each constraint, "
+        f"here with the shapes {list(shapes.leaves)}. A sweep takes a row of each for each start."
+    )
 
 
 def read_weights(l1: Any, x0: Any) -> list[Any]:

@@ -89,6 +89,11 @@ class Objective:
         )
         return other
 
+    def unfactored(self) -> "Objective":
+        other = copy.copy(self)
+        other._evaluate = self._plain
+        return other
+
     @property
     def is_bounded(self) -> bool:
         return self.box is not None

@@ -30,9 +30,7 @@ def find_sparsity(
     `given` is a pattern of J from the user, which takes the place of the search.
     """
     (x, args), traced = inputs, function.outputs
-    counts = list(map(count_reals, jax.tree.leaves(x)))
-    # An element that a mask holds keeps its column, so that a new mask compiles nothing.
-    is_held = [entry is True for entry in fixed or [None] * len(counts)]
+    counts, is_held = free_counts(x, fixed)
     size = sum(count for count, held in zip(counts, is_held, strict=True) if not held)
     if given is not None and isinstance(traced, Traced):
         given = _read_pattern(given, (_count_residuals(traced), sum(counts)))
@@ -42,16 +40,23 @@ def find_sparsity(
         columns = np.flatnonzero(~np.repeat(is_held, counts))
         return structure_of(kind, Pattern.of(given[:, columns]), max_bytes)
     # A search would call the user's Python, or find only the dense matrix that `jac` gives.
-    calls_back = traced.computation.jaxpr.effects or traced.computation.fingerprint.callbacks
-    if calls_back or (kind is Gram and function.is_given):
+    if calls_back(traced) or (kind is Gram and function.is_given):
         return None
     linearise, settings = _jacobian if kind is Gram else _hessian, (function, x, is_held)
-    try:
-        return find_structure(kind, owner, linearise, (settings, args), size, max_bytes)
-    except (
-        jax.errors.UnexpectedTracerError
-    ):  # A custom rule reads what only the caller's trace has.
-        return None
+    return find_structure(kind, owner, linearise, (settings, args), size, max_bytes)
+
+
+def free_counts(x: Any, fixed: list[Any] | None) -> tuple[list[int], list[bool]]:
+    """Give the number of variables in each leaf, and whether the whole leaf is held.
+
+    An element that a mask holds keeps its column, so that a new mask compiles nothing.
+    """
+    counts = list(map(count_reals, jax.tree.leaves(x)))
+    return counts, [entry is True for entry in fixed or [None] * len(counts)]
+
+
+def calls_back(traced: Traced) -> bool:
+    return bool(traced.computation.jaxpr.effects or traced.computation.fingerprint.callbacks)
 
 
 def _count_residuals(traced: Traced) -> int:

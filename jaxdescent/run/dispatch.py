@@ -36,6 +36,7 @@ from jaxdescent.run.job import (
     is_mark,
     mark_of,
     part_inputs,
+    part_multipliers,
     prepare_starts,
     types_of,
 )
@@ -152,12 +153,17 @@ def _sweep(
     owner, (start, args, rows) = options.function.owner, part_inputs(starts, given, args_axes)
     compiler, options = options.compiler, options._replace(compiler=None)
     options = options.for_start(starts, batch_axes=1)
-    loop = loop_for(options, outer and outer(starts))
-    job, args = Job.of(options, start, args, lanes, mesh is not None, loop)
+    guesses: list[Any] = []
+    if options.multipliers is not None:
+        multipliers, guesses = part_multipliers(options.multipliers, len(rows[0]))
+        options = options._replace(multipliers=multipliers)
+    loop_of = partial(loop_for, walk=outer and outer(starts))
+    job, args = Job.of(options, start, args, lanes, mesh is not None, loop_of)
     if args_axes is not None:
         options.function.check_narrowing(
             job.options.function, _own_arrays(start, args, rows), given
         )
+    rows = [*guesses, *rows]
 
     if not is_eager() or (mesh is not None and mesh.is_multi_process and checkpoint is None):
         with Programs(owner, (job, mesh), args) as programs:

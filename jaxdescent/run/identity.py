@@ -17,7 +17,6 @@ from jaxdescent.compiler.fingerprint import plain_array
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.compiler.tracing import Computation, trace
-from jaxdescent.constrained.limited import Limited
 from jaxdescent.machine.machine import Machine
 from jaxdescent.methods.base import Attempt, Iterate
 from jaxdescent.run.job import Job, count_marks, fill_marks
@@ -31,7 +30,8 @@ _LIMITS = ("gtol", "gtol_norm", "fatol", "frtol", "xatol", "maxiter", "maxfev")
 def identify(owner: Any, job: Job, args: Any, rows: list[np.ndarray]) -> Identity:
     """Every release must give the same `digests`, or it refuses the files of earlier ones."""
     options, of_outer_loop = job.options._replace(callback=None), job.outer.settings()
-    job, starts = job._replace(options=options), count_marks(job.start)
+    job, guesses = job._replace(options=options), count_marks(options)
+    starts = guesses + count_marks(job.start)
     settings = {
         **{name: getattr(options.stated_limits or options.limits, name) for name in _LIMITS},
         **{name: getattr(options, name) for name in ("bounds", "fixed", "max_step")},
@@ -60,9 +60,9 @@ def _values(job: Job, args: Any, rows: list[Array]) -> Array:
         machine, x = job.machine(args, row)
         x = machine.objective.confine(x)
         found = machine.objective.evaluate(x).value.astype(x.dtype)
-        if (limited := Limited.of(machine)) is None:
+        if (constraints := machine.constraints()) is None:
             return found
-        values = limited.values(x)
+        values = constraints.values(x)
         return jnp.stack([found, dot(values, scattered(values, 0))])
 
     return lax.map(value, rows).ravel()
@@ -82,7 +82,7 @@ def _program(job: Job, args: Any, row: list[Any], settings: dict[str, Any]) -> s
 
 def _users_code(job: Job, args: Any, row: list[Array]) -> list[Any]:
     """Call the objective, and any method or search that is not wholly this package's."""
-    x0, given = fill_marks((job.start, args), row)
+    _, x0, given = fill_marks((job.options, job.start, args), row)
     outputs, method = [job.options.function.outputs(x0, *given)], job.options.method
     if method is not None and method.has_users_code:
         outputs.append(_a_direction(*job.machine(args, row)))

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -46,13 +46,13 @@ class Job(NamedTuple):
         args: Any,
         lanes: int | None,
         has_mesh: bool,
-        outer: OuterLoop,
+        outer_of: Callable[[Options], OuterLoop],
     ) -> tuple["Job", Any]:
         """From what `part_inputs` marked. Also gives the `args` that the traced function takes."""
         types = types_of((start, args))
         with on_one_device(types) if has_mesh else contextlib.nullcontext(types) as seen:
             options, taken = options.traced(*seen)
-            outer = outer.traced(seen[0])
+            outer = outer_of(options).traced(seen[0])
         given = dict(zip(map(id, jax.tree.leaves(seen[1])), jax.tree.leaves(args), strict=True))
         return cls(options, start, lanes, outer), jax.tree.map(lambda leaf: given[id(leaf)], taken)
 
@@ -169,6 +169,17 @@ def part_inputs(starts: Any, args: tuple[Any, ...], args_axes: Any) -> tuple[Any
     if sizes[0][1] == 0:
         raise ValueError("starts must hold at least one start, but its leading axis is empty.")
     return start, jax.tree.unflatten(structure, marked), rows
+
+
+def part_multipliers(given: Any, starts: int) -> tuple[Any, list[Any]]:
+    """Do the same for a guess at the multipliers. Its rows go first, as the options do in a job."""
+    leaves, structure = jax.tree.flatten(given)
+    if not all(is_array(leaf) and leaf.shape[:1] == (starts,) for leaf in leaves):
+        raise ValueError(
+            f"multipliers must have a row for each of the {starts:,} starts, as those of a sweep's "
+            f"results do; got the shapes {list(map(np.shape, leaves))}."
+        )
+    return structure.unflatten(map(mark_of, leaves)), list(map(strong, leaves))
 
 
 def _is_setting(leaf: Any) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdescent.compiler.programs import Programs
 from jaxdescent.compiler.skeleton import Skeleton, split
+from jaxdescent.linear.kkt import Dense
 from jaxdescent.native.image import Image
 from jaxdescent.native.kernel import Kernel, Port, check
 from jaxdescent.native.program import Unsupported
@@ -18,12 +19,14 @@ from jaxdescent.native.records import STAGING, WISH, Field, Record, lay_out, por
 from jaxdescent.native.scheduler import ENTER, LEAVE, STAGES, scheduler
 from jaxdescent.run import stages
 from jaxdescent.run.choice import TooWide, check_memory, check_state, check_work
-from jaxdescent.run.job import Job, count_marks
-from jaxdescent.run.linking import LinkedFunction, ObjectiveKernels
+from jaxdescent.run.job import Job, count_marks, is_mark
+from jaxdescent.run.linking import ObjectiveKernels, linked
 from jaxdescent.run.sources import Source
 from jaxdescent.run.stages import ADVANCE, RESTART, REVIEW
 from jaxdescent.run.task import Run
 
+_LARGEST_DENSE_KKT = 256
+"""Variables. With more, LAPACK's factor is so much the quicker that it repays the wait for XLA."""
 HALT = Port("halt", is_varying=False)
 """Whether a callback has stopped the run."""
 
@@ -85,6 +88,11 @@ def _with_function(job: Job, function: Any) -> Job:
     return job._replace(options=job.options._replace(function=function))
 
 
+def _without_functions(job: Job) -> Job:
+    constraints = job.options.constraints and job.options.constraints._replace(values=None)
+    return job._replace(options=job.options._replace(function=None, constraints=constraints))
+
+
 class Kernels:
     """All that one job runs. It is kept by the job's `programs`, which each method is given.
 
@@ -97,7 +105,9 @@ class Kernels:
         job, rows, width = whole.job, whole.rows, whole.width
         # The rows that the machine reads come first, so that they lie alike for every objective.
         end, carried = count_marks(job), range(len(rows) - job.carry.num_leaves, len(rows))
-        self._machines_rows = [*range(count_marks(job.options.function), end), *carried]
+        numbers = iter(np.arange(end))
+        numbered = jax.tree.map(lambda leaf: next(numbers) if is_mark(leaf) else None, job)
+        self._machines_rows = [*map(int, jax.tree.leaves(_without_functions(numbered))), *carried]
         self.order = list(dict.fromkeys([*self._machines_rows, *range(len(rows))]))
         ordered = [rows[number] for number in self.order]
         fields = dict(zip(self.order, Record(width, ordered).rows, strict=True))
@@ -124,7 +134,8 @@ class Kernels:
         for stage, kernel in ((ENTER, machine.enter), (LEAVE, last.kernel)):
             self._install(programs, stage, kernel)
         # With `gtol` few runs need a review, so that waits until one does.
-        wanted = {REVIEW: job.options.limits.has_default_test, RESTART: job.outer.has_carry}
+        needs_review = job.options.limits.has_default_test or job.options.kkt is not None
+        wanted = {REVIEW: needs_review, RESTART: job.outer.has_carry}
         # LLVM is slowest on the review, and compiles it while the pass is traced.
         for stage in (*filter(wanted.get, wanted), ADVANCE):
             self._add(programs, stage)
@@ -145,7 +156,7 @@ class Kernels:
                 # A penalty is part of what the machine evaluates, so it cannot be linked. Nor can
                 # an objective that a method differentiates, for which JAX raises this error.
                 with contextlib.suppress(NotImplementedError):
-                    if not whole.job.options.is_constrained:
+                    if whole.job.options.kkt or not whole.job.options.is_constrained:
                         return cls(programs, whole, keep, is_linked=True)
                 return cls(programs, whole, keep, is_linked=False)
             except TooWide:
@@ -192,7 +203,11 @@ class Kernels:
 
     def _add(self, programs: Programs, stage: int, is_late: bool = False) -> None:
         is_exact = True
-        if stage == REVIEW and self._is_linked:
+        if (
+            stage == REVIEW
+            and self._is_linked
+            and programs.inputs(programs.arrays)[0].options.kkt is None
+        ):
             whole = self._source(programs, is_forced=True) if is_late else self._source(programs)
             try:
                 is_exact = self._objective.add(whole, "exact_hessian")
@@ -219,18 +234,24 @@ class Kernels:
         rows, ports = (
             [each[n] for n in self._machines_rows] for each in (whole.rows, whole.row_ports)
         )
-        job = _with_function(whole.job, LinkedFunction.of(whole.job.options.function))
+        job = linked(whole.job)
         with Programs(None, job) as bare:
             yield whole._replace(programs=bare, name="machine", rows=rows, row_ports=ports)
 
     def _machines_arrays(self, programs: Programs) -> list[int]:
         """Where those of a linked machine are among the job's."""
         job = programs.inputs(list(np.arange(len(programs.arrays))))[0]
-        return split(_with_function(job, None))[0] if self._is_linked else []
+        return split(_without_functions(job))[0] if self._is_linked else []
 
 
 def _check_functions(options: Any, is_forced: bool) -> None:
     """As they were first traced, which takes no time."""
+    if (
+        isinstance(options.kkt, Dense)
+        and options.kkt.variables > _LARGEST_DENSE_KKT
+        and not is_forced
+    ):
+        raise Unsupported
     constraints = [options.constraints.values] if options.constraints else []
     for traced in (options.function.outputs, *constraints):
         check(block := read(traced.computation.jaxpr))

@@ -14,22 +14,28 @@ from jax.custom_batching import sequential_vmap
 from jaxdescent.common.factors import Factor
 from jaxdescent.common.vectors import Operator
 from jaxdescent.native.kernel import Kernel, Port, link, operator_kernels
+from jaxdescent.problem.constraint_function import ConstraintFunction
+from jaxdescent.problem.constraints import Constraints
 from jaxdescent.problem.objective import Function, Objective, Outputs
 from jaxdescent.problem.squares import Terms
 from jaxdescent.run.choice import check_work
 from jaxdescent.run.job import Job
 from jaxdescent.run.sources import Source
 
-_CALLS: dict[str, Callable[[Objective, Array], Any]] = {
-    "evaluate": lambda objective, x: objective.evaluate(x)[1:],
-    "factored": lambda objective, x: objective.factored().evaluate(x)[1:],
-    "value": Objective.plain_value,
-    "factor": Objective.factor,
+_CALLS: dict[str, Callable[..., Any]] = {
+    "evaluate": lambda objective, _, x: objective.evaluate(x)[1:],
+    "factored": lambda objective, _, x: objective.factored().evaluate(x)[1:],
+    "value": lambda objective, _, x: objective.plain_value(x),
+    "factor": lambda objective, _, x: objective.factor(x),
+    "constraints": lambda objective, constraints, unknowns: constraints.evaluate(
+        *jnp.split(unknowns, [objective.layout.size])
+    ),
 }
-"""What the kernel of each name computes."""
-_OPERATORS: dict[str, Callable[[Objective, Array], Operator | None]] = {
-    "exact_hessian": Objective.exact_hessian,
-    "hessian_products": Objective.hessian_products,
+"""What the kernel of each name computes, from the objective, the constraints and one vector."""
+_OPERATORS: dict[str, Callable[..., Operator | None]] = {
+    "exact_hessian": lambda objective, _, x: objective.exact_hessian(x),
+    "hessian_products": lambda objective, _, x: objective.hessian_products(x),
+    "kkt_products": lambda objective, constraints, at: constraints.kkt_products(objective, at),
 }
 """Each is two kernels. One prepares at a point, and the other takes a vector."""
 _PRODUCTS = {name: f"{name} times" for name in _OPERATORS}
@@ -53,11 +59,11 @@ class ObjectiveKernels:
             machine = job.machine(args, row)[0]
             objective = Objective(machine.options.function, machine.layout, machine.args)
             if name in _CALLS:
-                return _CALLS[name](objective, x)
-            operator = _OPERATORS[name](objective, x)
+                return _CALLS[name](objective, machine.constraints(), x)
+            operator = _OPERATORS[name](objective, machine.constraints(), x)
             return operator and operator(*vector)
 
-        block, results = source.trace(compute, *[self._x] * (1 + (name in _OPERATORS)))
+        block, results = source.trace(compute, *self._operands(source.job, name))
         if not source.is_forced:
             check_work(block)
         if name in _CALLS:
@@ -67,6 +73,21 @@ class ObjectiveKernels:
             at_point, product = operator_kernels(block, source.ports(), source.width, name)
             self.kernels = self.kernels | {name: at_point, _PRODUCTS[name]: product}
         return results is not None
+
+    def _operands(self, job: Job, name: str) -> list[Any]:
+        if name not in ("constraints", "kkt_products"):
+            return [self._x] * (1 + (name in _OPERATORS))
+        size = self._x.size + job.options.constraints.shapes.size
+        sizes = [size] if name in _CALLS else [size + 1, size]
+        return [jax.ShapeDtypeStruct((each,), self._x.dtype) for each in sizes]
+
+
+def linked(job: Job) -> Job:
+    """Give the job with links in place of the user's functions."""
+    options, given = job.options, job.options.constraints
+    constraints = given and _LinkedConstraints(*given._replace(values=None))
+    function = LinkedFunction.of(options.function)
+    return job._replace(options=options._replace(function=function, constraints=constraints))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,6 +147,22 @@ class _LinkedObjective(Objective):
 
     def exact_hessian(self, x: Array) -> Operator | None:
         return _operator("exact_hessian", x) if self._signature.has_exact_hessian else None
+
+
+class _LinkedConstraints(Constraints):
+    def function(self, *context: Any) -> ConstraintFunction:
+        return _LinkedConstraintFunction(self, *context)
+
+
+class _LinkedConstraintFunction(ConstraintFunction):
+    def _of_copies(self, copies: list[Array]) -> Array:
+        raise NotImplementedError("Linked constraints offer only what the interior point needs.")
+
+    def evaluate(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
+        return link("constraints", (multipliers, x), jnp.concatenate([x, multipliers]))
+
+    def kkt_products(self, objective: Objective, point: Array) -> Operator:
+        return _operator("kkt_products", point)
 
 
 def _linked_outputs(signature: Signature, x: Array) -> Outputs:

@@ -45,8 +45,9 @@ class Tables:
         """Take in what the checkpoint holds."""
         for places, columns in self._journal.records() if self._journal else ():
             for name, whole in self._columns().items():
-                # Rows that were solved to a `gtol` have no record of a review.
-                if name in columns or not name.startswith("_blur"):
+                # Rows that were solved to a `gtol` have no record of a review. And a carry from
+                # an earlier release goes on with the first values of the fields that it lacks.
+                if name in columns:
                     whole[places] = columns[name].view(whole.dtype)
             self.has_begun[places] = self.is_saved[places] = True
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.vectors import select, where
+from jaxdescent.compiler.sharding import typed_like
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.state import SolverState, State
@@ -102,7 +103,10 @@ class Resumption(Task):
         return start.state.run.point.x
 
     def begin(self) -> Run:
-        return Run(self._start.state.stage, self._start.state.run)
+        carry, state = self._start.state.stage, self._start.state.run
+        if self.outer.has_carry:  # A solve that has yet to begin is made from its carry alone.
+            state = select(state.nfev == 0, typed_like(self._at(carry).state, state), state)
+        return Run(carry, state)
 
     def proceeds(self, run: Run) -> Array:
         (nit, nfev), (first_nit, first_nfev) = (self.outer.counts(*r) for r in (run, self.begin()))

@@ -1,5 +1,6 @@
 """A `Solver`'s state in a file. docs/saving.md describes the formats."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,8 +15,9 @@ from jaxdescent.result import Blur
 from jaxdescent.storage.archive import FilePath, read_archive, write_archive
 from jaxdescent.storage.version1 import from_version1, version1_template
 from jaxdescent.storage.version2 import from_version2, version2_template
+from jaxdescent.storage.version3 import from_version3, is_of_rounds, version3_template
 
-_FORMAT, _VERSION = "jaxdescent solver state", 3
+_FORMAT, _VERSION = "jaxdescent solver state", 4
 
 
 def save_state(path: FilePath, state: SolverState, method: Method) -> None:
@@ -44,8 +46,9 @@ def load_state(path: FilePath, like: SolverState, method: Method) -> SolverState
                 f"{path} was saved with the {subject} {header[subject]}, but this solver has "
                 f"{wanted}."
             )
-    like = _with_the_test_of(arrays, like)
-    template: Any = like if header["version"] == _VERSION else version2_template(like)
+    template, migrate = _template(like := _with_the_test_of(arrays, like), header["version"])
+    if migrate is from_version3:
+        arrays = {name: array for name, array in arrays.items() if not is_of_rounds(name)}
     wanted = _fields(template)
     if differences := sorted(wanted.keys() ^ arrays.keys()):
         raise ValueError(
@@ -55,15 +58,26 @@ def load_state(path: FilePath, like: SolverState, method: Method) -> SolverState
     dtypes = [header["dtypes"][name] for name in wanted]
     for name, model in wanted.items():
         # A history has a row for each step that `maxiter` allows, and that may have changed.
-        nit = arrays.get("so_far.nit", arrays["run.nit"])
+        nit = arrays["so_far.nit" if "so_far.nit" in arrays else "run.nit"]
         if ".history." in name and model.shape[axis := nit.ndim] > nit.max() + 1:
             arrays[name] = np.take(arrays[name], range(model.shape[axis]), axis, mode="clip")
     state = _restored(path, template, [arrays[name] for name in wanted], dtypes)
-    return state if template is like else from_version2(state, like)
+    return migrate(state, like)
+
+
+def _template(like: SolverState, version: int) -> tuple[Any, Callable[[Any, SolverState], Any]]:
+    """Give `like` as that version held it, and the function that makes such a state current."""
+    if version < 3:
+        return version2_template(like), from_version2
+    if version == 3 and like.stage is not None:
+        return version3_template(like), from_version3
+    return like, lambda state, like: state
 
 
 def _with_the_test_of(arrays: dict[str, np.ndarray], like: SolverState) -> SolverState:
     """Only a run with the default test has scales and a blur, and a run may change its test."""
+    if like.stage is not None:
+        return like
     x, value, *_ = like.run.point
     has_blur = "run.blur.x" in arrays or "run.reach" in arrays
     scales, blur = x if "run.scales" in arrays else None, Blur(x, value, x) if has_blur else None
@@ -77,8 +91,13 @@ def _from_leaves(path: FilePath, arrays: list[np.ndarray], like: SolverState) ->
         kinds = [(a.shape, getattr(a.dtype, "kind", None)) for a in jax.tree.leaves(template)]
         return kinds == [(array.shape, array.dtype.kind) for array in arrays]
 
-    second = version2_template(like)
-    template: Any = next(filter(fits, (like, second)), None) or version1_template(second)
+    if like.stage is not None and not fits(like):
+        # The outcome came last, and the rest is as in a fresh state.
+        outcome = arrays[-len(jax.tree.leaves(like.so_far)) :]
+        so_far = _restored(path, like.so_far, outcome, [str(array.dtype) for array in outcome])
+        return from_version3(like._replace(so_far=so_far), like)
+    second = like if fits(like) else version2_template(like)
+    template: Any = second if fits(second) else version1_template(second)
     if len(arrays) != (count := len(jax.tree.leaves(template))):
         raise ValueError(
             f"{path} holds {len(arrays)} arrays, where this solver would have saved {count}: it "

@@ -26,7 +26,7 @@ def misfits(p, y):
 def decisions_in_a_pass(starts, **options):
     start, args, rows = part_inputs(starts, (np.ones((len(starts), T.size)),), 0)
     checked = Options.read(jd.SumOfSquares(misfits, options.pop("loss", "linear")), **options)
-    job, args = Job.of(checked.for_start(starts, 1), start, args, None, False, OneSolve())
+    job, args = Job.of(checked.for_start(starts, 1), start, args, None, False, lambda _: OneSolve())
     batch = lanes.Lanes(job, args, len(starts))
 
     def one_pass(rows):

@@ -26,7 +26,7 @@ _LARGEST_DENSE = 128
 def solve_symmetric(matvec: Operator, b: Array, solver: Any = None) -> Array:
     """A differentiable solve. `solver(matvec, b)` always gets a `b` of about unit size."""
     if solver is None:
-        solver = _by_factoring if b.size <= _LARGEST_DENSE else _by_conjugate_residuals
+        solver = _by_factoring if b.size <= _LARGEST_DENSE else conjugate_residuals
 
     def solve(matvec: Operator, b: Array) -> Array:
         unit = power_of_two(largest(b))
@@ -67,7 +67,7 @@ class _Krylov(NamedTuple):
     is_done: Array
 
 
-def _by_conjugate_residuals(matvec: Operator, b: Array) -> Array:
+def conjugate_residuals(matvec: Operator, b: Array) -> Array:
     """Unlike conjugate gradients, this converges when b is outside the range of H."""
     eps = float(jnp.finfo(b.dtype).eps)
     unit = power_of_two(largest(matvec(b)))

@@ -1,0 +1,200 @@
+"""The interior point's phases: when the barrier is lowered, and the jumps from one to another.
+
+- With no barrier, the active bounds are held exactly, and near the answer Newton's method converges
+  at once. A run begins so, which makes a warm start quick, and ends so, which makes it exact.
+- Where that is too hasty, a barrier keeps the unknowns inside their bounds. It is lowered until it
+  shows which of them are active.
+- Where steps cannot close the gaps, a restoration does so with no objective, in the same two phases.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdescent.common.vectors import clip, norm, ratio, select, where
+from jaxdescent.constrained import thresholds
+from jaxdescent.constrained.findings import Findings
+from jaxdescent.constrained.iterate import ESCAPE, JUMP, NEWTON, Iterate, Position, Progress
+from jaxdescent.constrained.line import search_along
+from jaxdescent.constrained.model import Model
+from jaxdescent.constrained.newton import Direction
+from jaxdescent.curvature.hessian import ULPS
+
+
+def brought_up_to_date(model: Model, now: Iterate, has_failed: Array) -> Iterate:
+    """Take in the new scales and how the last search went, and lower the barrier if that is due."""
+    search, progress, sizes = now.search, now.progress, model.scales.sizes
+    units, before = where(now.is_restoring, jnp.maximum(now.units, sizes), sizes), now.infeasibility
+    after = norm(now.gaps / units)
+    is_centred = progress.is_centred & ~has_failed
+    renews = now.is_fresh | is_centred | (after <= model.eps**0.5)
+    ceiling = where(renews, thresholds.HEADROOM, now.ceiling)
+    wider = jnp.minimum(thresholds.WIDENING * now.radius, thresholds.LONGEST)
+    was_cut = (search.trials > 1) & (search.kind == NEWTON)
+    now = now._replace(
+        scales=model.scales,
+        units=units,
+        ceiling=where(
+            now.is_restoring, now.ceiling * ratio(after, before, 1.0), jnp.maximum(ceiling, after)
+        ),
+        radius=where(was_cut, 2 * search.step * search.length, wider),
+    ).noting(
+        is_flat=progress.is_flat | (has_failed & (search.kind == ESCAPE)),
+        has_gained=progress.has_gained & ~has_failed,
+        is_settled=progress.is_settled & ~has_failed,
+    )
+
+    count = jnp.maximum(model.sides.count, 1)
+    lowest = model.eps * model.own_magnitude / ULPS / count
+    is_close = now.scales.height * after**2 <= thresholds.CENTRED * count * now.barrier
+    is_due = (is_centred | (progress.setbacks >= thresholds.MOST_SETBACKS)) & ~now.wants_curvature
+    is_due &= (is_close | now.is_restoring) & (now.barrier > 2 * lowest)
+    # A barrier that is far below what each bound has left to gain lets the steps jam.
+    needed = thresholds.UNJAMMING * jnp.minimum(search.decrement / count, now.height)
+    needed = jnp.maximum(where((search.step < 0.5) & (search.kind == NEWTON), needed, 0), lowest)
+    now = now._replace(barrier=where(now.barrier > 0, jnp.maximum(now.barrier, needed), 0))
+    decay = clip(
+        jnp.sqrt(ratio(now.barrier, now.height, 1.0)),
+        thresholds.FASTEST_DECAY,
+        thresholds.SLOWEST_DECAY,
+    )
+    barrier, progress = jnp.maximum(decay * now.barrier, lowest), Progress.none(lowest)
+    return select(is_due, now._replace(barrier=barrier, progress=progress), now).noting(
+        is_centred=is_due
+    )
+
+
+class Plan(NamedTuple):
+    iterate: Iterate
+    stays: Array
+    """Whether it needs another direction from the same point."""
+    may_end: Array
+    has_given_up: Array
+
+
+def plan(
+    model: Model,
+    now: Iterate,
+    direction: Direction,
+    slopes: Array,
+    seen: Findings,
+    has_failed: Array,
+) -> Plan:
+    """Choose the next step or jump."""
+    count, progress, is_step = model.sides.count, now.progress, ~now.wants_curvature
+    is_barred, is_hasty = now.barrier > 0, (now.barrier == 0) & (count > 0)
+    length = norm(direction.change[: model.problem.size] / now.scales.lengths)
+    is_near = length <= thresholds.NEAR * model.problem.size**0.5
+    now = now._replace(shift=where(direction.concavity > 0, direction.concavity, now.shift))
+
+    # Shifted steps leave a saddle by themselves, unless they have come to rest on it.
+    is_symmetric = direction.decrement <= thresholds.SYMMETRIC * count * now.barrier
+    probes = is_step & (direction.concavity > 0) & ~progress.is_flat & ~model.is_fresh
+    probes &= (is_symmetric | seen.is_stationary | seen.is_minimum | seen.is_stuck) & (
+        now.is_restoring | ~seen.is_apart
+    )
+    escapes = ~is_step & (direction.energy < -(model.eps**0.5) * now.scales.height * length**2)
+    stays = probes | (~is_step & ~escapes)
+    again = now._replace(wants_curvature=probes).noting(is_flat=progress.is_flat | ~is_step)
+    is_centred = (
+        is_barred & is_step & (direction.decrement <= thresholds.CENTRED * count * now.barrier)
+    )
+    search = search_along(model, now, direction, slopes)
+    onward = now._replace(search=search, wants_curvature=jnp.array(False))
+    onward = onward.noting(is_centred=is_centred, is_settled=seen.is_settled & is_step)
+
+    is_blocked = has_failed | seen.is_inconsistent | (progress.setbacks >= thresholds.PATIENCE)
+    needs_barrier = is_hasty & ~stays & (escapes | is_blocked | ~is_near)
+    is_jammed = (now.search.step < thresholds.JAMMED) & (
+        now.infeasibility > thresholds.NEARLY_FEASIBLE
+    )
+    is_lost = ~is_hasty & is_step & ~now.is_restoring & seen.is_apart & (is_blocked | is_jammed)
+    decisive = jnp.minimum(thresholds.DECISIVE * now.height, thresholds.RETRY * now.last_barrier)
+    shrinkage = -model.sides.inwards(direction.change) / model.sides.distances(
+        now.position.unknowns
+    )
+    is_clear = jnp.all(abs(shrinkage - 0.5) > thresholds.UNCLEAR) | (
+        now.barrier <= model.eps**0.5 * now.height
+    )
+    finishes = (
+        is_barred & is_clear & (now.barrier <= decisive) & progress.is_centred & is_near & ~stays
+    )
+    is_restored = now.is_restoring & (
+        (now.infeasibility <= thresholds.RESTORED * now.ceiling) | seen.is_feasible
+    )
+    is_last_phase = (count == 0) | (
+        is_barred & (count * now.barrier <= model.eps * model.own_magnitude)
+    )
+    is_stuck = seen.is_stuck & is_last_phase & is_step & ~stays & ~is_lost
+    # Multipliers that have grown without meaning can hold a run up, so it gets one fresh start.
+    retries = is_stuck & ~now.is_restoring & (now.restorations < thresholds.MOST_RESTORATIONS // 2)
+
+    # A start that is nearly right needs only a low barrier.
+    share = clip(length / (thresholds.NEAR * model.problem.size**0.5), thresholds.NEAR, 1) ** 2
+    first = thresholds.FIRST_BARRIER * now.height * where(is_near & ~seen.is_inconsistent, share, 1)
+    barrier = where(now.last_barrier < jnp.inf, now.last_barrier, first)
+    after = select(stays, again, select(finishes, _onto_bounds(model, now, direction), onward))
+    after = select(needs_barrier | is_lost, _into_barrier(model, now, barrier, is_lost), after)
+    after = select(is_restored | retries, _afresh(now, retries), after)
+    has_given_up = (is_stuck & ~retries) | (
+        is_lost & (now.restorations >= thresholds.MOST_RESTORATIONS)
+    )
+    return Plan(after, stays & ~is_restored, is_step & ~probes & ~is_restored, has_given_up)
+
+
+def _jump(now: Iterate, target: Position, barrier: Array) -> Iterate:
+    one, count = jnp.ones_like(barrier), jnp.int32(0)
+    return now._replace(
+        search=now.search._replace(target=target, kind=count + JUMP, step=one, trials=count),
+        barrier=barrier,
+        radius=thresholds.LONGEST * one,
+        wants_curvature=count > 0,
+        progress=Progress.none(one),
+    )
+
+
+def _onto_bounds(model: Model, now: Iterate, direction: Direction) -> Iterate:
+    """Give up the barrier, which has just been lowered. An active bound's distance falls with it."""
+    sides, (unknowns, multipliers, duals) = model.sides, now.position
+    is_active = sides.inwards(direction.change) < -sides.distances(unknowns) / 2
+    is_kept = (jnp.any(is_active, axis=0) | sides.is_fixed)[model.problem.size :]
+    unknowns = sides.snap(sides.clip(unknowns + direction.change), is_active)
+    target = Position(unknowns, where(is_kept, multipliers + direction.turn, 0), duals)
+    return _jump(now, target, 0 * now.barrier)._replace(last_barrier=now.barrier)
+
+
+def _into_barrier(model: Model, now: Iterate, barrier: Array, restores: Array) -> Iterate:
+    """Move off the bounds, to go on with this `barrier` or to begin a restoration."""
+    sides, size, (unknowns, multipliers, _) = model.sides, model.problem.size, now.position
+    now = now._replace(
+        is_restoring=now.is_restoring | restores,
+        restorations=now.restorations + restores,
+        ceiling=where(restores, now.infeasibility, now.ceiling),
+        last_barrier=where(restores, jnp.inf, now.last_barrier),
+    )
+    barrier = where(restores, thresholds.FIRST_BARRIER * thresholds.RESTORED * now.height, barrier)
+    widths = jnp.minimum(model.lengths, sides.bounds[1] - sides.bounds[0])
+    margin = thresholds.MARGIN * jnp.sqrt(barrier / now.scales.height) * widths
+    # A bound that is known to bear a force is left by no more than the barrier would.
+    forces = where(now.last_barrier < jnp.inf, jnp.maximum(sides.inwards(model.forces), 0), 0)
+    margins = jnp.minimum(margin[None, :], ratio(barrier, forces, jnp.inf))
+    unknowns = sides.clip(unknowns, where(sides.exist, margins, 0))
+    duals = where(sides.exist, barrier / sides.distances(unknowns), 0)
+    of_equalities = where(restores, 0, multipliers)
+    multipliers = where(sides.is_fixed[size:], of_equalities, -sides.total(duals)[size:])
+    return _jump(now, Position(unknowns, multipliers, duals), where(sides.count > 0, barrier, 0))
+
+
+def _afresh(now: Iterate, is_retry: Array) -> Iterate:
+    """Begin as a new run would from here."""
+    never, target = (
+        jnp.full_like(now.barrier, jnp.inf),
+        now.position._replace(multipliers=jnp.zeros_like(now.values)),
+    )
+    return _jump(now, target, 0 * now.barrier)._replace(
+        is_restoring=jnp.array(False),
+        restorations=now.restorations + is_retry * jnp.int32(thresholds.MOST_RESTORATIONS // 2),
+        ceiling=never,
+        last_barrier=never,
+    )

@@ -1,0 +1,165 @@
+"""The matrix [[W, Jᵀ], [J, 0]] of a constrained problem, dense or sparse, from products with it.
+
+Its factor has −I in place of the 0. Eliminating that block leaves W + JᵀJ, so redundant rows of J
+do no harm, and the factor shows whether W curves upwards along the constraints.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxdescent.common.vectors import Operator, combine, diagonal, overlaps_of, project, where
+from jaxdescent.linear.costs import most_entries
+from jaxdescent.linear.ldl import Matrix
+from jaxdescent.linear.ordering import Budget, by_minimum_degree
+from jaxdescent.linear.pattern import Pattern
+from jaxdescent.linear.symmetric import Symmetric
+
+LARGEST_DENSE = 2048
+"""Variables. A dense step then takes about a second, and a method with no factor is quicker."""
+_DENSE_COPIES = 8
+"""Of W and J that a step holds at once."""
+_DENSE_SPEED = 16
+"""A dense factor does about this many multiplications in the time that a sparse one does one."""
+_MOST_AT_ONCE = 32
+"""More columns than this are measured one by one, which bounds the memory of the products."""
+
+
+def finite(array: Array) -> Array:
+    """Put 0 for each derivative that does not exist, as that of a norm does not at 0."""
+    return where(abs(array) < jnp.inf, array, 0)
+
+
+@jax.tree_util.register_static
+class Dense(NamedTuple):
+    """The structure that assumes nothing."""
+
+    variables: int
+
+    def fits(self, constraints: int, max_bytes: float) -> bool:
+        entries = self.variables * (self.variables + constraints)
+        return self.variables <= LARGEST_DENSE and 8 * _DENSE_COPIES * entries <= max_bytes
+
+    def measure(self, product: Operator, like: Array) -> tuple["DenseMatrix", Operator]:
+        """Give the matrix, and the quickest way to exact products with it."""
+
+        def column(number: Array) -> Array:
+            return finite(product(jnp.zeros_like(like) + (lax.iota("int32", like.size) == number)))
+
+        numbers = lax.iota("int32", self.variables)
+        is_small = self.variables <= _MOST_AT_ONCE
+        columns = jax.vmap(column)(numbers) if is_small else lax.map(column, numbers)
+        matrix = DenseMatrix(columns[:, : self.variables], columns[:, self.variables :])
+        return matrix, matrix.times
+
+
+class DenseMatrix(NamedTuple):
+    hessian: Array
+    gradients: Array
+    """Jᵀ."""
+
+    def entrywise(self, function: Operator) -> "DenseMatrix":
+        return DenseMatrix(*map(function, self))
+
+    def curvatures(self) -> Array:
+        """Give the diagonal of W."""
+        return diagonal(self.hessian)
+
+    def scaled(self, weights: Array) -> "DenseMatrix":
+        own, of_rows = jnp.split(weights, [len(self.hessian)])
+        hessian = own[:, None] * self.hessian * own[None, :]
+        return DenseMatrix(hessian, own[:, None] * self.gradients * of_rows[None, :])
+
+    def times(self, vector: Array) -> Array:
+        x, y = jnp.split(vector, [len(self.hessian)])
+        forces = combine(x, self.hessian) + project(self.gradients, y)
+        return jnp.concatenate([forces, combine(x, self.gradients)])
+
+    def factoriser(self) -> Callable[[Array], tuple[Operator, Array]]:
+        """Give a function of a diagonal to add to W. It returns a solve, and whether W + JᵀJ is
+        then positive definite.
+        """
+        condensed = self.hessian + overlaps_of(self.gradients, self.gradients)
+
+        def factorise(shifts: Array) -> tuple[Operator, Array]:
+            shifted = condensed + jnp.eye(len(shifts), dtype=shifts.dtype) * shifts[None, :]
+            lower = lax.linalg.cholesky(shifted, symmetrize_input=False)
+
+            def solve(b: Array) -> Array:
+                forces, gaps = jnp.split(b, [len(shifts)])
+                x = jax.scipy.linalg.cho_solve(
+                    (lower, True), forces + project(self.gradients, gaps)
+                )
+                return jnp.concatenate([x, combine(x, self.gradients) - gaps])
+
+            return solve, lower[-1, -1] > 0
+
+        return factorise
+
+
+class Sparse(NamedTuple):
+    """A structure that eliminates the constraints first, but for those that involve most variables."""
+
+    symmetric: Symmetric
+    dense: Dense
+
+    def measure(self, product: Operator, like: Array) -> tuple["SparseMatrix", Operator]:
+        """Give the matrix, which a wrong pattern would spoil, and exact products with it."""
+        structure = self.symmetric
+        entries = where(structure.is_entry, finite(structure.colouring.entries(product, like)), 0)
+        matrix = SparseMatrix(Matrix(structure.elimination, entries), self.dense.variables)
+        return matrix, lambda vector: finite(product(vector))
+
+
+class SparseKind(NamedTuple):
+    """What `find_structure` is to make of a pattern."""
+
+    variables: int
+
+    def of(self, pattern: Pattern, max_bytes: float) -> Sparse | None:
+        size, is_dense = self.variables, pattern.is_dense
+        is_condensed = ~is_dense & (np.arange(len(is_dense)) >= size)
+
+        def order(entries: Any) -> np.ndarray:
+            rows = entries[is_condensed][:, :size]
+            variables = by_minimum_degree((entries[:size][:, :size] + rows.T @ rows).tocsr())
+            border = size + np.flatnonzero(is_dense[size:])
+            return np.r_[np.flatnonzero(is_condensed), variables, border]
+
+        dense_work = min(size, LARGEST_DENSE) ** 2 * len(is_dense) / 2
+        budget = Budget(most_entries(max_bytes), dense_work / _DENSE_SPEED)
+        symmetric = Symmetric.of(pattern, max_bytes, order, budget)
+        return symmetric and Sparse(symmetric, Dense(size))
+
+
+class SparseMatrix(NamedTuple):
+    """It has the methods of a `DenseMatrix`."""
+
+    whole: Matrix
+    variables: int
+
+    def entrywise(self, function: Operator) -> "SparseMatrix":
+        return self._replace(whole=self.whole._replace(values=function(self.whole.values)))
+
+    def curvatures(self) -> Array:
+        return self.whole.diagonal()[: self.variables]
+
+    def scaled(self, weights: Array) -> "SparseMatrix":
+        return self._replace(whole=self.whole.scaled(weights))
+
+    def times(self, vector: Array) -> Array:
+        return self.whole.times(vector)
+
+    def factoriser(self) -> Callable[[Array], tuple[Operator, Array]]:
+        def factorise(shifts: Array) -> tuple[Operator, Array]:
+            rows = len(self.whole.elimination.order) - self.variables
+            factor = self.whole.plus_diagonal(
+                jnp.pad(shifts, (0, rows), constant_values=-1)
+            ).factor()
+            return factor.solve, jnp.sum(factor.pivots > 0, dtype="int32") == self.variables
+
+        return factorise

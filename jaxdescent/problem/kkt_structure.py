@@ -1,0 +1,120 @@
+"""Whether a constrained problem has second derivatives and a factor, and that factor's structure."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdescent.common.vectors import Operator, scattered, where
+from jaxdescent.compiler.modes import forward_differentiable
+from jaxdescent.compiler.sharding import is_split
+from jaxdescent.compiler.skeleton import split
+from jaxdescent.compiler.tracing import Traced
+from jaxdescent.linear.kkt import Dense, Sparse, SparseKind
+from jaxdescent.linear.search import find_structure
+from jaxdescent.problem.constraints import Constraints
+from jaxdescent.problem.layout import Layout
+from jaxdescent.problem.objective import Function, Objective
+from jaxdescent.problem.sparsity import calls_back, free_counts
+
+_FEWEST_SPARSE = 33
+"""Variables. With fewer, no pattern can save many products, however many constraints there are."""
+
+
+def find_kkt_structure(
+    owner: Any,
+    functions: tuple[Function, Constraints],
+    inputs: tuple[Any, tuple[Any, ...]],
+    fixed: list[Any] | None,
+    has_l1: bool,
+    max_bytes: float,
+) -> Dense | Sparse | None:
+    """Give the structure for an interior point, or None if that method cannot take the problem.
+
+    `inputs` are a point and the `args`.
+    """
+    (function, constraints), (x, args) = functions, inputs
+    counts, is_held = free_counts(x, fixed)
+    size = sum(count for count, held in zip(counts, is_held, strict=True) if not held)
+    traces = function.outputs, constraints.values
+    if not all(isinstance(traced, Traced) for traced in traces) or type(size) is not int:
+        return None
+    settings = function, constraints, x, is_held, has_l1
+    if any(map(is_split, split(inputs)[0])) or not _has_hessian(settings, args):
+        return None
+    dense, rows = Dense(size * (1 + has_l1)), constraints.shapes.size
+    if dense.variables >= _FEWEST_SPARSE and not function.axes and not any(map(calls_back, traces)):
+        kind, unknowns = SparseKind(dense.variables), dense.variables + rows
+        if found := find_structure(kind, owner, _anywhere, (settings, args), unknowns, max_bytes):
+            return found
+    return dense if dense.fits(rows, max_bytes) else None
+
+
+def in_halves(product: Operator, size: int) -> Operator:
+    """Give the same products where x is p − q, which is how an ℓ₁ term is made smooth."""
+
+    def doubled(vector: Array) -> Array:
+        p, q, multipliers = jnp.split(vector, [size, 2 * size])
+        image = product(jnp.concatenate([p - q, multipliers]))
+        return jnp.concatenate([image[:size], -image[:size], image[size:]])
+
+    return doubled
+
+
+def _has_hessian(settings: Any, args: tuple[Any, ...]) -> bool:
+    """It takes two more traces to find out, so the answer is kept for each pair of computations."""
+    function, constraints = settings[:2]
+    keys = (each.computation.fingerprint.key for each in (function.outputs, constraints.values))
+    answers = _answers(*keys, function.is_forward)
+    (arrays, skeleton), (data, rest) = split(settings), split(args, numbers_are_data=True)
+
+    def try_it(arrays: list[Array], data: list[Array]) -> None:
+        objective, constraints, x = _at_point(skeleton.fill(arrays), rest.fill(data))
+        unknowns = jnp.concatenate([x, jnp.zeros_like(constraints.lower)])
+        answers.append(
+            bool(forward_differentiable(constraints.optimality(objective, True), unknowns))
+        )
+
+    if not answers:
+        jax.eval_shape(try_it, arrays, data)
+    return answers[0]
+
+
+@functools.lru_cache(maxsize=256)
+def _answers(*key: Any) -> list[bool]:
+    return []
+
+
+def _at_point(settings: Any, args: tuple[Any, ...]) -> tuple[Objective, Any, Array]:
+    function, constraints, x, is_held, _ = settings
+    layout = Layout.of(x, is_held)
+    bound = constraints.function(layout, args, function.is_forward)
+    return Objective(function, layout, args), bound, layout.ravel(x)
+
+
+def _anywhere(settings: Any, args: tuple[Any, ...]) -> tuple[Operator, Array]:
+    """Give the sum of the matrices at the start and to each side of it, for its pattern alone.
+
+    A `where` on the variables shows only one of its branches at each point.
+    """
+    objective, constraints, x = _at_point(settings, args)
+    away, rest = (abs(x) + 1) * scattered(x, 0), jnp.ones(constraints.shapes.size + 1, x.dtype)
+    points = jnp.stack([jnp.concatenate([each, rest]) for each in (x, x + away, x - away)])
+
+    def product(vector: Array) -> Array:
+        def at(point: Array) -> Array:
+            # A row that is NaN for any vector is outside its function's domain.
+            images = lax.map(constraints.kkt_products(objective, point), vectors)
+            return where(jnp.isnan(images[0]), 0, images[1])
+
+        vectors = jnp.stack([jnp.zeros_like(vector), vector])
+        return jnp.sum(lax.map(at, points), axis=0)
+
+    like = points[0, :-1]
+    return (
+        (in_halves(product, x.size), jnp.concatenate([x, like]))
+        if settings[-1]
+        else (product, like)
+    )
