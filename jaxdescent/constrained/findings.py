@@ -34,7 +34,7 @@ class Findings(NamedTuple):
 
 
 def examine(
-    model: Model, now: Iterate, direction: Direction, slopes: Array, ctol: Any
+    model: Model, now: Iterate, direction: Direction, slopes: Array, has_failed: Array, ctol: Any
 ) -> tuple[Iterate, Findings]:
     """Also note in the iterate whether it has made progress."""
     sides, eps, (unknowns, multipliers, duals) = model.sides, model.eps, now.position
@@ -57,7 +57,7 @@ def examine(
     )
     error = direction.decrement + where(now.is_restoring, 0, now.scales.height * excess**2)
     is_hasty, last = (now.barrier == 0) & jnp.any(sides.exist), now.progress
-    is_better = (error < last.error / 2) | (last.has_gained & ~is_hasty)
+    is_better = ~has_failed & ((error < last.error / 2) | (last.has_gained & ~is_hasty))
     setbacks = where(is_better, 0, last.setbacks + 1)
     noted = now.noting(error=jnp.minimum(error, last.error), setbacks=setbacks)
     now = select(now.wants_curvature, now, noted)

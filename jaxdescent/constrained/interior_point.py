@@ -146,7 +146,7 @@ def _review(machine: InteriorPoint, state: State) -> State:
     now = brought_up_to_date(model, state.memory, has_failed)
     system = NewtonSystem(model, now)
     direction = system.direction()
-    now, seen = examine(model, now, direction, system.slopes, machine.options.ctol)
+    now, seen = examine(model, now, direction, system.slopes, has_failed, machine.options.ctol)
     onward = plan(model, now, direction, system.slopes, seen, has_failed)
 
     conclusion = verdict(model, now, seen, system.slopes, limits)

@@ -74,11 +74,15 @@ class Iterate(NamedTuple):
     """c and Jᵀλ there."""
     barrier: Array
     """μ. It is 0 while the active bounds are held exactly and the others are ignored."""
-    last_barrier: Array
-    """The μ that was last given up for that, or infinity."""
+    decisive: Array
+    """The μ at which that is next tried."""
+    retreat: tuple[Position, Array]
+    """Where the barrier was last given up, and its μ; or 0 if it has not been."""
     is_restoring: Array
     """Whether the objective is left out, and the squared gaps are minimised."""
     restorations: Array
+    failures: Array
+    """How many restorations it has begun, and how many searches have failed."""
     scales: Scales
     peaks: Array
     """The largest size that each variable has had."""
@@ -108,9 +112,11 @@ class Iterate(NamedTuple):
             values=0 * sizes,
             pull=jnp.zeros_like(x),
             barrier=zero,
-            last_barrier=zero + jnp.inf,
+            decisive=zero,
+            retreat=(position, zero),
             is_restoring=count > 0,
             restorations=count,
+            failures=count,
             scales=Scales(lengths, sizes, zero + 1),
             peaks=abs(position.unknowns[:size]),
             units=sizes,

@@ -30,8 +30,7 @@ def search_along(model: Model, now: Iterate, direction: Direction, slopes: Array
     gains = sides.inwards(change)
 
     def room(have: Array, gain: Array) -> Array:
-        share = jnp.maximum(thresholds.TO_THE_BOUNDARY, 1 - now.barrier / now.height)
-        needed = where(sides.exist & is_barred, -gain / (share * have), 0)
+        needed = where(sides.exist & is_barred, -gain / (thresholds.TO_THE_BOUNDARY * have), 0)
         return 1 / jnp.maximum(jnp.max(needed), 1)
 
     longest = jnp.minimum(thresholds.WIDENING * now.radius, thresholds.LONGEST)
@@ -72,6 +71,8 @@ def judge(
     target, kind, step, _, length, slope, energy, decrement, magnitude, _ = now.search
     old, new, height = now.infeasibility, trial.infeasibility, now.scales.height
     is_newton, is_escape, eps = kind == NEWTON, kind == ESCAPE, problem.objective.eps
+    # Terms that cancel in the value can hide a fall that the slopes still show.
+    is_unseen = (rise == 0) & (now.barrier == 0)
     barrier = problem.sides.barrier(trial.position.unknowns, now.position.unknowns)
     rise += where(now.barrier > 0, now.barrier * barrier, 0)
     priced = rise + where(now.is_restoring, 0, dot(target.multipliers, trial.gaps - now.gaps))
@@ -82,7 +83,7 @@ def judge(
     noise = jnp.maximum(now.noise / 2, where(is_noise, abs(priced), 0))
     rounding = ULPS * eps * magnitude + 2 * noise
     is_slight = jnp.maximum(foreseen, abs(priced)) <= rounding + eps * problem.size * height
-    is_slight &= is_newton & (new <= jnp.maximum(old, eps**0.5))
+    is_slight = (is_slight | is_unseen) & is_newton & (new <= jnp.maximum(old, eps**0.5))
 
     is_descent = (-slope > height * old**2) | now.is_restoring
     falls = is_descent & (rise <= rounding + thresholds.ARMIJO * step * slope)

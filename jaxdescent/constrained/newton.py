@@ -68,7 +68,10 @@ class NewtonSystem:
         rows = spring * jnp.sqrt(where((grip < 1) & ~is_held[size:], grip * give, 1 - give))
         columns = where(is_held[:size], 0, lengths / jnp.sqrt(height))
         self._units, self._first_turn = jnp.concatenate([columns, rows]), give * self.slopes[size:]
-        stretch = where(now.is_restoring, -now.position.multipliers, self._first_turn)
+        # An inequality stays a spring under a barrier, which it may leave no room for otherwise.
+        self._is_soft = now.is_restoring | ((now.barrier > 0) & ~is_held[size:])
+        self._rest = where(now.is_restoring, now.position.multipliers, 0)
+        stretch = where(self._is_soft, -self._rest, self._first_turn)
         forces = columns * self.slopes[:size] + self._pull(self._first_turn)
         self._b = -jnp.concatenate([forces, rows * (now.gaps + stretch / spring / spring)])
 
@@ -127,7 +130,7 @@ class NewtonSystem:
         is_long = is_definite & last.may_curb & (excess > 0)
         work = dot(solution[:size], b[:size])
         work += where(now.is_restoring, dot(solution[size:] + b[size:], b[size:]), 0)
-        curb = excess * jnp.maximum(work, 0) / dot(solution[:size], solution[:size])
+        curb = excess * abs(work) / dot(solution[:size], solution[:size])
 
         first = where(now.shift > 0, now.shift / thresholds.SHIFT_DECAY, thresholds.FIRST_SHIFT)
         more = where(last.shift > 0, thresholds.SHIFT_GROWTH * last.shift, first)
@@ -145,7 +148,7 @@ class NewtonSystem:
     def _solved(self, inverse: Any, shift: Array, is_wanted: Array) -> tuple[Array, Array]:
         """Give the solution and its weighted residual, or else the end of an inverse iteration."""
         now, size, units, weights = self._now, self._size, self._units, self._weights
-        corner = where(now.is_restoring, 1, self._give)
+        corner = where(self._is_soft, 1, self._give)
         diagonal = jnp.concatenate([self._diagonal + shift, -corner])
         floor = where(now.wants_curvature, 0, norm(weights * self._rounding) / ULPS)
 
@@ -170,7 +173,7 @@ class NewtonSystem:
         is_step = (~now.wants_curvature).astype(change.dtype)
         turn += is_step * self._first_turn
         bent, pushed = jnp.split(self._model.product(jnp.pad(change, (0, len(turn)))), [size])
-        stretch = where(now.is_restoring, is_step * now.position.multipliers + turn, 0)
+        stretch = where(self._is_soft, is_step * self._rest + turn, 0)
         slacks = pushed + is_step * now.gaps - stretch / spring / spring
         # Near its bound a slack is known far better from its own equation than from its constraint.
         by_itself = ratio(turn - is_step * self.slopes[size:], bends[size:])

@@ -29,19 +29,21 @@ def brought_up_to_date(model: Model, now: Iterate, has_failed: Array) -> Iterate
     after = norm(now.gaps / units)
     is_centred = progress.is_centred & ~has_failed
     renews = now.is_fresh | is_centred | (after <= model.eps**0.5)
-    ceiling = where(renews, thresholds.HEADROOM, now.ceiling)
+    ceiling = where(
+        renews, thresholds.HEADROOM, now.ceiling * jnp.minimum(ratio(after, before, 1.0), 1)
+    )
     wider = jnp.minimum(thresholds.WIDENING * now.radius, thresholds.LONGEST)
     was_cut = (search.trials > 1) & (search.kind == NEWTON)
     now = now._replace(
         scales=model.scales,
         units=units,
+        failures=now.failures + has_failed,
         ceiling=where(
             now.is_restoring, now.ceiling * ratio(after, before, 1.0), jnp.maximum(ceiling, after)
         ),
         radius=where(was_cut, 2 * search.step * search.length, wider),
     ).noting(
         is_flat=progress.is_flat | (has_failed & (search.kind == ESCAPE)),
-        has_gained=progress.has_gained & ~has_failed,
         is_settled=progress.is_settled & ~has_failed,
     )
 
@@ -51,7 +53,7 @@ def brought_up_to_date(model: Model, now: Iterate, has_failed: Array) -> Iterate
     is_due = (is_centred | (progress.setbacks >= thresholds.MOST_SETBACKS)) & ~now.wants_curvature
     is_due &= (is_close | now.is_restoring) & (now.barrier > 2 * lowest)
     # A barrier that is far below what each bound has left to gain lets the steps jam.
-    needed = thresholds.UNJAMMING * jnp.minimum(search.decrement / count, now.height)
+    needed = thresholds.UNJAMMING * jnp.minimum(search.decrement, model.own_magnitude) / count
     needed = jnp.maximum(where((search.step < 0.5) & (search.kind == NEWTON), needed, 0), lowest)
     now = now._replace(barrier=where(now.barrier > 0, jnp.maximum(now.barrier, needed), 0))
     decay = clip(
@@ -84,63 +86,67 @@ def plan(
     """Choose the next step or jump."""
     count, progress, is_step = model.sides.count, now.progress, ~now.wants_curvature
     is_barred, is_hasty = now.barrier > 0, (now.barrier == 0) & (count > 0)
-    length = norm(direction.change[: model.problem.size] / now.scales.lengths)
-    is_near = length <= thresholds.NEAR * model.problem.size**0.5
     now = now._replace(shift=where(direction.concavity > 0, direction.concavity, now.shift))
-
-    # Shifted steps leave a saddle by themselves, unless they have come to rest on it.
-    is_symmetric = direction.decrement <= thresholds.SYMMETRIC * count * now.barrier
-    probes = is_step & (direction.concavity > 0) & ~progress.is_flat & ~model.is_fresh
-    probes &= (is_symmetric | seen.is_stationary | seen.is_minimum | seen.is_stuck) & (
-        now.is_restoring | ~seen.is_apart
-    )
-    escapes = ~is_step & (direction.energy < -(model.eps**0.5) * now.scales.height * length**2)
+    probes, escapes = _at_a_saddle(model, now, direction, seen)
     stays = probes | (~is_step & ~escapes)
     again = now._replace(wants_curvature=probes).noting(is_flat=progress.is_flat | ~is_step)
-    is_centred = (
-        is_barred & is_step & (direction.decrement <= thresholds.CENTRED * count * now.barrier)
-    )
+    is_centred = is_barred & (direction.decrement <= thresholds.CENTRED * count * now.barrier)
     search = search_along(model, now, direction, slopes)
     onward = now._replace(search=search, wants_curvature=jnp.array(False))
-    onward = onward.noting(is_centred=is_centred, is_settled=seen.is_settled & is_step)
+    onward = onward.noting(is_centred=is_centred & is_step, is_settled=seen.is_settled & is_step)
 
+    # On the way to an answer of 0, every step is as long as what is left.
+    lengths = jnp.maximum(now.scales.lengths, thresholds.NEAR * now.peaks)
+    farness = (
+        norm(direction.change[: len(lengths)] / lengths) / len(lengths) ** 0.5 / thresholds.NEAR
+    )
     is_blocked = has_failed | seen.is_inconsistent | (progress.setbacks >= thresholds.PATIENCE)
-    needs_barrier = is_hasty & ~stays & (escapes | is_blocked | ~is_near)
-    is_jammed = (now.search.step < thresholds.JAMMED) & (
-        now.infeasibility > thresholds.NEARLY_FEASIBLE
-    )
-    is_lost = ~is_hasty & is_step & ~now.is_restoring & seen.is_apart & (is_blocked | is_jammed)
-    decisive = jnp.minimum(thresholds.DECISIVE * now.height, thresholds.RETRY * now.last_barrier)
-    shrinkage = -model.sides.inwards(direction.change) / model.sides.distances(
-        now.position.unknowns
-    )
-    is_clear = jnp.all(abs(shrinkage - 0.5) > thresholds.UNCLEAR) | (
-        now.barrier <= model.eps**0.5 * now.height
-    )
-    finishes = (
-        is_barred & is_clear & (now.barrier <= decisive) & progress.is_centred & is_near & ~stays
-    )
-    is_restored = now.is_restoring & (
-        (now.infeasibility <= thresholds.RESTORED * now.ceiling) | seen.is_feasible
-    )
-    is_last_phase = (count == 0) | (
-        is_barred & (count * now.barrier <= model.eps * model.own_magnitude)
-    )
+    needs_barrier = is_hasty & ~stays & (escapes | is_blocked | ~(farness <= 1))
+    finishes = is_barred & ~stays & (farness <= 1) & _is_decisive(model, now, direction)
+    is_far_off = now.infeasibility > thresholds.NEARLY_FEASIBLE
+    is_blocked |= is_far_off & (now.search.step < thresholds.JAMMED)
+    is_lost = ~is_hasty & is_step & ~now.is_restoring & seen.is_apart & is_blocked
+    is_restored = (now.infeasibility <= thresholds.RESTORED * now.ceiling) | seen.is_feasible
+    is_restored &= now.is_restoring
+    is_last_phase = ~is_hasty & (count * now.barrier <= model.eps * model.own_magnitude)
     is_stuck = seen.is_stuck & is_last_phase & is_step & ~stays & ~is_lost
     # Multipliers that have grown without meaning can hold a run up, so it gets one fresh start.
     retries = is_stuck & ~now.is_restoring & (now.restorations < thresholds.MOST_RESTORATIONS // 2)
 
     # A start that is nearly right needs only a low barrier.
-    share = clip(length / (thresholds.NEAR * model.problem.size**0.5), thresholds.NEAR, 1) ** 2
-    first = thresholds.FIRST_BARRIER * now.height * where(is_near & ~seen.is_inconsistent, share, 1)
-    barrier = where(now.last_barrier < jnp.inf, now.last_barrier, first)
+    share = where((farness <= 1) & ~seen.is_inconsistent, jnp.maximum(farness, thresholds.NEAR), 1)
+    inside = _into_barrier(model, now, share**2, is_lost)
+    inside = select(~is_lost & (now.retreat[1] > 0), _jump(now, *now.retreat), inside)
     after = select(stays, again, select(finishes, _onto_bounds(model, now, direction), onward))
-    after = select(needs_barrier | is_lost, _into_barrier(model, now, barrier, is_lost), after)
+    after = select(needs_barrier | is_lost, inside, after)
     after = select(is_restored | retries, _afresh(now, retries), after)
-    has_given_up = (is_stuck & ~retries) | (
-        is_lost & (now.restorations >= thresholds.MOST_RESTORATIONS)
-    )
+    has_given_up = (is_stuck & ~retries) | (now.failures >= thresholds.MOST_FAILURES)
+    has_given_up |= is_lost & (now.restorations >= thresholds.MOST_RESTORATIONS)
     return Plan(after, stays & ~is_restored, is_step & ~probes & ~is_restored, has_given_up)
+
+
+def _at_a_saddle(
+    model: Model, now: Iterate, direction: Direction, seen: Findings
+) -> tuple[Array, Array]:
+    """Say whether to look for negative curvature, and whether the `direction` has plainly found it."""
+    # Shifted steps leave a saddle by themselves, unless they have come to rest on it.
+    is_at_rest = direction.decrement <= thresholds.SYMMETRIC * model.sides.count * now.barrier
+    is_at_rest |= seen.is_stationary | seen.is_minimum | seen.is_stuck
+    is_new = ~now.wants_curvature & ~now.progress.is_flat & ~model.is_fresh
+    probes = is_new & is_at_rest & (direction.concavity > 0) & (now.is_restoring | ~seen.is_apart)
+    length = norm(direction.change[: model.problem.size] / now.scales.lengths)
+    is_concave = direction.energy < -(model.eps**0.5) * now.scales.height * length**2
+    return probes, now.wants_curvature & is_concave
+
+
+def _is_decisive(model: Model, now: Iterate, direction: Direction) -> Array:
+    """Say whether the barrier has just been lowered so far that the step shows what is active."""
+    shrinkage = -model.sides.inwards(direction.change) / model.sides.distances(
+        now.position.unknowns
+    )
+    is_clear = jnp.all(abs(shrinkage - 0.5) > thresholds.UNCLEAR)
+    is_clear |= now.barrier <= model.eps**0.5 * now.height
+    return now.progress.is_centred & (now.barrier <= now.decisive) & is_clear
 
 
 def _jump(now: Iterate, target: Position, barrier: Array) -> Iterate:
@@ -161,25 +167,25 @@ def _onto_bounds(model: Model, now: Iterate, direction: Direction) -> Iterate:
     is_kept = (jnp.any(is_active, axis=0) | sides.is_fixed)[model.problem.size :]
     unknowns = sides.snap(sides.clip(unknowns + direction.change), is_active)
     target = Position(unknowns, where(is_kept, multipliers + direction.turn, 0), duals)
-    return _jump(now, target, 0 * now.barrier)._replace(last_barrier=now.barrier)
+    return _jump(now, target, 0 * now.barrier)._replace(
+        decisive=thresholds.RETRY * now.barrier, retreat=(now.position, now.barrier)
+    )
 
 
-def _into_barrier(model: Model, now: Iterate, barrier: Array, restores: Array) -> Iterate:
-    """Move off the bounds, to go on with this `barrier` or to begin a restoration."""
+def _into_barrier(model: Model, now: Iterate, share: Array, restores: Array) -> Iterate:
+    """Move off the bounds, with this `share` of the first barrier, or to begin a restoration."""
     sides, size, (unknowns, multipliers, _) = model.sides, model.problem.size, now.position
     now = now._replace(
         is_restoring=now.is_restoring | restores,
         restorations=now.restorations + restores,
         ceiling=where(restores, now.infeasibility, now.ceiling),
-        last_barrier=where(restores, jnp.inf, now.last_barrier),
+        retreat=(now.position, 0 * now.barrier),
     )
-    barrier = where(restores, thresholds.FIRST_BARRIER * thresholds.RESTORED * now.height, barrier)
+    barrier = thresholds.FIRST_BARRIER * now.height * where(restores, thresholds.RESTORED, share)
+    now = now._replace(decisive=thresholds.DECISIVE * now.height)
     widths = jnp.minimum(model.lengths, sides.bounds[1] - sides.bounds[0])
     margin = thresholds.MARGIN * jnp.sqrt(barrier / now.scales.height) * widths
-    # A bound that is known to bear a force is left by no more than the barrier would.
-    forces = where(now.last_barrier < jnp.inf, jnp.maximum(sides.inwards(model.forces), 0), 0)
-    margins = jnp.minimum(margin[None, :], ratio(barrier, forces, jnp.inf))
-    unknowns = sides.clip(unknowns, where(sides.exist, margins, 0))
+    unknowns = sides.clip(unknowns, where(sides.exist, margin[None, :], 0))
     duals = where(sides.exist, barrier / sides.distances(unknowns), 0)
     of_equalities = where(restores, 0, multipliers)
     multipliers = where(sides.is_fixed[size:], of_equalities, -sides.total(duals)[size:])
@@ -196,5 +202,5 @@ def _afresh(now: Iterate, is_retry: Array) -> Iterate:
         is_restoring=jnp.array(False),
         restorations=now.restorations + is_retry * jnp.int32(thresholds.MOST_RESTORATIONS // 2),
         ceiling=never,
-        last_barrier=never,
+        retreat=(now.position, 0 * now.barrier),
     )

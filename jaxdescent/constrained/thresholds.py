@@ -30,7 +30,7 @@ LONGEST = 10.0
 WIDENING = 4
 """After a long search steps are curbed sooner, and that radius then grows by this at each step."""
 TO_THE_BOUNDARY = 0.99
-"""A step goes at most this share of the way to a bound, and further as the barrier vanishes."""
+"""A step goes at most this share of the way to a bound. Any nearer, and the next would jam."""
 
 # The line search.
 
@@ -87,5 +87,7 @@ INCONSISTENT = 0.5
 """If a step would leave this share of the gaps, the linearised constraints conflict."""
 RESTORED = 0.1
 """A restoration ends when this share of the infeasibility is left."""
+MOST_FAILURES = 50
+"""Failed searches in all. Noise causes a few at each barrier, and a kink causes no end of them."""
 MOST_RESTORATIONS = 8
 """A run that keeps losing feasibility has no multipliers to find, as at a cusp."""

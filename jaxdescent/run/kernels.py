@@ -25,7 +25,7 @@ from jaxdescent.run.sources import Source
 from jaxdescent.run.stages import ADVANCE, RESTART, REVIEW
 from jaxdescent.run.task import Run
 
-_LARGEST_DENSE_KKT = 256
+_LARGEST_DENSE_KKT = 512
 """Variables. With more, LAPACK's factor is so much the quicker that it repays the wait for XLA."""
 HALT = Port("halt", is_varying=False)
 """Whether a callback has stopped the run."""
