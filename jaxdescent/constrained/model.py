@@ -31,8 +31,10 @@ class Model:
         slopes, spans = steepness + terms[:size], terms[size:]
         inverse = magnitudes.entrywise(lambda entries: ratio(1.0, entries))
         to_matter = inverse.times(jnp.pad(spans + abs(now.gaps), (size, 0)))[:size]
-        lengths, height = self._lengths(now.peaks, sizes, slopes, to_matter)
-        height = jnp.maximum(height, where(now.is_fresh, 0, FADING * now.scales.height))
+        lengths, height = self._lengths(now, sizes, slopes, to_matter)
+        height = jnp.maximum(
+            height, where(now.is_fresh, 0, jnp.maximum(FADING * now.scales.height, now.barrier))
+        )
         spreads = magnitudes.times(jnp.pad(lengths, (0, len(spans))))[size:]
 
         self.resolution = ULPS / 2 * self.eps * (abs(now.values) + spreads)
@@ -50,21 +52,23 @@ class Model:
         """The size of what cancels in the merit, and in the Lagrangian."""
 
     def _lengths(
-        self, peaks: Array, sizes: Array, slopes: Array, to_matter: Array
+        self, now: Iterate, sizes: Array, slopes: Array, to_matter: Array
     ) -> tuple[Array, Array]:
         """Give each variable's length, and the height.
 
         One that the Lagrangian does not feel goes by how far it must move `to_matter` to its
         constraints. One that has always been 0 is taken to have a unit of 1.
         """
-        lower, upper = self.sides.bounds[:, : len(sizes)]
+        (lower, upper), peaks = self.sides.bounds[:, : len(sizes)], now.peaks
         longest = jnp.maximum(peaks, where(lower < upper, jnp.minimum(upper - lower, 1), 1))
         bends, heights = abs(self.matrix.curvatures()), slopes * sizes
         guessed = slopes * jnp.minimum(longest, ratio(slopes, bends, jnp.inf))
         guessed = where(largest(guessed) > 0, guessed, bends * longest**2)
         heights = where(largest(heights) > 0, heights, guessed)
         height = ratio(jnp.sum(heights), jnp.sum(heights > 0, dtype=heights.dtype))
-        share = LEAST_SHARE * height
+        share = LEAST_SHARE * where(
+            now.is_restoring, jnp.minimum(height, now.scales.height), height
+        )
         unfelt = where(peaks > 0, jnp.maximum(peaks, LEAST_SHARE * to_matter), longest)
         reach = ratio(share, slopes + jnp.sqrt(share) * jnp.sqrt(bends), unfelt)
         return clip(reach, sizes, jnp.maximum(longest, sizes)), height

@@ -184,4 +184,11 @@ def _projected(
             (onward, ULPS / 2 * eps * (where(terms < jnp.inf, terms, 0) + scales.sizes)), carry
         )
 
-    return lax.fori_loop(jnp.int32(0), steps, project, fit_to_carry((x, 0 * rows), x))
+    x, resolution = lax.fori_loop(jnp.int32(0), steps, project, fit_to_carry((x, 0 * rows), x))
+    if inner.orthant is not None:  # What the constraints leave of a variable may be round-off.
+        x = where(
+            (inner.orthant.weights > 0) & (abs(x) < ULPS * eps * largest(x)),
+            inner.objective.confine(0 * x),
+            x,
+        )
+    return x, resolution

@@ -103,8 +103,6 @@ def plan(
     is_blocked = has_failed | seen.is_inconsistent | (progress.setbacks >= thresholds.PATIENCE)
     needs_barrier = is_hasty & ~stays & (escapes | is_blocked | ~(farness <= 1))
     finishes = is_barred & ~stays & (farness <= 1) & _is_decisive(model, now, direction)
-    is_far_off = now.infeasibility > thresholds.NEARLY_FEASIBLE
-    is_blocked |= is_far_off & (now.search.step < thresholds.JAMMED)
     is_lost = ~is_hasty & is_step & ~now.is_restoring & seen.is_apart & is_blocked
     is_restored = (now.infeasibility <= thresholds.RESTORED * now.ceiling) | seen.is_feasible
     is_restored &= now.is_restoring

@@ -81,8 +81,6 @@ PATIENCE = 3
 A step that changes the active set may well lengthen the next, but a few should settle it."""
 MOST_SETBACKS = 5
 """So many leave a run stuck."""
-JAMMED = 0.03
-"""An infeasible run that can take only this share of its step is better off with a restoration."""
 INCONSISTENT = 0.5
 """If a step would leave this share of the gaps, the linearised constraints conflict."""
 RESTORED = 0.1

@@ -47,3 +47,13 @@ def test_reaching_arm(tmp_path, monkeypatch):
     hands = np.exp(1j * np.cumsum(np.asarray(results.x)[success], axis=1)).sum(axis=1)
     assert_allclose(hands, targets[success] @ [1, 1j], atol=1e-9)
     assert (tmp_path / "reaching_arm.png").exists()
+
+
+def test_swing_up(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = runpy.run_path(str(EXAMPLES / "swing_up.py"))
+    assert example["results"].success.all()
+    assert np.median(example["results"].nit) < example["results"].nit[0]
+    assert_allclose(example["states"][-1], example["UPRIGHT"], atol=0.2)
+    assert np.max(abs(example["forces"])) <= example["STRONGEST"]
+    assert (tmp_path / "swing_up.png").exists()

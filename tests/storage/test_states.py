@@ -134,9 +134,9 @@ def test_a_truncated_file(saved, share):
 def test_a_newer_version_and_a_file_of_something_else(saved):
     with np.load(saved) as file:
         arrays = dict(file)
-    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"version": 4})
+    arrays["header"] = json.dumps(json.loads(str(arrays["header"])) | {"version": 5})
     np.savez(saved, **arrays)
-    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
         SOLVER.load(saved, SOLVER.init(X0))
     np.savez(saved, weights=np.ones(3))
     with pytest.raises(ValueError, match="does not hold a Solver's state"):
