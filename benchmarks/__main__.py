@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 PROGRAMS = """sweeps traced single latency cliffs scaling hypergradient fits laboratory
-constrained structure landscapes""".split()
+constrained trajectories structure landscapes""".split()
 
 
 def main() -> int:

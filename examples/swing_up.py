@@ -1,6 +1,6 @@
 """Swing a pole up on a cart, with a controller that plans again at each step of a `scan`.
 
-The real cart has friction that the plan knows nothing of. It writes swing_up.png, and needs
+The plan knows nothing of the friction on the cart, nor of a gust that strikes the pole. It writes swing_up.png, and needs
 matplotlib.
 """
 
@@ -52,23 +52,24 @@ def shifted(rows):
     return jnp.concatenate([rows[1:], rows[-1:]])
 
 
-def control(carry, _):
+def control(carry, gust):
     now, guess, multipliers = carry
     result = replan(guess, multipliers, now)
     force = result.x["forces"][0]
-    after = advance(now, force - 0.5 * now[2])
+    after = advance(now, force - 0.5 * now[2]).at[3].add(gust)
     return (after, *jax.tree.map(shifted, (result.x, result.multipliers))), (now, force, result)
 
 
 line = jnp.linspace(0, 1, KNOTS)[:, None] * UPRIGHT[None]
 start = jnp.zeros(4), {"states": line, "forces": jnp.zeros(KNOTS)}, [jnp.zeros((KNOTS, 4))]
-states, forces, results = jax.jit(lambda: jax.lax.scan(control, start, length=100)[1])()
+gusts = jnp.zeros(120).at[45].set(1.5)
+states, forces, results = jax.jit(lambda: jax.lax.scan(control, start, gusts)[1])()
 print(results)
 print("Steps of the first plan, and of the median one:", results.nit[0], np.median(results.nit))
 
 times = STEP * np.arange(len(states))
 figure, (above, below) = plt.subplots(2, figsize=(6.4, 4.4), sharex=True, layout="constrained")
-for moment in range(0, 60, 6):
+for moment in range(0, 80, 6):
     planned = results.x["states"][moment, :, 1]
     above.plot(times[moment] + STEP * np.arange(1, KNOTS + 1), planned, color="0.75", linewidth=1)
 above.plot(times, states[:, 1], color="#c2410c", linewidth=2)

@@ -81,7 +81,7 @@ def test_the_derivative_of_a_trajectory():
     assert_allclose(path[-1, 0], 2)
 
 
-@pytest.mark.parametrize("wrong", [[np.zeros(3)], [1.0, 2.0], "yes"])
+@pytest.mark.parametrize("wrong", [[np.zeros(3)], [1.0, 2.0, 3.0], "yes"])
 def test_multipliers_of_the_wrong_shape(wrong):
     with pytest.raises(ValueError, match=r"like result\.multipliers.*\[\(2,\)\]"):
         jd.minimize(jnp.sum, np.ones(2), constraints=jd.Constraint(jnp.sin, 0), multipliers=[wrong])
@@ -89,7 +89,7 @@ def test_multipliers_of_the_wrong_shape(wrong):
 
 def test_what_has_a_factor():
     chain = jd.Constraint(jnp.diff, 0)
-    opaque = jax.custom_vjp(jnp.sum)
+    opaque = jax.custom_vjp(lambda x: x.sum())
     opaque.defvjp(
         lambda x: (opaque(x), x), lambda x, g: (g * jax.pure_callback(np.ones_like, x, x),)
     )
