@@ -21,9 +21,9 @@ from benchmarks.tables import MISSING, figure, print_heading, print_table, times
 from benchmarks.timing import ROUNDS, best_seconds, in_fresh_process, repeated, seconds_for
 from benchmarks.workloads import GTOL, Workload
 from jaxdescent import problems
-from jaxdescent.compiler.batching import map_lanes
 from jaxdescent.machine.machine import Machine
 from jaxdescent.options.options import Options
+from jaxdescent.run.xla.batching import map_lanes
 
 _FRESH_ROUNDS = 2
 _QUICKEST_TO_COMPILE = (peers.ZOOM, peers.BACKTRACKING, "optimistix BFGS")

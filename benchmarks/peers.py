@@ -19,7 +19,7 @@ import scipy.optimize
 from jax import Array, lax
 
 from benchmarks.workloads import GTOL, Workload
-from jaxdescent.compiler.backend import compiler_options
+from jaxdescent.tracing.backend import compiler_options
 
 
 class Answer(NamedTuple):

@@ -14,9 +14,9 @@ from benchmarks.contest import fastest, hold_contest, speedup
 from benchmarks.tables import figure, print_heading, print_table, times
 from benchmarks.timing import ROUNDS, best_seconds
 from benchmarks.workloads import GTOL, Workload
-from jaxdescent.compiler.tuning import tuned
 from jaxdescent.machine.machine import Machine
 from jaxdescent.options.options import Options
+from jaxdescent.run.xla.tuning import tuned
 
 EAGER, JITTED = "`minimize`", "`jit(minimize)`"
 _MAXITER = 10_000

@@ -1,7 +1,7 @@
 """Swing a pole up on a cart, with a controller that plans again at each step of a `scan`.
 
-The plan knows nothing of the friction on the cart, nor of a gust that strikes the pole. It writes swing_up.png, and needs
-matplotlib.
+The plan knows nothing of the friction on the cart, nor of a gust that strikes the pole.
+It writes swing_up.png, and needs matplotlib.
 """
 
 import jax

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.compiler.tracing import trace
 from jaxdescent.fitting.columns import columns, on_host
 from jaxdescent.fitting.drawing import Series, drawing, is_global, points_of
 from jaxdescent.fitting.fit import Fit
@@ -23,6 +22,7 @@ from jaxdescent.result import Result, Side
 from jaxdescent.run.job import prepare_starts
 from jaxdescent.sweep.minima import Minima
 from jaxdescent.sweep.sweep import Sweep
+from jaxdescent.tracing.computation import trace
 
 try:
     from matplotlib import colormaps

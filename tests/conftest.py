@@ -10,7 +10,7 @@ from budget import Budget, is_compilation
 from hypothesis import HealthCheck, settings
 from support import forget_objective
 
-from jaxdescent.compiler.room import share_of_mappings_in_use
+from jaxdescent.tracing.room import share_of_mappings_in_use
 
 # Compiling is nearly all of the suite's time, and JAX 0.10 still has a quicker code generator.
 flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
@@ -41,7 +41,9 @@ settings.register_profile(
 settings.load_profile("repeatable")
 
 # Workers take these folders first, so that none is left with a long one at the end.
-SLOWEST_FOLDERS = "machine run native fitting manual storage compiler problem linear".split()
+SLOWEST_FOLDERS = (
+    "convergence run native fitting constrained manual storage tracing problem linear".split()
+)
 
 
 def pytest_configure(config):

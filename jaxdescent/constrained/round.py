@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import dot
+from jaxdescent.linear.vectors import dot
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.machine.state import State
@@ -38,5 +38,5 @@ class Round(Machine):
     def shown(self, state: State) -> Outcome:
         own, so_far = self.own_outcome(state), self._so_far
         # A round's end is not the run's.
-        counts = {"nit": so_far.nit + own.nit, "nfev": so_far.nfev + own.nfev}
-        return own._replace(status=so_far.status, **counts)
+        nit, nfev = so_far.nit + own.nit, so_far.nfev + own.nfev
+        return own._replace(nit=nit, nfev=nfev, status=so_far.status)

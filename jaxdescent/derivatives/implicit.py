@@ -16,8 +16,6 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
-from jaxdescent.compiler.modes import Modes
-from jaxdescent.compiler.tracing import Traced, trace, without_derivatives
 from jaxdescent.derivatives.sparse import solve_by_factor
 from jaxdescent.linear.singular import solve_symmetric
 from jaxdescent.machine.machine import Machine
@@ -26,6 +24,8 @@ from jaxdescent.problem.bounds import Box
 from jaxdescent.problem.layout import is_inexact
 from jaxdescent.problem.objective import Point
 from jaxdescent.status import is_sound
+from jaxdescent.tracing.computation import Traced, trace, without_derivatives
+from jaxdescent.tracing.modes import Modes
 
 
 def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxdescent.common.vectors import dot, power_of_two, where
 from jaxdescent.derivatives import implicit
 from jaxdescent.derivatives.sparse import solve_by_kkt_factor
 from jaxdescent.linear.kkt import Sparse
+from jaxdescent.linear.vectors import dot, power_of_two, where
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.problem.bounds import Box
@@ -48,7 +48,7 @@ def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:
             if_equal = (constraints.lower + constraints.upper) / 2
             sides = where(dual.multipliers == 0, if_equal, sides)
             gaps = where(is_active, values - sides, 0) / sizes
-            # ½‖gaps‖² moves no derivative, and gives a solver with no factor a diagonal to scale by.
+            # ½‖gaps‖² moves no derivative, and gives a plain solver a diagonal to scale by.
             forces = where(is_active, scaled if is_factored else scaled + gaps, 0) / sizes
             grad += lengths * pull(forces)
             grad = jnp.concatenate([grad, where(is_active, gaps, -scaled)])

@@ -3,12 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import Operator, ratio, where
-from jaxdescent.constrained.thresholds import STIFFNESS
 from jaxdescent.linear import conjugate, residuals
-from jaxdescent.linear.kkt import Sparse
+from jaxdescent.linear.kkt import STIFFNESS, Sparse
 from jaxdescent.linear.ldl import Matrix
 from jaxdescent.linear.singular import solve_symmetric
+from jaxdescent.linear.vectors import Operator, ratio, where
 
 _MOST_STEPS = 100
 """The Hessian's own factor needs two or three, and that of JᵀJ more as the residuals grow. One that

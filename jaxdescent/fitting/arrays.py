@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.problem.layout import in_native_order, is_number_list
 from jaxdescent.problem.narrowing import check_conversion
+from jaxdescent.tracing.skeleton import is_array
 
 _TIMES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 

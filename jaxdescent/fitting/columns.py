@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.problem.layout import is_inexact
 from jaxdescent.problem.precision import in_numpy
+from jaxdescent.tracing.skeleton import is_array
 
 
 def namespace(*trees: Any) -> Any:

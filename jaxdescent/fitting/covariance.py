@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdescent.common.factors import Factor, orthogonalise
 from jaxdescent.common.printing import abridge
-from jaxdescent.common.vectors import (
+from jaxdescent.fitting.columns import from_real_columns, real_columns
+from jaxdescent.fitting.correlation import SparseCorrelation, WithMatrices, as_matrices
+from jaxdescent.linear.dense import Factor, orthogonalise
+from jaxdescent.linear.vectors import (
     as_matrix,
     clip,
     combine,
@@ -22,11 +24,9 @@ from jaxdescent.common.vectors import (
     ratio,
     where,
 )
-from jaxdescent.compiler.branches import rarely
-from jaxdescent.fitting.columns import from_real_columns, real_columns
-from jaxdescent.fitting.correlation import SparseCorrelation, WithMatrices, as_matrices
 from jaxdescent.problem.objective import Objective, Point
 from jaxdescent.result import Result, Side
+from jaxdescent.tracing.branches import rarely
 
 DOUBTFUL_ULPS = 16
 

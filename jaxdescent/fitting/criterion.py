@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.compiler.skeleton import Skeleton, split
 from jaxdescent.fitting.curve import Curve
 from jaxdescent.fitting.poisson import Deviance
 from jaxdescent.options.options import Options
 from jaxdescent.problem.squares import SumOfSquares
+from jaxdescent.tracing.skeleton import Skeleton, split
 
 _OF_ONE_CALL = ("history", "progress", "callback", "checkpoint", "mesh")
 

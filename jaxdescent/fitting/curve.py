@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxdescent.common.checks import check_function
-from jaxdescent.common.vectors import where
-from jaxdescent.compiler.skeleton import is_array
-from jaxdescent.compiler.tracing import trace
-from jaxdescent.compiler.widening import is_widened
 from jaxdescent.fitting.arrays import as_numbers, read_predictors
 from jaxdescent.fitting.data import Data
+from jaxdescent.linear.vectors import where
 from jaxdescent.problem.layout import is_inexact
+from jaxdescent.tracing.computation import trace
+from jaxdescent.tracing.skeleton import is_array
+from jaxdescent.tracing.widening import is_widened
 
 _HUGE = float(np.finfo(np.float32).max) ** 0.5
 """In float32, the square of a larger number overflows."""

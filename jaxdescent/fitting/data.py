@@ -11,11 +11,11 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxdescent.common.checks import check_choice
-from jaxdescent.common.vectors import project, where
-from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.fitting.arrays import as_numbers
 from jaxdescent.fitting.columns import namespace
+from jaxdescent.linear.vectors import project, where
 from jaxdescent.problem.narrowing import check_data
+from jaxdescent.tracing.skeleton import is_array
 
 _ROUNDING_AS_NOISE = 0.01
 """Rounding `ydata` only adds to its noise, so it may reach this share of the spread."""

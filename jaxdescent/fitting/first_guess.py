@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.fitting.columns import on_host
 from jaxdescent.fitting.data import Data
 from jaxdescent.fitting.restraints import with_plain_spread
 from jaxdescent.options.options import Options
 from jaxdescent.result import Result
 from jaxdescent.status import is_success
+from jaxdescent.tracing.skeleton import is_array
 
 ROUNDS = ((256, 20), (24, 200))
 """How many of the lowest starts each round keeps, and the steps that each then gets. Most of the

@@ -14,7 +14,6 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxdescent.common.printing import is_concrete
-from jaxdescent.compiler.settings import is_eager
 from jaxdescent.fitting.columns import namespace, on_device, on_host
 from jaxdescent.fitting.correlation import WithMatrices
 from jaxdescent.fitting.covariance import count_unfixed, scatter
@@ -27,11 +26,12 @@ from jaxdescent.fitting.interval import Interval
 from jaxdescent.fitting.parameters import read_chosen
 from jaxdescent.fitting.prediction import Fitted, derive, predict
 from jaxdescent.fitting.profile import profile
+from jaxdescent.fitting.profile_penalty import Sweeps
 from jaxdescent.fitting.report import report
-from jaxdescent.fitting.springs import Sweeps
 from jaxdescent.problem.function import Recipe
 from jaxdescent.problem.precision import in_precision_of
 from jaxdescent.result import Result
+from jaxdescent.tracing.settings import is_eager
 
 _OF_EACH_FIT = "result _covariance _correlation stderr chisqr dof _cost _wanted".split()
 

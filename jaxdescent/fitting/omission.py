@@ -15,15 +15,15 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
-from jaxdescent.compiler.graph import ELEMENTWISE, Graph
-from jaxdescent.compiler.jaxprs import equations
-from jaxdescent.compiler.skeleton import is_array, split
-from jaxdescent.compiler.tracing import trace
 from jaxdescent.fitting.curve import Curve, first_row
 from jaxdescent.fitting.data import Data, Omission
 from jaxdescent.problem.layout import is_inexact
 from jaxdescent.result import Result
 from jaxdescent.status import Status
+from jaxdescent.tracing.computation import trace
+from jaxdescent.tracing.graph import ELEMENTWISE, Graph
+from jaxdescent.tracing.jaxprs import equations
+from jaxdescent.tracing.skeleton import is_array, split
 
 _POINTWISE = ELEMENTWISE | {"broadcast_in_dim"}
 _ROUNDING_ULPS = 16

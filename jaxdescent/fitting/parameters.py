@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.fitting.columns import real_columns
 from jaxdescent.fitting.diagnosis import listed
 from jaxdescent.options.options import read_fixed
 from jaxdescent.problem.bounds import read_bounds
 from jaxdescent.problem.layout import is_inexact, spread_prefix
+from jaxdescent.tracing.skeleton import is_array
 
 
 def read_fixed_and_bounds(

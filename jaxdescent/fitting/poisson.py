@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from jaxdescent.common.vectors import where
+from jaxdescent.linear.vectors import where
 from jaxdescent.problem.squares import SumOfSquares, Terms
 
 _LEAST_MEAN = 1e-7

@@ -11,24 +11,24 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdescent.common.checks import check_function
-from jaxdescent.common.factors import orthogonalise
-from jaxdescent.common.vectors import Operator, norm, overlaps_of, project, scattered, where
-from jaxdescent.compiler.programs import Programs
-from jaxdescent.compiler.settings import is_eager
-from jaxdescent.compiler.skeleton import is_array, split
-from jaxdescent.compiler.tracing import Traced, trace
 from jaxdescent.fitting.columns import from_real_columns, in_rows, on_device, on_host, real_columns
 from jaxdescent.fitting.correlation import SparseCorrelation
 from jaxdescent.fitting.covariance import DOUBTFUL_ULPS, sides_of
 from jaxdescent.fitting.curve import Curve, predictors_for
 from jaxdescent.fitting.data import Data
 from jaxdescent.fitting.diagnosis import check_unchanged, differs
+from jaxdescent.linear.dense import orthogonalise
+from jaxdescent.linear.vectors import Operator, norm, overlaps_of, project, scattered, where
 from jaxdescent.problem.function import Recipe
 from jaxdescent.problem.layout import Layout, is_inexact
 from jaxdescent.problem.objective import Objective
 from jaxdescent.problem.squares import SumOfSquares
 from jaxdescent.result import Result, Side
 from jaxdescent.run.job import fill_marks, part_inputs
+from jaxdescent.tracing.computation import Traced, trace
+from jaxdescent.tracing.programs import Programs
+from jaxdescent.tracing.settings import is_eager
+from jaxdescent.tracing.skeleton import is_array, split
 
 _FITS_AT_ONCE = 256
 """Their Jacobians are in memory together."""

@@ -10,9 +10,6 @@ from jax import lax
 from jax.core import Tracer
 
 from jaxdescent.common.printing import is_concrete
-from jaxdescent.compiler.settings import is_eager
-from jaxdescent.compiler.skeleton import is_array
-from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.fitting.columns import from_real_columns, in_rows, on_device, on_host, real_columns
 from jaxdescent.fitting.covariance import sides_of
 from jaxdescent.fitting.ends import (
@@ -24,12 +21,15 @@ from jaxdescent.fitting.ends import (
     Search,
 )
 from jaxdescent.fitting.interval import Interval
-from jaxdescent.fitting.springs import Spring, Sweeps
+from jaxdescent.fitting.profile_penalty import Spring, Sweeps
 from jaxdescent.fitting.student import widening
 from jaxdescent.problem.bounds import read_bounds
 from jaxdescent.problem.layout import is_inexact
 from jaxdescent.result import Result, Side
 from jaxdescent.status import Status, is_success
+from jaxdescent.tracing.computation import without_derivatives
+from jaxdescent.tracing.settings import is_eager
+from jaxdescent.tracing.skeleton import is_array
 
 _MOST_BYTES = 2**28
 """Each search has a copy of its result's data, so a larger batch goes in parts."""

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdescent.common.vectors import clip, combine, dot, outer, overlaps_of, project, ratio, where
-from jaxdescent.constrained.subproblem import with_addition
+from jaxdescent.constrained.penalty.subproblem import with_addition
 from jaxdescent.fitting.covariance import Spread
+from jaxdescent.linear.vectors import clip, combine, dot, outer, overlaps_of, project, ratio, where
 from jaxdescent.machine.machine import Machine
 from jaxdescent.problem.constraint_function import ConstraintFunction
 from jaxdescent.problem.objective import Objective, Outputs, Point

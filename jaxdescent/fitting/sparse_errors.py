@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdescent.common.vectors import ratio, where
-from jaxdescent.compiler.programs import Programs
 from jaxdescent.fitting.columns import on_host, real_columns
 from jaxdescent.fitting.correlation import SparseCorrelation
 from jaxdescent.fitting.covariance import Spread, sides_of
 from jaxdescent.linear.gram import Gram
+from jaxdescent.linear.vectors import ratio, where
 from jaxdescent.options.options import Options
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Function, Objective
 from jaxdescent.problem.sparsity import find_sparsity
 from jaxdescent.result import Result, Side
+from jaxdescent.tracing.programs import Programs
 
 _RIDGE = 2e-12
 """Added to a unit diagonal, so that a singular JᵀJ has a factor. It is above the round-off of long

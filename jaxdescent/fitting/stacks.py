@@ -9,8 +9,6 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
-from jaxdescent.compiler.skeleton import is_array
-from jaxdescent.compiler.tracing import trace
 from jaxdescent.fitting.arrays import as_numbers, read_predictors
 from jaxdescent.fitting.columns import in_rows, namespace
 from jaxdescent.fitting.curve import Curve, first_row, predictors_for, read_guess
@@ -18,6 +16,8 @@ from jaxdescent.fitting.data import Data
 from jaxdescent.problem.layout import is_inexact
 from jaxdescent.result import Result
 from jaxdescent.status import Status
+from jaxdescent.tracing.computation import trace
+from jaxdescent.tracing.skeleton import is_array
 
 
 class Stack(NamedTuple):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdescent.common.vectors import Operator
+from jaxdescent.linear.vectors import Operator
 
 
 def colour(clashes: Any) -> np.ndarray:

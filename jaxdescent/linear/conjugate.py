@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import Operator, dot, largest, norm, power_of_two, ratio, where
-from jaxdescent.compiler.sharding import fit_to_carry, typed_like
 from jaxdescent.linear.ldl import LDL
+from jaxdescent.linear.vectors import Operator, dot, largest, norm, power_of_two, ratio, where
+from jaxdescent.tracing.sharding import fit_to_carry, typed_like
 
 
 class Solution(NamedTuple):

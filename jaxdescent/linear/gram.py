@@ -9,8 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxdescent.common.vectors import Operator, ratio, scattered, where
-from jaxdescent.compiler.branches import rarely
 from jaxdescent.linear import loops
 from jaxdescent.linear.colouring import Colouring, colour
 from jaxdescent.linear.costs import left_for_factor
@@ -18,6 +16,8 @@ from jaxdescent.linear.ldl import Matrix
 from jaxdescent.linear.loops import add_multiple, at, for_each, inner_product, put
 from jaxdescent.linear.ordering import Elimination, grouped
 from jaxdescent.linear.pattern import Pattern
+from jaxdescent.linear.vectors import Operator, ratio, scattered, where
+from jaxdescent.tracing.branches import rarely
 
 _DRAWS = 8
 """Random products that estimate a diagonal. With one or two, some entry would all but cancel."""

@@ -12,13 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdescent.common.vectors import Operator, combine, diagonal, overlaps_of, project, where
 from jaxdescent.linear.costs import most_entries
 from jaxdescent.linear.ldl import Matrix
 from jaxdescent.linear.ordering import Budget, by_minimum_degree
 from jaxdescent.linear.pattern import Pattern
 from jaxdescent.linear.symmetric import Symmetric
+from jaxdescent.linear.vectors import Operator, combine, diagonal, overlaps_of, project, where
 
+STIFFNESS = -0.5
+"""A factor takes an equality for a spring, this power of ε stiffer than the objective. That leaves
+half of the digits to each. A softer one would need more conjugate residuals to make it rigid."""
 LARGEST_DENSE = 2048
 """Variables. A dense step then takes about a second, and a method with no factor is quicker."""
 _DENSE_COPIES = 8
@@ -102,7 +105,7 @@ class DenseMatrix(NamedTuple):
 
 
 class Sparse(NamedTuple):
-    """A structure that eliminates the constraints first, but for those that involve most variables."""
+    """This structure eliminates the constraints first, but for those with many variables."""
 
     symmetric: Symmetric
     dense: Dense

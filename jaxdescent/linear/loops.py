@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdescent.compiler.sharding import fit_to_carry
+from jaxdescent.tracing.sharding import fit_to_carry
 
 
 def at(array: Array, index: Any) -> Array:

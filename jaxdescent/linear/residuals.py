@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import Operator, combine, dot, project, ratio, where
-from jaxdescent.compiler.sharding import fit_to_carry, typed_like
 from jaxdescent.linear.loops import put
+from jaxdescent.linear.vectors import Operator, combine, dot, project, ratio, where
+from jaxdescent.tracing.sharding import fit_to_carry, typed_like
 
 _KEPT = 12
 """Directions. Each mends one way in which the factor is off, and as a rule there are few."""

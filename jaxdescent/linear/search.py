@@ -16,14 +16,14 @@ import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 
-from jaxdescent.common.vectors import Operator, where
-from jaxdescent.compiler.backend import platform
-from jaxdescent.compiler.programs import Programs
-from jaxdescent.compiler.sharding import device_of, is_unsharded
-from jaxdescent.compiler.skeleton import is_array, split
-from jaxdescent.compiler.tracing import Computation
 from jaxdescent.linear.costs import most_entries
 from jaxdescent.linear.pattern import Pattern, find_pattern, sample
+from jaxdescent.linear.vectors import Operator, where
+from jaxdescent.tracing.backend import platform
+from jaxdescent.tracing.computation import Computation
+from jaxdescent.tracing.programs import Programs
+from jaxdescent.tracing.sharding import device_of, is_unsharded
+from jaxdescent.tracing.skeleton import is_array, split
 
 SPARSE_SIZES = range(257, 2**19)
 """With fewer variables, products are so quick that a search is not repaid. With more, ordering

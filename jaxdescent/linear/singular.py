@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.factors import from_products
-from jaxdescent.common.vectors import (
+from jaxdescent.linear.dense import from_products
+from jaxdescent.linear.vectors import (
     Operator,
     as_matrix,
     combine,
@@ -18,7 +18,7 @@ from jaxdescent.common.vectors import (
     ratio,
     where,
 )
-from jaxdescent.compiler.branches import rarely
+from jaxdescent.tracing.branches import rarely
 
 _LARGEST_DENSE = 128
 

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdescent.common.vectors import Operator, ratio, scattered, where
 from jaxdescent.linear.colouring import Colouring, colour
 from jaxdescent.linear.costs import left_for_factor, most_entries
 from jaxdescent.linear.ldl import Matrix
 from jaxdescent.linear.ordering import Budget, Elimination
 from jaxdescent.linear.pattern import Pattern
+from jaxdescent.linear.vectors import Operator, ratio, scattered, where
 
 
 class Symmetric(NamedTuple):

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import clip, dot, largest, power_of_two, ratio, where
-from jaxdescent.compiler.sharding import typed_like
+from jaxdescent.linear.vectors import clip, dot, largest, power_of_two, ratio, where
 from jaxdescent.machine.state import Move, Progress, Ray, State
 from jaxdescent.machine.stopping import allowance, unexplained_change
 from jaxdescent.searches.base import Line, Trial, Verdict
+from jaxdescent.tracing.sharding import typed_like
 
 if TYPE_CHECKING:
     from jaxdescent.machine.machine import Machine

@@ -10,9 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import dot, largest, norm, ratio, select, where
-from jaxdescent.compiler.sharding import fit_to_carry, sharded_like, typed_like, vary
+from jaxdescent.linear.vectors import dot, largest, norm, ratio, select, where
 from jaxdescent.machine import lines, stopping
+from jaxdescent.machine.history import blank_history
 from jaxdescent.machine.outcome import Outcome, publish
 from jaxdescent.machine.state import NO_LINE, Move, Progress, Ray, Record, State
 from jaxdescent.methods.base import Attempt, Iterate
@@ -25,7 +25,7 @@ from jaxdescent.problem.objective import Objective
 from jaxdescent.result import Blur
 from jaxdescent.searches.base import Line
 from jaxdescent.status import Status
-from jaxdescent.watching.history import blank_history
+from jaxdescent.tracing.sharding import fit_to_carry, sharded_like, typed_like, vary
 
 
 class Machine:

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import select, where
+from jaxdescent.linear.vectors import select, where
+from jaxdescent.machine.callback import ask_callback
+from jaxdescent.machine.history import pad_history, write_row
 from jaxdescent.machine.state import State
 from jaxdescent.problem.bounds import Box
 from jaxdescent.problem.constraints import Shapes
@@ -14,8 +16,6 @@ from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Point
 from jaxdescent.result import Blur, Feasibility, History, Result, Side
 from jaxdescent.status import Status, is_success
-from jaxdescent.watching.callback import ask_callback
-from jaxdescent.watching.history import pad_history, write_row
 
 
 class Scales(NamedTuple):

@@ -2,14 +2,13 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import dot, where
-from jaxdescent.curvature.hessian import ULPS, horizon
-from jaxdescent.curvature.samples import SLIGHT
-from jaxdescent.machine.plateau import is_sum_of_squares, suspects_by
+from jaxdescent.linear.vectors import dot, where
 from jaxdescent.machine.state import IN_REVIEW, ROUTINE, Progress, State
+from jaxdescent.machine.thresholds import SLIGHT, ULPS, horizon
 from jaxdescent.methods.choice import LARGEST_DENSE
 from jaxdescent.problem.objective import Objective, Point
 from jaxdescent.searches.base import Line, Trial
@@ -88,6 +87,15 @@ def status_after(
         (did.stepped & (idle > patience + (progress.nit >> 2)), IN_REVIEW + Status.STALLED),
         (moved & _is_routine(machine, state), ROUTINE),
     )
+
+
+def is_sum_of_squares(objective: Objective, point: Point) -> bool:
+    return point.factor is not None or jax.eval_shape(objective.terms, point.x) is not None
+
+
+def suspects_by(roots: Array, x: Array, rounding: Array) -> Array:
+    """Say which variables change the value by only `rounding` over their size, by √curvature."""
+    return roots * abs(x) <= jnp.sqrt(2 * rounding)
 
 
 def _may_be_on_plateau(machine: "Machine", state: State) -> Any:

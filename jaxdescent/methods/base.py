@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 from jax import Array
 
 from jaxdescent.common.component import Component
-from jaxdescent.common.factors import Factor
+from jaxdescent.linear.dense import Factor
 from jaxdescent.methods.preconditioner import read_preconditioner
 from jaxdescent.problem.objective import Objective
 from jaxdescent.searches.base import LineSearch

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import as_matrix, clip, combine, diagonal, dot, outer, ratio, where
-from jaxdescent.compiler.sharding import whole
+from jaxdescent.linear.vectors import as_matrix, clip, combine, diagonal, dot, outer, ratio, where
 from jaxdescent.methods.base import Iterate
 from jaxdescent.methods.quasi_newton import QuasiNewton, Secant
 from jaxdescent.problem.objective import Objective
 from jaxdescent.searches.base import LineSearch
 from jaxdescent.searches.wolfe import Wolfe
+from jaxdescent.tracing.sharding import whole
 
 _MOST_BOOST = 1e6
 _MOST_MEASURED_BOOST = 2.0

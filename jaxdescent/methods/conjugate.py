@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.checks import check_choice, static_count
-from jaxdescent.common.vectors import dot, largest, power_of_two, ratio, where
+from jaxdescent.linear.vectors import dot, largest, power_of_two, ratio, where
 from jaxdescent.methods.base import Iterate, Preconditioned
 from jaxdescent.problem.objective import Objective
 from jaxdescent.searches.base import LineSearch

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdescent.common.checks import static_count
-from jaxdescent.common.vectors import combine, project, where
-from jaxdescent.compiler.rings import write_row
+from jaxdescent.linear.vectors import combine, project, where
 from jaxdescent.methods.base import Iterate
 from jaxdescent.methods.preconditioner import adapt_scales
 from jaxdescent.methods.quasi_newton import QuasiNewton, Secant
 from jaxdescent.problem.objective import Objective
 from jaxdescent.searches.base import LineSearch
 from jaxdescent.searches.wolfe import Wolfe
+from jaxdescent.tracing.rings import write_row
 
 
 class _Memory(NamedTuple):

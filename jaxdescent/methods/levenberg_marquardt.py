@@ -5,16 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.factors import Factor, factorise
-from jaxdescent.common.vectors import clip, dot, project, ratio, scattered, where
-from jaxdescent.compiler.branches import refine
-from jaxdescent.compiler.sharding import fit_to_carry, typed_like
+from jaxdescent.linear.dense import Factor, factorise
 from jaxdescent.linear.gram import Gram
+from jaxdescent.linear.vectors import clip, dot, project, ratio, scattered, where
 from jaxdescent.methods.base import Iterate
 from jaxdescent.methods.shifted import Shifted
 from jaxdescent.methods.truncated import Truncated
 from jaxdescent.methods.trust_region import Model, Region, TrustRegion
 from jaxdescent.problem.objective import Objective
+from jaxdescent.tracing.branches import refine
+from jaxdescent.tracing.sharding import fit_to_carry, typed_like
 
 _LARGEST_FACTORED = 128
 _SCALING_PROBES = 4

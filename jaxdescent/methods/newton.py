@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdescent.common.checks import check_choice
-from jaxdescent.common.vectors import (
+from jaxdescent.linear.ldl import Matrix
+from jaxdescent.linear.symmetric import Symmetric
+from jaxdescent.linear.vectors import (
     as_matrix,
     clip,
     combine,
@@ -18,14 +20,12 @@ from jaxdescent.common.vectors import (
     ratio,
     where,
 )
-from jaxdescent.compiler.sharding import whole
-from jaxdescent.linear.ldl import Matrix
-from jaxdescent.linear.symmetric import Symmetric
 from jaxdescent.methods.base import Iterate, Preconditioned
 from jaxdescent.methods.shifted import Shifted
 from jaxdescent.methods.truncated import Truncated
 from jaxdescent.methods.trust_region import Model, Region, TrustRegion
 from jaxdescent.problem.objective import Objective
+from jaxdescent.tracing.sharding import whole
 
 _LARGEST_DENSE = 128
 _MOST_SHIFTS = 30

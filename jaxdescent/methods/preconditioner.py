@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from jaxdescent.common.vectors import norm, project, ratio
-from jaxdescent.compiler.sharding import whole
-from jaxdescent.compiler.skeleton import is_array
+from jaxdescent.linear.vectors import norm, project, ratio
 from jaxdescent.problem.layout import Layout, is_number_list
+from jaxdescent.tracing.sharding import whole
+from jaxdescent.tracing.skeleton import is_array
 
 _INERTIA = 15
 """About how many steps it takes to change a measured scale."""

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import dot, ratio, where
+from jaxdescent.linear.vectors import dot, ratio, where
 from jaxdescent.methods.base import Iterate, Preconditioned
 from jaxdescent.problem.objective import Objective
 

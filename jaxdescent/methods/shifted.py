@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import Operator, dot, norm, ratio, select, where
-from jaxdescent.compiler.sharding import fit_to_carry, typed_like
 from jaxdescent.linear import conjugate
 from jaxdescent.linear.ldl import Matrix
+from jaxdescent.linear.vectors import Operator, dot, norm, ratio, select, where
 from jaxdescent.methods.base import Iterate
 from jaxdescent.methods.truncated import tolerance_of
 from jaxdescent.methods.trust_region import Region
+from jaxdescent.tracing.sharding import fit_to_carry, typed_like
 
 _MOST_SHIFTS = 12
 """Two or three are usual. A step that is still too long is shortened."""

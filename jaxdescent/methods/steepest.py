@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.checks import check_choice
-from jaxdescent.common.vectors import dot, largest, power_of_two, where
+from jaxdescent.linear.vectors import dot, largest, power_of_two, where
 from jaxdescent.methods.base import Iterate, Preconditioned
 from jaxdescent.problem.objective import Objective
 from jaxdescent.searches.armijo import Armijo

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import Operator, clip, dot, largest, power_of_two, ratio, where
-from jaxdescent.compiler.sharding import fit_to_carry, typed_like
+from jaxdescent.linear.vectors import Operator, clip, dot, largest, power_of_two, ratio, where
 from jaxdescent.methods.base import Iterate
 from jaxdescent.methods.trust_region import Region
+from jaxdescent.tracing.sharding import fit_to_carry, typed_like
 
 
 class _Path(NamedTuple):

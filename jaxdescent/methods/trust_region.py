@@ -6,14 +6,14 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import clip, dot, largest, ratio, select, where
-from jaxdescent.compiler.branches import refine
-from jaxdescent.compiler.sharding import fit_to_carry, typed_like
+from jaxdescent.linear.vectors import clip, dot, largest, ratio, select, where
 from jaxdescent.methods.base import Attempt, Iterate, Method
 from jaxdescent.problem.bounds import Box
 from jaxdescent.problem.objective import Objective
 from jaxdescent.searches.base import LineSearch
 from jaxdescent.searches.retreat import Retreat
+from jaxdescent.tracing.branches import refine
+from jaxdescent.tracing.sharding import fit_to_carry, typed_like
 
 _MOST_ROUNDS_AT_BOUNDS = 4
 _POOR, _GOOD = 0.25, 0.75

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import threefry_prng_impl as threefry
 
-from jaxdescent.compiler.jaxprs import equations
 from jaxdescent.native import linear_algebra, sorting
 from jaxdescent.native.program import Unsupported
+from jaxdescent.tracing.jaxprs import equations
 
 _LONGEST_RUN = 16
 """A longer running sum is taken in blocks, so that its round-off grows only as log n."""

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxdescent.compiler.fingerprint import plain_array
-from jaxdescent.compiler.jaxprs import bodies, constants
 from jaxdescent.native.expansions import OF_LAPACK, expansion_of
 from jaxdescent.native.pairs import Pair, RealSteps, new_value, parts, zeros
 from jaxdescent.native.program import (
@@ -20,6 +18,8 @@ from jaxdescent.native.program import (
     constant,
     stored_type,
 )
+from jaxdescent.tracing.fingerprint import plain_array
+from jaxdescent.tracing.jaxprs import bodies, constants
 
 _CALLS = frozenset(
     "closed_call custom_jvp_call custom_vjp_call custom_vmap_call eval_jaxpr jit remat2".split()

@@ -9,7 +9,7 @@ from jaxdescent.native.kernel import BANK, Port, Scratch
 from jaxdescent.native.program import stored_type
 from jaxdescent.native.scheduler import HEADER, count_banks
 
-WISH = Port(BANK)
+NEXT_STAGE = Port(BANK)
 """The output in which a kernel names the next stage."""
 STAGING = Scratch("staging")
 

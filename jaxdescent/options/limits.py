@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import norm
+from jaxdescent.linear.vectors import norm
 
 _EVALUATIONS_PER_ITERATION = 1000
 """Even with no maxfev, a line search that never ends must not hang the run."""

@@ -10,10 +10,6 @@ import numpy as np
 from jax.core import Tracer
 
 from jaxdescent.common import checks
-from jaxdescent.compiler.programs import HostFunction
-from jaxdescent.compiler.settings import is_eager
-from jaxdescent.compiler.sharding import varying_axes
-from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.methods.base import Method
 from jaxdescent.methods.choice import is_named, method_for, method_without_residuals
 from jaxdescent.options.limits import Limits
@@ -31,6 +27,10 @@ from jaxdescent.problem.layout import spread_prefix, working_dtype
 from jaxdescent.problem.models import hold_model_state
 from jaxdescent.problem.precision import as_users_code
 from jaxdescent.problem.sparsity import find_sparsity
+from jaxdescent.tracing.programs import HostFunction
+from jaxdescent.tracing.settings import is_eager
+from jaxdescent.tracing.sharding import varying_axes
+from jaxdescent.tracing.skeleton import is_array, split
 
 DEFAULT_MAXITER = 10_000
 DEFAULT_MAX_BYTES = 2**31
@@ -53,7 +53,7 @@ class Options(NamedTuple):
     bounds: Any
     fixed: Any
     max_step: Any
-    appendix: Callable[..., Any] | None = None
+    postprocess: Callable[..., Any] | None = None
     """From the machine, the last point and the result, what a result carries in place of `aux`."""
     compiler: str | None = None
     constraints: Any = None

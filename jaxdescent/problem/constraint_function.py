@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import Operator, dot, project, where
-from jaxdescent.compiler.modes import has_forward_mode
-from jaxdescent.compiler.sharding import vary, varying_axes
-from jaxdescent.compiler.skeleton import split
+from jaxdescent.linear.vectors import Operator, dot, project, where
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Objective
+from jaxdescent.tracing.modes import has_forward_mode
+from jaxdescent.tracing.sharding import vary, varying_axes
+from jaxdescent.tracing.skeleton import split
 
 
 class ConstraintFunction:

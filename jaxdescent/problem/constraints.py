@@ -15,15 +15,15 @@ from jax import Array, lax
 from jax.core import Tracer
 
 from jaxdescent.common.checks import Hint, check_function, warn
-from jaxdescent.compiler.settings import is_jit_disabled
-from jaxdescent.compiler.sharding import mesh_of, strong, vary
-from jaxdescent.compiler.skeleton import NUMBERS, is_array, split
-from jaxdescent.compiler.tracing import trace
 from jaxdescent.problem.constraint_function import ConstraintFunction
 from jaxdescent.problem.indices import check_indices
 from jaxdescent.problem.layout import spread_prefix, working_dtype
 from jaxdescent.problem.objective import sketch
 from jaxdescent.problem.ties import check_ties
+from jaxdescent.tracing.computation import trace
+from jaxdescent.tracing.settings import is_jit_disabled
+from jaxdescent.tracing.sharding import mesh_of, strong, vary
+from jaxdescent.tracing.skeleton import NUMBERS, is_array, split
 
 _FORMS = "a Constraint, or SciPy's dictionary, LinearConstraint or NonlinearConstraint"
 

@@ -10,12 +10,6 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxdescent.common.checks import Hint, check_function
-from jaxdescent.compiler.modes import has_bare_loop
-from jaxdescent.compiler.programs import Programs
-from jaxdescent.compiler.settings import is_eager, is_jit_disabled
-from jaxdescent.compiler.sharding import mesh_of, strong, vary, varying_axes
-from jaxdescent.compiler.skeleton import NUMBERS, is_array, split
-from jaxdescent.compiler.tracing import Traced, known_trace, trace
 from jaxdescent.problem.indices import check_indices
 from jaxdescent.problem.layout import Layout, in_native_order, is_inexact, is_pandas
 from jaxdescent.problem.narrowing import check_arguments
@@ -23,6 +17,12 @@ from jaxdescent.problem.objective import Function, Objective, Outputs, sketch
 from jaxdescent.problem.precision import refuse_damage
 from jaxdescent.problem.squares import SumOfSquares, with_jacobian
 from jaxdescent.problem.ties import check_ties
+from jaxdescent.tracing.computation import Traced, known_trace, trace
+from jaxdescent.tracing.modes import has_bare_loop
+from jaxdescent.tracing.programs import Programs
+from jaxdescent.tracing.settings import is_eager, is_jit_disabled
+from jaxdescent.tracing.sharding import mesh_of, strong, vary, varying_axes
+from jaxdescent.tracing.skeleton import NUMBERS, is_array, split
 
 
 class Recipe(NamedTuple):

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxdescent.compiler.graph import RESHAPING, Graph, Step
-from jaxdescent.compiler.jaxprs import equations
-from jaxdescent.compiler.tracing import Traced
+from jaxdescent.tracing.computation import Traced
+from jaxdescent.tracing.graph import RESHAPING, Graph, Step
+from jaxdescent.tracing.jaxprs import equations
 
 _VARIABLES = object()
 """Stands for an array of x, or a view of one. Known integers are arrays, and the rest None."""

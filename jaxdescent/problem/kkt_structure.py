@@ -1,4 +1,4 @@
-"""Whether a constrained problem has second derivatives and a factor, and that factor's structure."""
+"""Whether a constrained problem has second derivatives, and the structure of its factor."""
 
 import functools
 from typing import Any
@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.vectors import Operator, scattered, where
-from jaxdescent.compiler.modes import forward_differentiable
-from jaxdescent.compiler.sharding import is_split
-from jaxdescent.compiler.skeleton import split
-from jaxdescent.compiler.tracing import Traced
 from jaxdescent.linear.kkt import Dense, Sparse, SparseKind
 from jaxdescent.linear.search import find_structure
+from jaxdescent.linear.vectors import Operator, scattered, where
 from jaxdescent.problem.constraints import Constraints
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Function, Objective
 from jaxdescent.problem.sparsity import calls_back, free_counts
+from jaxdescent.tracing.computation import Traced
+from jaxdescent.tracing.modes import forward_differentiable
+from jaxdescent.tracing.sharding import is_split
+from jaxdescent.tracing.skeleton import split
 
 _FEWEST_SPARSE = 33
 """Variables. With fewer, no pattern can save many products, however many constraints there are."""
@@ -38,7 +38,7 @@ def find_kkt_structure(
     (function, constraints), (x, args) = functions, inputs
     counts, is_held = free_counts(x, fixed)
     size = sum(count for count, held in zip(counts, is_held, strict=True) if not held)
-    traces = function.outputs, constraints.values
+    traces: Any = function.outputs, constraints.values
     if not all(isinstance(traced, Traced) for traced in traces) or type(size) is not int:
         return None
     settings = function, constraints, x, is_held, has_l1

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdescent.common.vectors import where
-from jaxdescent.compiler.sharding import strong
-from jaxdescent.compiler.skeleton import is_array
+from jaxdescent.linear.vectors import where
+from jaxdescent.tracing.sharding import strong
+from jaxdescent.tracing.skeleton import is_array
 
 _DOUBLE = {np.dtype(np.float64), np.dtype(np.complex128)}
 _COMMON = {np.dtype(np.float32), *_DOUBLE}  # Quicker to look up than to classify.

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxdescent.common.checks import warn
-from jaxdescent.compiler.tracing import Traced
 from jaxdescent.problem.precision import report_damage
+from jaxdescent.tracing.computation import Traced
 
 _SINGLE = np.finfo(np.float32)
 _LEAST, _GREATEST = float(_SINGLE.tiny), float(_SINGLE.max)

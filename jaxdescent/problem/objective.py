@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.common.factors import Factor, factorise
-from jaxdescent.common.vectors import Operator, dot, largest, ratio
-from jaxdescent.compiler.columns import jacobian
-from jaxdescent.compiler.modes import Modes, forward_differentiable, has_forward_mode
-from jaxdescent.compiler.sharding import vary
-from jaxdescent.compiler.skeleton import is_array, split
+from jaxdescent.linear.dense import Factor, factorise
 from jaxdescent.linear.gram import Gram
 from jaxdescent.linear.ldl import Matrix
+from jaxdescent.linear.vectors import Operator, dot, largest, ratio
 from jaxdescent.problem.bounds import Box
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.squares import Terms
+from jaxdescent.tracing.columns import jacobian
+from jaxdescent.tracing.modes import Modes, forward_differentiable, has_forward_mode
+from jaxdescent.tracing.sharding import vary
+from jaxdescent.tracing.skeleton import is_array, split
 
 
 class Point(NamedTuple):

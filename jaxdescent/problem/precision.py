@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxdescent.common.checks import TooLarge, warn
 from jaxdescent.common.interruption import Interrupted
-from jaxdescent.compiler.backend import platform
-from jaxdescent.compiler.settings import is_eager
-from jaxdescent.compiler.widening import TiedTo32Bits, as_outside, widened
+from jaxdescent.tracing.backend import platform
+from jaxdescent.tracing.settings import is_eager
+from jaxdescent.tracing.widening import TiedTo32Bits, as_outside, widened
 
 Returned = TypeVar("Returned")
 

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdescent.common.vectors import Operator
-from jaxdescent.compiler.skeleton import split
-from jaxdescent.compiler.tracing import Traced
 from jaxdescent.linear.gram import Gram
 from jaxdescent.linear.pattern import Pattern
 from jaxdescent.linear.search import SPARSE_SIZES, find_structure, structure_of, suits_a_factor
+from jaxdescent.linear.vectors import Operator
 from jaxdescent.problem.layout import Layout, count_reals
 from jaxdescent.problem.objective import Function, Objective
+from jaxdescent.tracing.computation import Traced
+from jaxdescent.tracing.skeleton import split
 
 
 def find_sparsity(

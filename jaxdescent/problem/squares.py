@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdescent.common.checks import check_choice, check_function, check_positive
-from jaxdescent.common.vectors import combine, where
+from jaxdescent.linear.vectors import combine, where
 from jaxdescent.problem.layout import is_inexact
 
 LOSSES: dict[str, Callable[[Array], Array] | None] = {

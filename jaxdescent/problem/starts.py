@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.common.checks import warn
-from jaxdescent.compiler.graph import Graph, Step
-from jaxdescent.compiler.skeleton import is_array, split
 from jaxdescent.problem.constraints import total_of
 from jaxdescent.problem.function import Recipe
 from jaxdescent.problem.layout import working_dtype
+from jaxdescent.tracing.graph import Graph, Step
+from jaxdescent.tracing.skeleton import is_array, split
 
 
 def as_meant(

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxdescent.compiler.fingerprint import CALLBACKS
-from jaxdescent.compiler.graph import Graph, Step
-from jaxdescent.compiler.jaxprs import bodies, equations
-from jaxdescent.compiler.tracing import Traced
-from jaxdescent.compiler.widening import TiedTo32Bits, is_widened
+from jaxdescent.tracing.computation import Traced
+from jaxdescent.tracing.fingerprint import CALLBACKS
+from jaxdescent.tracing.graph import Graph, Step
+from jaxdescent.tracing.jaxprs import bodies, equations
+from jaxdescent.tracing.widening import TiedTo32Bits, is_widened
 
 _SINGLE = frozenset(map(np.dtype, ("float32", "complex64")))
 _DOUBLE = frozenset(map(np.dtype, ("float64", "complex128")))

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxdescent.compiler.cores import usable_cores
-from jaxdescent.compiler.sharding import spread_over
-from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.derivatives.optimality import attach_derivatives
 from jaxdescent.run.job import Job
 from jaxdescent.run.primitive import solve_batch
 from jaxdescent.run.progress import progress_bar
 from jaxdescent.run.results import check_results_fit, to_sweep
-from jaxdescent.run.sizing import choose_lanes, rough_size
+from jaxdescent.run.xla.sizing import choose_lanes, rough_size
 from jaxdescent.sweep.sweep import Sweep
+from jaxdescent.tracing.computation import without_derivatives
+from jaxdescent.tracing.cores import usable_cores
+from jaxdescent.tracing.sharding import spread_over
 
 
 def sweep_compiled(

@@ -10,23 +10,15 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxdescent.common.checks import static_count
-from jaxdescent.compiler.backend import default_workers
-from jaxdescent.compiler.programs import Programs
-from jaxdescent.compiler.settings import is_eager
-from jaxdescent.compiler.sharding import device_of
-from jaxdescent.compiler.skeleton import is_array, split
-from jaxdescent.compiler.tracing import without_derivatives
 from jaxdescent.derivatives.optimality import attach_derivatives
+from jaxdescent.machine.outer_loop import OuterLoop
 from jaxdescent.native.program import Unsupported
 from jaxdescent.options.options import Options
-from jaxdescent.outer.base import OuterLoop
-from jaxdescent.outer.constrained_walk import loop_for
 from jaxdescent.problem.function import as_args
 from jaxdescent.problem.layout import prepare_start
 from jaxdescent.problem.starts import as_meant, integer_variables, with_variables
 from jaxdescent.result import Result
 from jaxdescent.run.capacity import check_capacity
-from jaxdescent.run.choice import choose_width, device_of_call, try_natively
 from jaxdescent.run.devices import sweep_compiled
 from jaxdescent.run.eager import sweep_eagerly
 from jaxdescent.run.host import follow
@@ -40,13 +32,21 @@ from jaxdescent.run.job import (
     prepare_starts,
     types_of,
 )
-from jaxdescent.run.native import NativeEngine, NativeSolve
+from jaxdescent.run.native.choice import choose_width, device_of_call, try_natively
+from jaxdescent.run.native.engine import NativeEngine, NativeSolve
 from jaxdescent.run.primitive import solve_alone
 from jaxdescent.run.results import to_result
-from jaxdescent.run.slices import XlaSolve
-from jaxdescent.run.workers import XlaEngine
+from jaxdescent.run.xla.slices import XlaSolve
+from jaxdescent.run.xla.workers import XlaEngine
 from jaxdescent.storage.journal import OtherStarts
+from jaxdescent.sweep.constrained_walk import loop_for
 from jaxdescent.sweep.sweep import Sweep
+from jaxdescent.tracing.backend import default_workers
+from jaxdescent.tracing.computation import without_derivatives
+from jaxdescent.tracing.programs import Programs
+from jaxdescent.tracing.settings import is_eager
+from jaxdescent.tracing.sharding import device_of
+from jaxdescent.tracing.skeleton import is_array, split
 
 
 def solve_one(options: Options, x0: Any, args: Any, shared_with: int = 1) -> Result:

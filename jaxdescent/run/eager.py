@@ -9,7 +9,6 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxdescent.common.interruption import Interrupted
-from jaxdescent.compiler.sharding import outside_any_mesh, spread_over
 from jaxdescent.problem.precision import delivered, returns_numpy
 from jaxdescent.run.devices import stays_spread
 from jaxdescent.run.host import follow_sweep
@@ -21,6 +20,7 @@ from jaxdescent.run.tables import Tables
 from jaxdescent.status import Status
 from jaxdescent.storage.journal import Journal
 from jaxdescent.sweep.sweep import Sweep
+from jaxdescent.tracing.sharding import outside_any_mesh, spread_over
 
 
 def sweep_eagerly(

@@ -7,10 +7,10 @@ from concurrent.futures import Future, wait
 from typing import Any, NamedTuple, Protocol
 
 from jaxdescent.common.interruption import Interrupted
+from jaxdescent.machine.callback import wants_stop
 from jaxdescent.result import Result
 from jaxdescent.run.progress import Bar
 from jaxdescent.run.tables import Tables
-from jaxdescent.watching.callback import wants_stop
 
 SECONDS_BETWEEN_SAVES = 2.0
 

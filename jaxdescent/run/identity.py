@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdescent.common.vectors import dot, scattered
 from jaxdescent.common.version import __version__
-from jaxdescent.compiler.fingerprint import plain_array
-from jaxdescent.compiler.programs import Programs
-from jaxdescent.compiler.skeleton import is_array, split
-from jaxdescent.compiler.tracing import Computation, trace
+from jaxdescent.linear.vectors import dot, scattered
 from jaxdescent.machine.machine import Machine
 from jaxdescent.methods.base import Attempt, Iterate
 from jaxdescent.run.job import Job, count_marks, fill_marks
 from jaxdescent.searches.base import Line, Trial
 from jaxdescent.storage.journal import Identity
+from jaxdescent.tracing.computation import Computation, trace
+from jaxdescent.tracing.fingerprint import plain_array
+from jaxdescent.tracing.programs import Programs
+from jaxdescent.tracing.skeleton import is_array, split
 
 _SAMPLES = 8
 _LIMITS = ("gtol", "gtol_norm", "fatol", "frtol", "xatol", "maxiter", "maxfev")

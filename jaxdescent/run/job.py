@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdescent.compiler.sharding import on_one_device, row_type, sharded_like_rows, strong
-from jaxdescent.compiler.skeleton import is_array, is_key
 from jaxdescent.machine.machine import Machine
+from jaxdescent.machine.outer_loop import OuterLoop
 from jaxdescent.options.options import Options
-from jaxdescent.outer.base import OuterLoop
 from jaxdescent.problem.layout import is_number_list, prepare_start, spread_prefix
 from jaxdescent.run.task import Task
+from jaxdescent.tracing.sharding import on_one_device, row_type, sharded_like_rows, strong
+from jaxdescent.tracing.skeleton import is_array, is_key
 
 
 @dataclasses.dataclass(frozen=True)
@@ -179,7 +179,7 @@ def part_multipliers(given: Any, starts: int) -> tuple[Any, list[Any]]:
             f"multipliers must have a row for each of the {starts:,} starts, as those of a sweep's "
             f"results do; got the shapes {list(map(np.shape, leaves))}."
         )
-    return structure.unflatten(map(mark_of, leaves)), list(map(strong, leaves))
+    return jax.tree.unflatten(structure, map(mark_of, leaves)), list(map(strong, leaves))
 
 
 def _is_setting(leaf: Any) -> bool:

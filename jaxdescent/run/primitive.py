@@ -19,20 +19,20 @@ from jax.core import Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxdescent.compiler.fingerprint import Keyed
-from jaxdescent.compiler.jaxprs import size_in_bytes
-from jaxdescent.compiler.programs import key_of
-from jaxdescent.compiler.settings import is_jit_disabled, with_callers_settings
-from jaxdescent.compiler.sharding import is_split, stack_type, strong, type_of
-from jaxdescent.compiler.skeleton import Skeleton, is_array, split
-from jaxdescent.compiler.tracing import trace
 from jaxdescent.machine.machine import Machine
 from jaxdescent.native.program import Unsupported
-from jaxdescent.run.choice import refuse_if_forced, try_natively
-from jaxdescent.run.custom_call import lower_natively
-from jaxdescent.run.driver import run_alone
 from jaxdescent.run.job import Job, as_row, fill_marks, is_mark, mark_of
-from jaxdescent.run.loops import Report, solve_in_loop
+from jaxdescent.run.native.choice import refuse_if_forced, try_natively
+from jaxdescent.run.native.custom_call import lower_natively
+from jaxdescent.run.xla.driver import run_alone
+from jaxdescent.run.xla.loops import Report, solve_in_loop
+from jaxdescent.tracing.computation import trace
+from jaxdescent.tracing.fingerprint import Keyed
+from jaxdescent.tracing.jaxprs import size_in_bytes
+from jaxdescent.tracing.programs import key_of
+from jaxdescent.tracing.settings import is_jit_disabled, with_callers_settings
+from jaxdescent.tracing.sharding import is_split, stack_type, strong, type_of
+from jaxdescent.tracing.skeleton import Skeleton, is_array, split
 
 _MOST_REPEATED_BYTES = 2**27
 """`vmap` of a sweep copies each member's data for each of its starts. Beyond this many bytes the

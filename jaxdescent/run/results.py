@@ -7,19 +7,19 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxdescent.compiler.skeleton import split
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.result import Result
 from jaxdescent.run.capacity import check_capacity
 from jaxdescent.run.job import Job
 from jaxdescent.sweep.sweep import Sweep
+from jaxdescent.tracing.skeleton import split
 
 
 def to_result(machine: Machine, outcome: Outcome, has_residuals: bool = True) -> Result:
     result = outcome.result(machine.layout, machine.box)
-    if (appendix := machine.options.appendix) is not None:
-        result = dataclasses.replace(result, aux=appendix(machine, outcome.point, result))
+    if (postprocess := machine.options.postprocess) is not None:
+        result = dataclasses.replace(result, aux=postprocess(machine, outcome.point, result))
     if has_residuals and jax.eval_shape(machine.objective.terms, outcome.point.x) is not None:
         result = dataclasses.replace(result, residuals=residuals_at(machine, outcome.point.x))
     return result

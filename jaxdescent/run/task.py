@@ -5,14 +5,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import select, where
-from jaxdescent.compiler.sharding import typed_like
+from jaxdescent.linear.vectors import select, where
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
+from jaxdescent.machine.outer_loop import OuterLoop
 from jaxdescent.machine.state import SolverState, State
 from jaxdescent.options.options import Options
-from jaxdescent.outer.base import OuterLoop
 from jaxdescent.status import Status
+from jaxdescent.tracing.sharding import typed_like
 
 
 class Run(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import clip, ratio, select, where
+from jaxdescent.linear.vectors import clip, ratio, select, where
 from jaxdescent.searches.base import Line, Trial, Verdict
 
 # Interpolation squares its inputs, so they are capped well inside float32's range.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.common.checks import check_fraction
-from jaxdescent.common.vectors import ratio
+from jaxdescent.linear.vectors import ratio
 from jaxdescent.searches.base import Line, LineSearch, Trial, Verdict
 from jaxdescent.searches.bracket import Bracket, End
 

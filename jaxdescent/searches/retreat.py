@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.common.vectors import clip, ratio
+from jaxdescent.linear.vectors import clip, ratio
 from jaxdescent.searches.base import Line, LineSearch, Trial, Verdict
 
 _MOST_TRIALS = 40

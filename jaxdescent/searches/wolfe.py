@@ -7,7 +7,7 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxdescent.common.checks import check_fraction
-from jaxdescent.common.vectors import where
+from jaxdescent.linear.vectors import where
 from jaxdescent.searches.base import Line, LineSearch, Trial, Verdict
 from jaxdescent.searches.bracket import Bracket
 

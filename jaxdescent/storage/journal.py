@@ -17,9 +17,9 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from jaxdescent.common.checks import warn
-from jaxdescent.compiler.widening import TiedTo32Bits, is_widened
 from jaxdescent.storage.archive import FilePath
 from jaxdescent.storage.files import locked, replacing, sync
+from jaxdescent.tracing.widening import TiedTo32Bits, is_widened
 
 _MAGIC, _VERSION = b"jaxdescent checkpoint\n", 1
 _FRAME = struct.Struct("<QI")

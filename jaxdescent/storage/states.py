@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from jaxdescent.compiler.skeleton import is_key
 from jaxdescent.machine.state import SolverState
 from jaxdescent.methods.base import Method
 from jaxdescent.result import Blur
@@ -16,6 +15,7 @@ from jaxdescent.storage.archive import FilePath, read_archive, write_archive
 from jaxdescent.storage.version1 import from_version1, version1_template
 from jaxdescent.storage.version2 import from_version2, version2_template
 from jaxdescent.storage.version3 import from_version3, is_of_rounds, version3_template
+from jaxdescent.tracing.skeleton import is_key
 
 _FORMAT, _VERSION = "jaxdescent solver state", 4
 
@@ -96,7 +96,7 @@ def _from_leaves(path: FilePath, arrays: list[np.ndarray], like: SolverState) ->
         outcome = arrays[-len(jax.tree.leaves(like.so_far)) :]
         so_far = _restored(path, like.so_far, outcome, [str(array.dtype) for array in outcome])
         return from_version3(like._replace(so_far=so_far), like)
-    second = like if fits(like) else version2_template(like)
+    second: Any = like if fits(like) else version2_template(like)
     template: Any = second if fits(second) else version1_template(second)
     if len(arrays) != (count := len(jax.tree.leaves(template))):
         raise ValueError(

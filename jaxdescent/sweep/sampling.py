@@ -13,8 +13,8 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxdescent.common.checks import check_choice, static_count
-from jaxdescent.compiler.skeleton import is_array
 from jaxdescent.problem.layout import is_number_list
+from jaxdescent.tracing.skeleton import is_array
 
 KINDS = ("sobol", "latin", "uniform")
 _MOST_SOBOL_VARIABLES = 21201

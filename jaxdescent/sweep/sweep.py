@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxdescent.common.printing import is_concrete
-from jaxdescent.compiler.sharding import whole
-from jaxdescent.compiler.skeleton import split
 from jaxdescent.result import Blur, Result, describe, status_counts
 from jaxdescent.sweep.minima import Minima, find_minima
+from jaxdescent.tracing.sharding import whole
+from jaxdescent.tracing.skeleton import split
 
 
 @jax.tree_util.register_dataclass

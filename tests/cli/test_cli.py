@@ -11,7 +11,7 @@ import pytest
 import jaxdescent as jd
 from jaxdescent.cli import main
 from jaxdescent.cli.arguments import read_arguments
-from jaxdescent.run.pacing import Pace
+from jaxdescent.run.xla.pacing import Pace
 
 
 @pytest.fixture

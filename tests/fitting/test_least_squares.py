@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from support import seeds
 
 import jaxdescent as jd
-from jaxdescent.common.factors import factorise
+from jaxdescent.linear.dense import factorise
 
 RANDOM = np.random.default_rng(0)
 T = np.linspace(-4, 4, 40)

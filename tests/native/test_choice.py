@@ -15,7 +15,7 @@ from support import QUICK, distance, rosenbrock
 import jaxdescent as jd
 from jaxdescent.native import llvm
 from jaxdescent.native.mapping import Map
-from jaxdescent.run import stages
+from jaxdescent.run.native import stages
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (37, 2))
 

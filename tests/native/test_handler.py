@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.compiler import programs
+from jaxdescent.tracing import programs
 
 HEADER = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
 CENTRES = np.random.default_rng(0).normal(size=(300, 2))

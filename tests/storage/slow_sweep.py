@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdescent as jd
-from jaxdescent.run import host, pacing
+from jaxdescent.run import host
+from jaxdescent.run.xla import pacing
 from jaxdescent.storage import journal
 
 STARTS = np.linspace(-20, 20, 20)

@@ -1,0 +1,78 @@
+"""`least_squares`: `minimize` for a sum of squares."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxdescent.fitting.conventions import from_scipy
+from jaxdescent.options.options import Options
+from jaxdescent.problem.function import as_args
+from jaxdescent.problem.layout import prepare_start
+from jaxdescent.problem.precision import in_precision_of
+from jaxdescent.problem.squares import SumOfSquares
+from jaxdescent.result import Result
+from jaxdescent.run.dispatch import solve_one
+from jaxdescent.tracing.skeleton import is_array
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    loss: Any = "linear",
+    f_scale: Any = 1.0,
+    jac: Any = None,
+    jac_sparsity: Any = None,
+    kwargs: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise `SumOfSquares(residuals, loss, f_scale, jac)`, with any option of `minimize`.
+
+    As in SciPy's `least_squares`, a pair of sequences in `bounds` is `(lower, upper)`, and
+    `kwargs` go to `residuals` and `jac`. A list of `args` is unpacked, unless `residuals` takes
+    it as one argument. `jac` is the residuals' Jacobian, or "forward" as in `minimize`. The
+    pattern of a large sparse Jacobian is found, and `jac_sparsity` only takes the search's place.
+
+    Returns:
+        A `Result`, with the `residuals` at `x`, and half their sum of squares as `cost`.
+    """
+    problem = residuals, args, loss, f_scale, jac, jac_sparsity, kwargs, options
+    return in_precision_of(x0, lambda: _solve(prepare_start(x0), *problem))
+
+
+def _solve(
+    x0: Any,
+    residuals: Any,
+    args: Any,
+    loss: Any,
+    f_scale: Any,
+    jac: Any,
+    pattern: Any,
+    kwargs: Any,
+    options: Any,
+) -> Result:
+    is_minpack = isinstance(options.get("method"), str) and options["method"] == "lm"
+    jac, options = from_scipy(jac, options, is_array(x0), is_minpack)
+    objective = SumOfSquares(residuals, loss, f_scale, jac)
+    last = (dict(kwargs),) if kwargs else ()
+    if last:
+        objective = SumOfSquares(_by_keyword(residuals), loss, f_scale, jac and _by_keyword(jac))
+    checked = Options.read(objective, **options)._replace(pattern=pattern)
+    is_listed = isinstance(args, list) and _binds(residuals, x0, *args, **(kwargs or {}))
+    if is_listed and not checked.function.accepts(x0, (args, *last)):
+        args = tuple(args)
+    return solve_one(checked, x0, (*as_args(args), *last))
+
+
+def _binds(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> bool:
+    try:
+        inspect.signature(function).bind(*args, **kwargs)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _by_keyword(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The keywords come as the last of `args`, so that they are data too."""
+    return lambda x, *args: function(x, *args[:-1], **args[-1])

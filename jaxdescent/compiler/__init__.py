@@ -1,1 +1,0 @@
-"""All that is about JAX and XLA and not about optimisation."""

@@ -1,0 +1,133 @@
+"""The smooth problem that a method is given: an augmented Lagrangian, in one orthant."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdescent.constrained.penalty.orthant import Orthant
+from jaxdescent.constrained.round import Round
+from jaxdescent.linear.vectors import Operator, dot, where
+from jaxdescent.machine.machine import Machine
+from jaxdescent.machine.outcome import Outcome
+from jaxdescent.machine.state import State
+from jaxdescent.problem.constraint_function import ConstraintFunction
+from jaxdescent.problem.objective import Objective, Outputs
+
+
+class Penalty(NamedTuple):
+    """This is λᵀz + ½Σρᵢzᵢ²."""
+
+    multipliers: Array
+    roots: Array
+    """√ρ, which stays in range where ρ would not."""
+    is_alone: Array
+    """Whether the objective is left out."""
+
+    def heeded(self, of_objective: Array) -> Array:
+        return where(self.is_alone, 0, of_objective)
+
+    def gaps(self, constraints: ConstraintFunction, values: Array) -> tuple[Array, Array]:
+        """Give z, and which constraints are active once λ/ρ has shifted their sides.
+
+        z is c minus the side for an active constraint, and −λ/ρ for any other. So it is 0 only
+        where a constraint holds and its multiplier has the right to be what it is.
+        """
+        above, below = values - constraints.upper, values - constraints.lower
+        idle = -self.multipliers / self.roots / self.roots
+        is_slack = (above <= idle) & (idle <= below) & (constraints.lower < constraints.upper)
+        return where(is_slack, idle, where(above > idle, above, below)), ~is_slack
+
+    def value(self, gaps: Array) -> Array:
+        return dot(gaps, self.multipliers + self.roots * (self.roots * gaps) / 2)
+
+    def slopes(self, gaps: Array, is_active: Array) -> Array:
+        """Give λ + ρz, which is also the first-order estimate of the true multipliers."""
+        return where(is_active, self.multipliers + self.roots * (self.roots * gaps), 0)
+
+    def term(self, constraints: ConstraintFunction, x: Array) -> tuple[Array, Array]:
+        values, pull = constraints.with_pull(x)
+        gaps, is_active = self.gaps(constraints, values)
+        return self.value(gaps), pull(self.slopes(gaps, is_active))
+
+
+Addition = Callable[[Array], tuple[Array, Array]]
+"""From x, a value and a gradient to add to an objective's."""
+
+
+def with_addition(
+    objective: Objective, addition: Addition | None, heeded: Operator = lambda array: array
+) -> Objective:
+    """Give the objective whose value and gradient are the sums. It has no aux and no residuals."""
+
+    def evaluate(x: Array) -> tuple[Array, Array, None]:
+        value, grad, *_ = objective._plain(x)
+        if addition is not None:
+            more, steeper = addition(x)
+            value, grad = heeded(value) + more, heeded(grad) + steeper
+        return value, grad, None
+
+    other: Any = copy.copy(objective)
+    other._plain = other._evaluate = jax.jit(evaluate, inline=True)
+    other._outputs = lambda x: Outputs(*other._plain(x)[:2], None, None)
+    return other
+
+
+def _with_residuals(
+    objective: Objective, constraints: ConstraintFunction, penalty: Penalty, x: Array
+) -> Outputs:
+    """Up to a constant, the penalty is half the sum of the squares of (λ + ρz)/√ρ."""
+    outputs = objective._outputs(x)
+    terms: Any = outputs.terms
+
+    def residuals(x: Array) -> Array:
+        return penalty.slopes(*penalty.gaps(constraints, constraints.values(x))) / penalty.roots
+
+    def longer(old: Array | None, new: Callable[[], Array]) -> Array | None:
+        return None if old is None else jnp.concatenate([old, new().astype(old.dtype)])
+
+    jacobian = None if terms.jacobian is None else penalty.heeded(terms.jacobian)
+    ones = partial(jnp.ones_like, penalty.roots)
+    terms = terms._replace(
+        residuals=longer(penalty.heeded(terms.residuals), partial(residuals, x)),
+        slopes=longer(terms.slopes, ones),
+        weights=longer(terms.weights, ones),
+        jacobian=longer(jacobian, partial(jax.jacrev(residuals), x)),
+    )
+    gaps = penalty.gaps(constraints, constraints.values(x))[0]
+    return Outputs(penalty.heeded(outputs.value) + penalty.value(gaps), None, None, terms)
+
+
+class Subproblem(Round):
+    """The same machine, with another objective and box."""
+
+    def __init__(
+        self, whole: Machine, so_far: Outcome, penalty: Penalty | None, orthant: Orthant | None
+    ) -> None:
+        super().__init__(whole, so_far)
+        self.penalty, self.orthant = penalty, orthant
+        objective = with_addition(whole.objective, orthant and orthant.term)
+        if penalty is not None:
+            term = partial(penalty.term, whole.constraints())
+            objective = with_addition(objective, term, penalty.heeded)
+        if orthant is not None:
+            self.box = objective.box = orthant.within(whole.box)
+        elif penalty and jax.eval_shape(whole.objective.terms, so_far.point.x) is not None:
+            objective._outputs = partial(
+                _with_residuals, whole.objective, whole.constraints(), penalty
+            )
+        self.objective = objective if penalty is None else self.method.prepare(objective)
+
+    def own_outcome(self, state: State) -> Outcome:
+        outcome, dual = Outcome.of(state), self._so_far.dual
+        if self.penalty is not None and dual is not None:
+            values = (constraints := self.constraints()).values(outcome.point.x)
+            dual = dual._replace(
+                multipliers=self.penalty.slopes(*self.penalty.gaps(constraints, values)),
+                violation=jnp.max(constraints.violations(values)),
+            )
+        return outcome._replace(point=self.users_point(outcome.point.x), dual=dual)

@@ -1,0 +1,98 @@
+"""How much the objective and each constraint vary near a point, so that no unit matters."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxdescent.linear.vectors import clip, largest, ratio, scattered, where
+from jaxdescent.machine.outcome import Scales
+from jaxdescent.methods.choice import LARGEST_DENSE
+from jaxdescent.problem.constraint_function import ConstraintFunction
+from jaxdescent.problem.layout import Layout
+from jaxdescent.problem.objective import Objective
+from jaxdescent.tracing.sharding import fit_to_carry, sharded_like, typed_like, whole
+
+PROBES = 4
+"""Random steps. A constraint's terms may cancel along one by chance, but hardly along all."""
+_STEP = 1 / 64
+"""Of each variable's length: short enough for an exponential, and far above round-off."""
+_LEAST_SHARE = 0.1
+"""A variable that does less than this share of the mean to the objective is merely near 0."""
+
+
+class _Seen(NamedTuple):
+    lengths: Array
+    slopes: Array
+    """The largest that each element of the gradient may become within those lengths."""
+    sizes: Array
+
+
+def survey(
+    objective: Objective,
+    constraints: ConstraintFunction,
+    x: Array,
+    typical: Array,
+    may_guess: bool,
+    last: Scales,
+    probes: Array,
+) -> Scales:
+    """`typical` is the size of each variable, or 0 if unknown. With no `probes` it gives `last`.
+
+    Unless it `may_guess`, a variable of unknown size stays at 0. It takes differences, and so sees
+    curvature without second derivatives.
+    """
+    grad, values, box = objective.evaluate(x).grad, constraints.values(x), objective.box
+    unit = jnp.ones_like(x) if box is None else jnp.minimum(box.upper - box.lower, 1)
+    lengths = where(typical > 0, jnp.maximum(typical, abs(x)), unit if may_guess else 0)
+    lengths = jnp.maximum(lengths, _LEAST_SHARE * _of_neighbours(objective.layout, lengths))
+    longest = jnp.maximum(lengths, unit)
+
+    def probe(draw: Array, seen: _Seen) -> _Seen:
+        step = seen.lengths * scattered(x, draw)
+        share = _STEP * objective.share_allowed(_STEP * step)
+        step *= share
+        end = objective.confine(x + step)
+        end = where(end == x, objective.confine(x - step), end)
+        bent = _finite(abs(grad)) + _finite(abs(objective.evaluate(end).grad - grad)) / share
+        slopes = jnp.maximum(seen.slopes, bent)
+        sizes = jnp.maximum(seen.sizes, _finite(abs(constraints.values(end) - values)) / share)
+        # As in Ruiz's equilibration, the root is exact for a parabola and too little for a line.
+        heights = slopes * seen.lengths
+        stretch = jnp.sqrt(ratio(_LEAST_SHARE * mean_of_positive(heights), heights, 1.0))
+        stretched = clip(stretch * seen.lengths, seen.lengths, longest)
+        return typed_like(_Seen(stretched, slopes, sizes), seen)
+
+    first = fit_to_carry(_Seen(lengths, jnp.zeros_like(x), jnp.zeros_like(values)), x)
+    seen = lax.fori_loop(jnp.zeros_like(probes), probes, probe, first)
+    sizes, height = (
+        seen.sizes + _finite(abs(constraints.excess(values))),
+        mean_of_positive(seen.slopes * seen.lengths),
+    )
+    return Scales(
+        where((probes > 0) & (seen.lengths > 0), seen.lengths, last.lengths),
+        where(
+            (seen.sizes > 0) | (sizes > last.sizes) | (may_guess & (sizes > 0)), sizes, last.sizes
+        ),
+        where((height > 0) & (height < jnp.inf), height, last.height),
+    )
+
+
+def sizes_of(x: Array) -> Array:
+    """0 where a variable is the round-off of the others' round-off."""
+    return where(abs(x) > jnp.finfo(x.dtype).eps ** 2 * largest(x), abs(x), 0)
+
+
+def _of_neighbours(layout: Layout, lengths: Array) -> Array:
+    """The mean over each long array, whose elements share a unit as a rule; 0 for a short one."""
+    pieces = lax.split(whole(lengths), [slot.size for slot in layout.free_slots])
+    means = [jnp.full_like(p, jnp.mean(p) if p.size > LARGEST_DENSE else 0) for p in pieces]
+    return sharded_like(jnp.concatenate(means), lengths)
+
+
+def mean_of_positive(heights: Array) -> Array:
+    return ratio(jnp.sum(heights), jnp.sum(heights > 0, dtype=heights.dtype))
+
+
+def _finite(sizes: Array) -> Array:
+    return where(sizes < jnp.inf, sizes, 0)

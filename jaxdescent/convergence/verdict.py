@@ -1,0 +1,76 @@
+"""A review's verdict, from a few numbers. docs/statuses.md says what each means to a user."""
+
+from typing import Any, NamedTuple
+
+from jax.numpy import logical_not, maximum
+
+from jaxdescent.machine.stopping import first_true
+from jaxdescent.machine.thresholds import CLEAR, ULPS
+from jaxdescent.status import Status
+
+_LOUDEST = 0.05
+"""Noise beyond this share of the value leaves the model itself in doubt."""
+
+
+class Evidence(NamedTuple):
+    """Numbers are in the value's units, unless said."""
+
+    value: Any
+    decrement: Any
+    """What Newton's step would gain."""
+    rounded_away: Any = 0.0
+    """The part of that which moves variables only within their last places."""
+    rounding_cost: Any = 0.0
+    """Of moving every variable within its last place."""
+    terms: Any = 0.0
+    """The size of what cancels in the value, since an exact fit has no value to compare with."""
+    unreached: Any = 0.0
+    """What directions that were not measured could add to the decrement."""
+    noise: Any = 0.0
+    """As measured, or 0."""
+    mismatch: Any = 0.0
+    """Between the model and the values that measured it."""
+    least_curvature: Any = 1.0
+    """As a share of its direction's energy: 0 along a valley that is too thin to resolve."""
+    least_convexity: Any = 1.0
+    """The same, among those that are positive."""
+    is_concave: Any = False
+    sure_fall: Any = 0.0
+    """What a plainly negative curvature promises, unless a bound may be in its way."""
+    has_lower_point: Any = False
+    has_drifted: Any = False
+    """Whether the run has itself made the rounding cost large, by going far from its start."""
+    setbacks: Any = 0
+    """How many reviews in a row have found no progress."""
+
+    def is_below_rounding(self, eps: float) -> Any:
+        return self.decrement <= eps * abs(self.value) + self.rounded_away
+
+
+def verdict(seen: Evidence, eps: float, concern: Any, may_converge: bool, is_stuck: Any) -> Any:
+    """RUNNING to go on, unless the run `is_stuck`. `concern` is why it asked for the review."""
+    value, cost, rounding = seen.value, seen.rounding_cost, eps * abs(seen.value)
+    noise = rounding + cost + seen.noise
+    is_exact_fit = (value >= 0) & (value < CLEAR * cost) & logical_not(seen.has_drifted)
+    is_quiet = maximum(seen.noise, seen.mismatch) <= _LOUDEST * abs(value) + eps * seen.terms
+    is_below_noise = is_quiet & (seen.decrement <= seen.noise / CLEAR)
+    is_below_noise |= seen.is_below_rounding(eps) | (is_exact_fit & (seen.decrement <= cost))
+    is_in_noise = is_quiet & (seen.decrement <= ULPS * noise)
+    # Slopes can lead well below the noise, and down from a saddle, so those are tried first.
+    is_low = is_below_noise & logical_not(seen.is_concave)
+    is_low |= (seen.setbacks > 0) & (is_below_noise | is_in_noise | is_exact_fit)
+
+    # Rounding x disturbs curvatures by ε of their energy. Over the size of x, that could hide the
+    # whole value if rounding x costs more than rounding the value does.
+    is_open = (seen.least_curvature <= 0) | (seen.unreached > rounding)
+    is_blurred = (cost > rounding) & is_open & logical_not(is_exact_fit)
+    is_saddle = seen.sure_fall > ULPS * (cost + seen.noise)  # Though no step has left it.
+    is_minimum = is_low & logical_not(seen.has_lower_point | is_blurred | is_saddle)
+    # A failure within half of the digits of the noise is more likely round-off than a kink.
+    is_near = (seen.decrement <= noise / eps**0.5) | (seen.least_convexity < eps)
+    is_limited = is_blurred | (is_saddle & is_low) | (is_near & logical_not(seen.has_lower_point))
+    return first_true(
+        (may_converge and is_minimum, Status.CONVERGED),
+        (is_stuck & is_limited, Status.PRECISION_LIMIT),
+        (is_stuck, concern),
+    )

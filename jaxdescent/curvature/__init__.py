@@ -1,1 +1,0 @@
-"""What a review measures around one point: curvature, scales, and noise."""

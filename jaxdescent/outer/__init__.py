@@ -1,1 +1,0 @@
-"""Outer loops: what happens when a solve ends."""

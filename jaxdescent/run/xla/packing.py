@@ -1,0 +1,60 @@
+"""Gathering many small arrays into a few, since each that crosses a compiled call costs time."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdescent.tracing.sharding import is_unsharded
+
+_LARGEST_GATHERED = 2**10
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Parcel:
+    """A pytree between two compiled calls, with its small arrays in one vector per dtype."""
+
+    vectors: dict[str, Array]
+    large: list[Array]
+    structure: Any = _static()
+    types: tuple[Any, ...] = _static()
+    """The dtype and shape of each leaf, or None for one of `large`."""
+
+    @classmethod
+    def of(cls, tree: Any) -> "Parcel":
+        leaves, structure = jax.tree.flatten(tree)
+        types = tuple((a.dtype, a.shape) if _is_small(a) else None for a in leaves)
+        groups: dict[str, list[Array]] = {}
+        for leaf in itertools.compress(leaves, types):
+            name = _carrier(leaf.dtype)
+            groups.setdefault(name, []).append(leaf.ravel().astype(name))
+        vectors = {name: jnp.concatenate(group) for name, group in groups.items()}
+        return cls(vectors, [a for a in leaves if not _is_small(a)], structure, types)
+
+    def open(self) -> Any:
+        rest, large = dict(self.vectors), iter(self.large)
+
+        def take(dtype: Any, shape: tuple[int, ...]) -> Array:
+            piece, rest[_carrier(dtype)] = jnp.split(rest[_carrier(dtype)], [math.prod(shape)])
+            return piece.reshape(shape).astype(dtype)
+
+        return self.structure.unflatten([take(*t) if t else next(large) for t in self.types])
+
+
+def _is_small(array: Array) -> bool:
+    is_number = isinstance(array.dtype, np.dtype)  # Not a PRNG key.
+    return is_number and array.size <= _LARGEST_GATHERED and is_unsharded(array)
+
+
+def _carrier(dtype: Any) -> str:
+    return "int32" if dtype.kind == "b" else str(dtype)

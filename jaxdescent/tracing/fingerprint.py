@@ -1,0 +1,161 @@
+"""What a jaxpr computes, as a key that is equal for equal computations and keeps nothing alive."""
+
+import abc
+import hashlib
+import re
+import weakref
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import Tracer
+from jax.extend.core import Literal
+
+from jaxdescent.tracing.jaxprs import bind, constants, is_jaxpr
+from jaxdescent.tracing.skeleton import is_array
+
+CALLBACKS = frozenset(("pure_callback", "io_callback", "debug_callback"))
+# Their functions say how to differentiate or batch a body, and not what the body computes.
+_WITH_RULES = frozenset(("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2"))
+_PLAIN = frozenset((type(None), bool, int, str, bytes, frozenset, type))
+
+_known: weakref.WeakKeyDictionary[Any, "Fingerprint"] = weakref.WeakKeyDictionary()
+
+
+class _Opaque(Exception):
+    """A parameter whose meaning only its own primitive knows."""
+
+
+class Keyed(abc.ABC):
+    """A parameter of this library's own primitive, which can say what it computes."""
+
+    @property
+    @abc.abstractmethod
+    def key(self) -> Any: ...
+
+
+class Fingerprint:
+    """Host callbacks are left out of the key, so that a program can be given new ones."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.places_of_rules: list[int] = []
+        """The equations whose derivatives or batches depend on more than the key shows."""
+        self.callbacks: list[Any] = []
+        self.constant_bytes = 0
+        """How much data a compiled program would have built into it."""
+        places = {var: i for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
+        parts = [*(var.aval for var in places), *map(self._array, constants(jaxpr))]
+
+        def read(atom: Any) -> Any:
+            return (atom.aval, self._array(atom.val)) if type(atom) is Literal else places[atom]
+
+        for place, eqn in enumerate(jaxpr.eqns):
+            self._has_rule = False
+            parts.append((eqn.primitive, eqn.ctx, self._params(eqn), *map(read, eqn.invars)))
+            self.places_of_rules += [place] * self._has_rule
+            for var in eqn.outvars:
+                places[var] = len(places)
+        self.key = Key((*parts, *map(read, jaxpr.outvars)))
+
+    @property
+    def has_rules(self) -> bool:
+        return bool(self.places_of_rules)
+
+    @property
+    def text(self) -> str:
+        """The key, in a form that another process would give too."""
+        return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(self.key))
+
+    def _params(self, eqn: Any) -> Any:
+        name, params = eqn.primitive.name, dict(eqn.params)
+        if name == "jit":
+            del params["name"]
+        elif name in CALLBACKS:
+            self.callbacks.append(params.pop("callback"))
+        elif name in _WITH_RULES:
+            self._has_rule = True
+            params = {key: value for key, value in params.items() if is_jaxpr(value)}
+        try:
+            return tuple(map(self._value, params.values()))
+        except _Opaque:
+            self._has_rule = True
+            return self._lowered(eqn)
+
+    def _value(self, value: Any) -> Any:
+        if type(value) in _PLAIN or isinstance(value, np.dtype | jax.sharding.Mesh):
+            return value
+        if isinstance(value, tuple | list):
+            return tuple(map(self._value, value))
+        if isinstance(value, Keyed):
+            return value.key
+        if is_jaxpr(value):
+            return self._inner(value)
+        if isinstance(value, float | complex) or is_array(value):
+            return self._array(value)
+        if _is_part_of_jax(value):
+            return value
+        raise _Opaque
+
+    def _inner(self, jaxpr: Any) -> Any:
+        inner = fingerprint_of(jaxpr)
+        self._has_rule |= inner.has_rules
+        self.callbacks += inner.callbacks
+        self.constant_bytes += inner.constant_bytes
+        return inner.key
+
+    def _array(self, array: Any) -> Any:
+        if isinstance(array, Tracer | jax.Ref):
+            return object()
+        array = plain_array(array)
+        self.constant_bytes += array.nbytes
+        data = array.tobytes()
+        return array.dtype, array.shape, hashlib.blake2b(data).digest() if array.ndim else data
+
+    def _lowered(self, eqn: Any) -> Any:
+        """An equation of another library, by the code that it turns into."""
+        types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
+        try:
+            text = jax.jit(lambda *inputs: bind(eqn, inputs)).lower(*types).as_text()
+        except Exception:  # It needs its surroundings, so it can equal nothing else.
+            return object()
+        return object() if "callback" in text else self._array(np.frombuffer(text.encode(), "u1"))
+
+
+def fingerprint_of(jaxpr: Any) -> Fingerprint:
+    """JAX gives the same jaxpr for each call of a jitted function, so that is read once."""
+    return _known.get(jaxpr) or _known.setdefault(jaxpr, Fingerprint(jaxpr))
+
+
+def plain_array(array: Any) -> np.ndarray:
+    """In NumPy, with a PRNG key as its bits."""
+    is_key = isinstance(array, jax.Array) and jax.dtypes.issubdtype(
+        array.dtype, jax.dtypes.prng_key
+    )
+    return np.asarray(jax.random.key_data(array) if is_key else array)
+
+
+def _is_part_of_jax(value: Any) -> bool:
+    """Whether `value` is one of JAX's own settings or functions, which hold nothing of a user's."""
+    owner = value if hasattr(value, "__qualname__") else type(value)
+    return (
+        str(getattr(owner, "__module__", "")).partition(".")[0] in ("jax", "jaxlib")
+        and (owner is value or not callable(value))
+        and "<locals>" not in owner.__qualname__
+        and type(value).__hash__ is not None
+    )
+
+
+class Key:
+    """A long tuple that is hashed once."""
+
+    def __init__(self, parts: tuple[Any, ...]) -> None:
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __repr__(self) -> str:
+        return repr(self._parts)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Key) and self._parts == other._parts

@@ -1,1 +1,0 @@
-"""Showing a run to its user as it goes."""
