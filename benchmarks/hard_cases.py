@@ -199,9 +199,29 @@ def three_close_decays() -> Case:
         curves = exp(-times.astype(p.dtype)[:, None] * p[None, 3:])
         return curves @ p[:3] - readings.astype(p.dtype)
 
-    least = 2 * scipy.optimize.least_squares(errors, truth, args=(np.exp,), gtol=1e-15).cost
+    def lowest(x0: np.ndarray, **options: Any) -> float:
+        return 2 * scipy.optimize.least_squares(errors, x0, args=(np.exp,), **options).cost
+
+    def is_local_minimum(p: np.ndarray) -> bool:
+        """Say whether SciPy, in float64, finds nothing lower within 1% from four points nearby."""
+        nearby = p * np.random.default_rng(0).normal(1, 1e-3, (4, 6))
+        options = {"bounds": (p - abs(p) / 100, p + abs(p) / 100), "gtol": 1e-15, "ftol": 1e-12}
+        floor = (1 - 1e-6) * np.sum(errors(p, np.exp) ** 2)
+        return all(lowest(x0, **options) > floor for x0 in nearby)
+
+    def is_minimum(x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Accept the best fit, or a local minimum at which two of the rates are equal.
+
+        Parting two equal rates changes the misfit in proportion to the product of their amplitudes.
+        Where that is positive the point is a saddle, and where it is negative a non-strict minimum.
+        """
+        are_best = near(lowest(truth, gtol=1e-15), 0.05)(x, values)
+        return np.array(
+            [is_best or is_local_minimum(p) for p, is_best in zip(x, are_best, strict=True)]
+        )
+
     starts = truth * np.random.default_rng(0).uniform(0.6, 1.6, (256, 6))
-    return Case(lambda p: jnp.sum(errors(p) ** 2), starts, near(least, 0.05), is_solvable=False)
+    return Case(lambda p: jnp.sum(errors(p) ** 2), starts, is_minimum, is_solvable=False)
 
 
 def stiff_cable() -> Case:
