@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxdescent.convergence.hessian import Hessian
 from jaxdescent.linear.vectors import combine, dot, largest, project, ratio, select, where
-from jaxdescent.machine.thresholds import CLEAR, ULPS
+from jaxdescent.machine.thresholds import CLEAR, SLIGHT, ULPS
 from jaxdescent.tracing.rings import write_row
 from jaxdescent.tracing.sharding import fit_to_carry, sharded_like, typed_like
 
@@ -144,13 +144,16 @@ def _extended(
     # Terms of the size of the value cancel in a slope, and leave their round-off.
     error = eps * (jnp.sqrt(value) * jnp.sqrt(energy) + ULPS * dot(abs(vector), abs(grad)))
     # A long sum leaves far more, so along a flat direction the samples judge a slight slope.
-    is_slight = (sign == 0) & (abs(slope) < ULPS * jnp.sqrt(value))
-    excess = where(is_slight, 0, jnp.maximum(abs(slope) - error, 0))
+    # Noisy products can widen the error bar to the whole energy, and that excuses no steep slope.
+    slight = jnp.sqrt(value) * jnp.minimum(SLIGHT * jnp.sqrt(jnp.maximum(energy, 1)), ULPS)
+    excess = where((sign == 0) & (abs(slope) < slight), 0, jnp.maximum(abs(slope) - error, 0))
     # Only a convex direction says how far to go. Another may promise about the value's size.
     most = 2 * (value / jnp.maximum(abs(slope), hessian.tiny) + nearby)
     trust = where(sign > 0, 1, most / jnp.maximum(abs(slope), most))
     reach = where(sign > 0, abs(slope), jnp.minimum(abs(slope), most))  # `trust` can underflow.
-    decrement = where(excess > 0, reach * ratio(excess, abs(slope)) * excess / 2, 0)
+    decrement = reach * ratio(excess, abs(slope)) * excess / 2
+    # An error bar bounds the curvature only from above, so it sets no limit to the gain.
+    decrement = where(excess > 0, jnp.maximum(decrement, where(sign == 0, value, 0)), 0)
     # Round-off must not send the run far along a valley, hidden behind what other directions gain.
     is_followed = excess > where(model.decrement > value / CLEAR**2, CLEAR * error, 0)
     weight = where(is_followed, trust, abs(sign) / (1 + eps**0.5 * energy))

@@ -155,6 +155,8 @@ def read_table(changes: Array, predicted: Array) -> tuple[Array, Array]:
     halves = (rises[1:] - rises[:-1]).reshape(2, -1)
     scatter = jnp.min(jnp.minimum(jnp.max(halves, axis=1), -jnp.min(halves, axis=1)))
     is_frozen = (changes[1:] == 0) & (changes[:-1] == 0)
-    # An error that grows faster than the step is the wall of a valley, and no mismatch.
-    mismatch = where(largest(errors) <= 2 * len(errors) * abs(errors[0]), largest(errors), 0)
+    # An error that grows faster than the step is the wall of a valley, as far as it only grows.
+    is_wall = largest(errors) > 2 * len(errors) * abs(errors[0])
+    drop = jnp.maximum(jnp.max(abs(errors[:-1]) - abs(errors[1:])), 0)
+    mismatch = where(is_wall, drop, largest(errors))
     return jnp.maximum(scatter, jnp.max(where(is_frozen, errors[1:], 0))), mismatch
