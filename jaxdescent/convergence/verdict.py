@@ -2,8 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from jax.numpy import logical_not, maximum
+from jax.numpy import logical_not, maximum, sqrt
 
+from jaxdescent.convergence.hessian import NEARBY
 from jaxdescent.machine.stopping import first_true
 from jaxdescent.machine.thresholds import CLEAR, ULPS
 from jaxdescent.status import Status
@@ -60,9 +61,12 @@ def verdict(seen: Evidence, eps: float, concern: Any, may_converge: bool, is_stu
     is_low = is_below_noise & logical_not(seen.is_concave)
     is_low |= (seen.setbacks > 0) & (is_below_noise | is_in_noise | is_exact_fit)
 
+    # Round-off in the slope moves a valley's minimum by this share of x, over its relative
+    # curvature: the κ² term in the error of least squares. A large move can hide an endless fall.
+    shift = eps**2 * sqrt(abs(value) / maximum(2 * cost, rounding))
+    is_open = (NEARBY * seen.least_curvature <= shift) | (seen.unreached > rounding)
     # Rounding x disturbs curvatures by ε of their energy. Over the size of x, that could hide the
     # whole value if rounding x costs more than rounding the value does.
-    is_open = (seen.least_curvature <= 0) | (seen.unreached > rounding)
     is_blurred = (cost > rounding) & is_open & logical_not(is_exact_fit)
     is_saddle = seen.sure_fall > ULPS * (cost + seen.noise)  # Though no step has left it.
     is_minimum = is_low & logical_not(seen.has_lower_point | is_blurred | is_saddle)
