@@ -6,14 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdescent.linear.vectors import clip, combine, dot, largest, project, select, where
-from jaxdescent.machine.thresholds import ULPS
+from jaxdescent.machine.thresholds import MOST_RESIZINGS, NEARBY, ULPS
 from jaxdescent.problem.objective import Objective, Point
 from jaxdescent.tracing.sharding import fit_to_carry, sharded_like, typed_like
-
-NEARBY = 1 / 16
-"""The share of its length that a variable may be moved with nothing known of the objective."""
-_MOST_RESIZINGS = 6
-"""Each can change the length of a difference by ε^(1/3), so these span the dtype's digits."""
 
 
 class Product(NamedTuple):
@@ -81,7 +76,7 @@ class Hessian:
             after = Product(*found, last.nfev + 1), *onward
             return typed_like(after, carry)
 
-        tries = jnp.minimum(budget, _MOST_RESIZINGS)
+        tries = jnp.minimum(budget, MOST_RESIZINGS)
         start = fit_to_carry((product, longest * (root / NEARBY), tries), x)
         return lax.while_loop(lambda carry: carry[2] > 0, resize, start)[0]
 

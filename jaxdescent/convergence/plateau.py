@@ -9,14 +9,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxdescent.convergence.hessian import NEARBY, Hessian
+from jaxdescent.convergence.hessian import Hessian
 from jaxdescent.linear.vectors import ratio, where
 from jaxdescent.machine.stopping import suspects_by
-from jaxdescent.machine.thresholds import CLEAR, horizon
+from jaxdescent.machine.thresholds import CLEAR, MOST_SUSPECTS, NEARBY, horizon
 from jaxdescent.tracing.sharding import fit_to_carry, sharded_like, typed_like
-
-_MOST_SUSPECTS = 32
-"""The flattest so many are tried, so that a large answer full of zeros costs no more."""
 
 
 class Finding(NamedTuple):
@@ -92,7 +89,7 @@ def find_plateau(
         return typed_like(after, now)
 
     def is_open(now: _Search) -> Any:
-        return jnp.any(now.waiting) & ~now.is_plateau & (now.tried < _MOST_SUSPECTS)
+        return jnp.any(now.waiting) & ~now.is_plateau & (now.tried < MOST_SUSPECTS)
 
     no, none = jnp.array(False), jnp.int32(0)
     start = fit_to_carry(_Search(suspects, no, no, no, none, no, none), x)

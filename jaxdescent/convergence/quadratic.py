@@ -12,12 +12,9 @@ from jax import Array, lax
 
 from jaxdescent.convergence.hessian import Hessian
 from jaxdescent.linear.vectors import combine, dot, largest, project, ratio, select, where
-from jaxdescent.machine.thresholds import CLEAR, SLIGHT, ULPS
+from jaxdescent.machine.thresholds import CLEAR, RESOLVED, SLIGHT, ULPS, plain_share
 from jaxdescent.tracing.rings import write_row
 from jaxdescent.tracing.sharding import fit_to_carry, sharded_like, typed_like
-
-_RESOLVED = 0.01
-"""A valley counts as flat if rounding hides more than this share of the distance along it."""
 
 
 class Direction(NamedTuple):
@@ -80,11 +77,6 @@ def is_doubtful(share: Array, eps: float) -> Array:
     return share < CLEAR * eps
 
 
-def plain_share(eps: float) -> float:
-    """Near a minimum, a symmetry curves by about √ε of its energy. This is far beyond that."""
-    return eps**0.25
-
-
 def measure(
     hessian: Hessian, seeds: Any, grad: Array, free: Array, budget: Array
 ) -> tuple[Quadratic, Any]:
@@ -123,7 +115,7 @@ def _normalised(
     """`drift` is the curvature that round-off had put into the direction: a sample of its error."""
     curvature, eps = dot(vector, image), hessian.eps
     energy = dot(sizes * vector, vector) + abs(curvature)
-    error = jnp.maximum(ULPS * drift, (eps / _RESOLVED) ** 2 * energy)
+    error = jnp.maximum(ULPS * drift, (eps / RESOLVED) ** 2 * energy)
     error += ULPS * eps * dot(abs(vector), abs(image))
     size = jnp.maximum(abs(curvature), error + hessian.tiny)
     sign = where(abs(curvature) == size, jnp.sign(curvature), 0)

@@ -15,11 +15,8 @@ from jaxdescent.machine import lines
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.state import State
 from jaxdescent.machine.stopping import has_vanished, is_next_to_origin
-from jaxdescent.machine.thresholds import SLIGHT
+from jaxdescent.machine.thresholds import FIRST_STEP, SLIGHT
 from jaxdescent.tracing.branches import if_needed
-
-_FIRST_STEP = 0.3
-"""Of Newton's. Far from a minimum, curvature is a poor guide to how far to go."""
 
 
 def send_on(
@@ -34,7 +31,7 @@ def send_on(
 ) -> State:
     """Restart the method in measured `scales`, on a line to the `escape` or by the `model`."""
     (x, value, *_), progress = state.point, state.progress
-    escapes, newton = escape.fall > 0, where(is_routine, _FIRST_STEP * model.step, model.step)
+    escapes, newton = escape.fall > 0, where(is_routine, FIRST_STEP * model.step, model.step)
     if isinstance(seeds, Axes):
         # Far from a minimum, an indefinite H only gives scales. It is at most n times those.
         is_far = is_routine & jnp.any(model.signs < 0)
@@ -49,7 +46,7 @@ def send_on(
         known = seeds.responds, grad, state.record.uses_scales, state.nit
         uses_scales = ~is_routine | scaling.are_worth_using(scales, *known)
         metric = scales = where(uses_scales, scales, scaling.common_scale(grad, scales))
-        cautious = where(is_routine, _FIRST_STEP * scales, scales)
+        cautious = where(is_routine, FIRST_STEP * scales, scales)
 
     # Only what survives rounding counts, or the slope would promise what no step can give.
     newton, concavity = (x + newton) - x, where(is_routine, 0, model.concavity)

@@ -22,26 +22,27 @@ from jaxdescent.linear.vectors import dot, largest, select, where
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.state import IN_REVIEW, Record, State
 from jaxdescent.machine.stopping import (
-    VANISHED,
     allowance,
     first_true,
     is_sum_of_squares,
     is_unbounded,
 )
-from jaxdescent.machine.thresholds import CLEAR, SLIGHT, ULPS
+from jaxdescent.machine.thresholds import (
+    CLEAR,
+    CURVED_VALLEY,
+    DECREMENT_PROGRESS,
+    EFFORT_SHIFT,
+    FIXED_STEP_ULPS,
+    LEAST_EFFORT,
+    SLIGHT,
+    ULPS,
+    VANISHED,
+)
 from jaxdescent.methods.choice import LARGEST_DENSE
 from jaxdescent.result import Blur
 from jaxdescent.status import Status, is_success
 from jaxdescent.tracing.branches import if_needed
 from jaxdescent.tracing.sharding import typed_like
-
-_LEAST_EFFORT = 12
-"""Any review may take this many directions, and faces of a box, and 1 more for every 16 steps."""
-_CURVED_VALLEY = 64
-"""Rounding x off the floor of a curved valley changes its curvature by a few ε of the walls'. A
-curvature of about that size may be this many times too large, and the decrement too small."""
-_FIXED_STEP_ULPS = 1024
-"""A step of fixed size is a small share of Newton's, so it is rounded away this far off."""
 
 
 @singledispatch
@@ -117,10 +118,11 @@ def _record(last: Record, seen: Evidence, rounding: Array) -> Record:
     """Progress is a fall worth having, or a far smaller decrement than any since the last fall."""
     least = jnp.minimum(last.decrement, seen.decrement)
     has_fallen = last.value - seen.value > rounding + SLIGHT * jnp.minimum(least, abs(seen.value))
+    wanted = last.decrement / DECREMENT_PROGRESS
     return last._replace(
         value=jnp.minimum(seen.value, last.value),
         decrement=where(has_fallen, seen.decrement, least),
-        setbacks=where(has_fallen | (seen.decrement < last.decrement / 4), 0, last.setbacks + 1),
+        setbacks=where(has_fallen | (seen.decrement < wanted), 0, last.setbacks + 1),
     )
 
 
@@ -154,7 +156,7 @@ def _measure(
     machine: Machine, state: State, hessian: Hessian, free: Array, budget: Array
 ) -> tuple[Quadratic, Any]:
     size = machine.layout.size
-    spare = _LEAST_EFFORT + (state.nit >> 4)
+    spare = LEAST_EFFORT + (state.nit >> EFFORT_SHIFT)
 
     def seeds_for(free: Array) -> Axes | Residuals:
         if size <= LARGEST_DENSE:
@@ -166,7 +168,7 @@ def _measure(
         return Residuals.of(hessian, roots, free, most)
 
     # Faces are of no use unless the directions are all kept.
-    if machine.box is None or kept_directions(size) < min(size, _LEAST_EFFORT):
+    if machine.box is None or kept_directions(size) < min(size, LEAST_EFFORT):
         return measure(hessian, seeds_for(free), state.point.grad, free, budget)
     faces = where(state.only_needs_scales, 1, spare)
     return measure_faces(hessian, machine.box, seeds_for, free, budget, faces)
@@ -177,7 +179,7 @@ def _evidence(machine: Machine, state: State, model: Quadratic, seeds: Any) -> E
     ulps, first = machine.layout.eps * abs(x), abs(progress.first_value)
     within, vanished = 2 * ulps, jnp.asarray(jnp.finfo(x.dtype).tiny)
     if not machine.search.monotone:  # Nor can it be sent to a minimum at the origin.
-        within, vanished = _FIXED_STEP_ULPS * ulps, VANISHED * first
+        within, vanished = FIXED_STEP_ULPS * ulps, VANISHED * first
     within = jnp.minimum(abs(model.step), within)
     cost, rounded_away = (dot(seeds.diagonal * step, step) / 2 for step in (ulps, within))
     is_cornered: Any = False
@@ -185,7 +187,7 @@ def _evidence(machine: Machine, state: State, model: Quadratic, seeds: Any) -> E
         is_cornered = jnp.any((model.step != 0) & (box.clip(x + model.step) != x + model.step))
     return Evidence(
         value,
-        model.decrement + where(cost > eps * abs(value), _CURVED_VALLEY * model.in_valleys, 0),
+        model.decrement + where(cost > eps * abs(value), CURVED_VALLEY * model.in_valleys, 0),
         rounded_away=rounded_away * (1 + SLIGHT) + vanished,
         rounding_cost=cost,
         terms=jnp.minimum(cost / eps**2, first),

@@ -8,18 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxdescent.convergence.hessian import NEARBY, Hessian
+from jaxdescent.convergence.hessian import Hessian
 from jaxdescent.convergence.quadratic import Quadratic, is_doubtful
 from jaxdescent.linear.vectors import clip, combine, dot, largest, ratio, select, where
-from jaxdescent.machine.thresholds import CLEAR, SLIGHT
+from jaxdescent.machine.thresholds import CLEAR, FLAT_SAMPLES, NEARBY, SLIGHT
 from jaxdescent.tracing.branches import if_needed
 from jaxdescent.tracing.sharding import fit_to_carry, sharded_like, typed_like, whole
 
 TABLE = (np.arange(1, 11) + np.sin(np.arange(10) ** 2) / 8) / 8
 """Multiples of Newton's step: two halves with four second differences each. They are a little
 uneven, or a regular ripple could be aliased to a smooth curve."""
-_LEVELS = 4
-"""Steps along a doubtful direction, on alternate sides, in a geometric series."""
 
 
 class Samples(NamedTuple):
@@ -77,7 +75,7 @@ def take_samples(
     rays = jnp.vstack([table[0] * stretch * model.step, downhill, mixture, doubtful])
     rays = where(abs(rays) < jnp.inf, rays, 0)
     growths = jnp.pad(whole(growths), (3, 0), constant_values=1)
-    counts = np.r_[len(table), 1, 2, np.full(len(doubtful), _LEVELS)].astype("int32")
+    counts = np.r_[len(table), 1, 2, np.full(len(doubtful), FLAT_SAMPLES)].astype("int32")
     index, places = (np.arange(len(each), dtype="int32") for each in (rays, table))
     is_needed = jnp.pad(are_doubtful, (3, 0), constant_values=True)
 
@@ -140,7 +138,7 @@ def _doubtful_ray(
     showing = jnp.sqrt(2 * clear / size)
     last = where(share < 0, jnp.maximum(showing, 1), 1)
     first = clip(showing / last, hessian.eps, NEARBY)
-    return last * first * (vector - tilt), jnp.exp(jnp.log(first) / (1 - _LEVELS))
+    return last * first * (vector - tilt), jnp.exp(jnp.log(first) / (1 - FLAT_SAMPLES))
 
 
 def read_table(changes: Array, predicted: Array) -> tuple[Array, Array]:

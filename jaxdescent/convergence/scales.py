@@ -6,15 +6,15 @@ from jax import Array, lax
 
 from jaxdescent.convergence.hessian import Hessian
 from jaxdescent.linear.vectors import clip, combine, dot, norm, ratio, where
+from jaxdescent.machine.thresholds import (
+    BALANCING_ROUNDS,
+    RANGE_IN_DEVIATIONS,
+    RELUCTANCE,
+    RELUCTANCE_HALF_LIFE,
+    UNEVEN,
+    VISIBLE,
+)
 from jaxdescent.tracing.sharding import sharded_like, whole
-
-_BALANCING_ROUNDS = 8
-_VISIBLE = 0.2
-"""A variable whose scaled slope is under this share of the steepest is unseen by a line search."""
-_RELUCTANCE = 3.4
-"""Further powers of ten that it takes at the start. That has halved by step 7."""
-_UNEVEN = 0.8
-"""Powers of ten by which rough scales scatter even where the true ones are equal, and a margin."""
 
 
 def scales_of(hessian: Hessian, diagonal: Array) -> Array:
@@ -44,12 +44,11 @@ def balanced(sizes: Array, lengths: Array, scales: Array) -> Array:
 
     def even_out(_: Array, roots: Array) -> Array:
         rows, sums = sizes * roots[None, :], combine(roots, sizes)
-        lengths = sums * jnp.linalg.norm(
-            rows * ratio(1.0, sums)[:, None], axis=1
-        )  # With no overflow.
+        # Dividing by the sums first keeps the squares from overflowing.
+        lengths = sums * jnp.linalg.norm(rows * ratio(1.0, sums)[:, None], axis=1)
         return ratio(jnp.sqrt(roots), jnp.sqrt(lengths))
 
-    roots = lax.fori_loop(0, _BALANCING_ROUNDS, even_out, whole(lengths))
+    roots = lax.fori_loop(0, BALANCING_ROUNDS, even_out, whole(lengths))
     roots = sharded_like(roots, scales)
     return where((roots > 0) & (roots < jnp.inf), roots**2, scales)
 
@@ -61,7 +60,7 @@ def visibility(grad: Array, scales: Array) -> Array:
     the steps of all. No search would notice if that flung the others far away.
     """
     slopes = jnp.sqrt(scales) * abs(grad)
-    share = jnp.minimum(ratio(slopes, _VISIBLE * jnp.max(slopes)), 1) ** 2
+    share = jnp.minimum(ratio(slopes, VISIBLE * jnp.max(slopes)), 1) ** 2
     return where(share > 0, share, 1)
 
 
@@ -77,11 +76,12 @@ def are_worth_using(
     count, logs = jnp.sum(responds, dtype=scales.dtype), jnp.log10(jnp.minimum(scales, softest))
     logs = where(responds, logs - ratio(jnp.sum(where(responds, logs, 0)), count), 0)
     deviation = jnp.sqrt(ratio(dot(logs, logs), count))
-    # A few odd variables hardly raise the deviation, yet they can hold up a run. The range of a
-    # large normal sample is about 8 deviations.
-    deviation = jnp.maximum(deviation, where(nit > 0, jnp.ptp(logs) / 8, 0))
-    reluctance = where(were_used, 0, _RELUCTANCE / (1 + nit.astype(scales.dtype) / 7))
-    return deviation > _UNEVEN + reluctance
+    # A few odd variables hardly raise the deviation, yet they can hold up a run.
+    deviation = jnp.maximum(deviation, where(nit > 0, jnp.ptp(logs) / RANGE_IN_DEVIATIONS, 0))
+    reluctance = where(
+        were_used, 0, RELUCTANCE / (1 + nit.astype(scales.dtype) / RELUCTANCE_HALF_LIFE)
+    )
+    return deviation > UNEVEN + reluctance
 
 
 def common_scale(grad: Array, scales: Array) -> Array:

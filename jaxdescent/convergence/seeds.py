@@ -6,22 +6,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.convergence.hessian import Hessian
-from jaxdescent.convergence.quadratic import Direction, Quadratic, plain_share
+from jaxdescent.convergence.quadratic import Direction, Quadratic
 from jaxdescent.linear.vectors import diagonal, dot, largest, norm, project, ratio, scattered, where
-from jaxdescent.machine.thresholds import CLEAR
+from jaxdescent.machine.thresholds import (
+    CLEAR,
+    KEPT_NUMBERS,
+    SCALING_PRODUCTS,
+    UNSOLVED,
+    plain_share,
+)
 from jaxdescent.tracing.rings import write_row
 from jaxdescent.tracing.sharding import sharded_like, whole
 
-SCALING_PRODUCTS = 4
-"""Each at least halves the error in the logarithm of a scale."""
-_KEPT_NUMBERS = 2**17
-"""As many directions are kept as fit in this many numbers, so that memory is O(n)."""
-_UNSEEN = 0.01
-"""The share of a random vector's square along one direction that may be left unsolved."""
-
 
 def kept_directions(size: int) -> int:
-    return min(max(_KEPT_NUMBERS // size, 1), size)
+    return min(max(KEPT_NUMBERS // size, 1), size)
 
 
 class Axes(NamedTuple):
@@ -165,14 +164,14 @@ class Residuals(NamedTuple):
         random = where(takes_part, scattered(scaled, self.products) / size**0.5, 0)
         first = ratio(random + ratio(scaled, norm(scaled)), self.roots)
         residual = self.residual - dot(found.vector, self.residual) * found.image
-        is_solved = jnp.sum((self.roots * residual) ** 2) < _UNSEEN / size
+        is_solved = jnp.sum((self.roots * residual) ** 2) < UNSOLVED / size
         is_convex, was_solved = is_kept & (found.sign > 0), largest(self.residual) == 0
         softness = where(is_convex, jnp.sum(ratio(found.vector, self.roots) ** 2), 0)
         after = self._replace(
             residual=where(is_kept, where(is_convex & ~is_solved, residual, 0), first),
             softness=jnp.maximum(self.softness, softness),
         )
-        is_reached = after.unreached(model) <= self.negligible + _UNSEEN * model.decrement
+        is_reached = after.unreached(model) <= self.negligible + UNSOLVED * model.decrement
         is_over = (is_reached & (is_solved | ~is_convex)) | (was_solved & ~is_convex)
         return after._replace(left=where(is_kept, where(is_over, 0, self.left - 1), self.left))
 

@@ -4,13 +4,9 @@ from typing import Any, NamedTuple
 
 from jax.numpy import logical_not, maximum, sqrt
 
-from jaxdescent.convergence.hessian import NEARBY
 from jaxdescent.machine.stopping import first_true
-from jaxdescent.machine.thresholds import CLEAR, ULPS
+from jaxdescent.machine.thresholds import CLEAR, LOUDEST, NEARBY, ULPS
 from jaxdescent.status import Status
-
-_LOUDEST = 0.05
-"""Noise beyond this share of the value leaves the model itself in doubt."""
 
 
 class Evidence(NamedTuple):
@@ -53,7 +49,7 @@ def verdict(seen: Evidence, eps: float, concern: Any, may_converge: bool, is_stu
     value, cost, rounding = seen.value, seen.rounding_cost, eps * abs(seen.value)
     noise = rounding + cost + seen.noise
     is_exact_fit = (value >= 0) & (value < CLEAR * cost) & logical_not(seen.has_drifted)
-    is_quiet = maximum(seen.noise, seen.mismatch) <= _LOUDEST * abs(value) + eps * seen.terms
+    is_quiet = maximum(seen.noise, seen.mismatch) <= LOUDEST * abs(value) + eps * seen.terms
     is_below_noise = is_quiet & (seen.decrement <= seen.noise / CLEAR)
     is_below_noise |= seen.is_below_rounding(eps) | (is_exact_fit & (seen.decrement <= cost))
     is_in_noise = is_quiet & (seen.decrement <= ULPS * noise)

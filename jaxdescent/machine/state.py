@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxdescent.machine.thresholds import LONG_RUN
 from jaxdescent.problem.bounds import Box
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Point
@@ -15,8 +16,6 @@ IN_REVIEW = 16
 """Added to the status that a run would end with, while it waits for a review to decide."""
 ROUTINE = IN_REVIEW + int(Status.RUNNING)
 """Waiting for a review, though nothing suggests that the run is over."""
-_LONG_RUN = 512
-"""Steps after which a Newton step is cheap beside the run, even in many variables."""
 NO_LINE = np.int32(-1)
 """In place of a count of trials: the next pass evaluates the point itself."""
 
@@ -110,7 +109,7 @@ class State(NamedTuple):
     @property
     def only_needs_scales(self) -> Array:
         """A routine review never gives a verdict. Early on, it measures only scales."""
-        return self.is_routine & (self.nit < _LONG_RUN)
+        return self.is_routine & (self.nit < LONG_RUN)
 
     @property
     def is_running(self) -> Array:

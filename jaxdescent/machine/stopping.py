@@ -8,7 +8,22 @@ from jax import Array, lax
 
 from jaxdescent.linear.vectors import dot, where
 from jaxdescent.machine.state import IN_REVIEW, ROUTINE, Progress, State
-from jaxdescent.machine.thresholds import SLIGHT, ULPS, horizon
+from jaxdescent.machine.thresholds import (
+    FAR,
+    FEW_ROUNDINGS,
+    FIRST_RESCALING,
+    GRADIENT_PROGRESS,
+    HUGE_POWER,
+    MOST_PATIENCE,
+    OVERFLOW_MARGIN,
+    SLIGHT,
+    SLOPE_MARGIN,
+    ULPS,
+    UNBOUNDED_FALL,
+    USUAL_TRIALS,
+    VANISHED,
+    horizon,
+)
 from jaxdescent.methods.choice import LARGEST_DENSE
 from jaxdescent.problem.objective import Objective, Point
 from jaxdescent.searches.base import Line, Trial
@@ -17,19 +32,8 @@ from jaxdescent.status import Status, is_success
 if TYPE_CHECKING:
     from jaxdescent.machine.machine import Machine
 
-VANISHED = 1e-32
-"""A value this far below the first may be on its way to 0. It is about float64's ε²."""
-_FAR = 1000
-"""A ratio of sizes that neither chance nor round-off explains."""
-_MOST_PATIENCE = 20
-"""Steps without progress before a review. With few variables a review costs less, so it is n.
-A long run gets a quarter of its length on top."""
-_ROUTINE_STEPS = sum(2**k for k in range(5, 31, 2))
-"""The bits of 32, 128, 512 and so on."""
-_USUAL_TRIALS = 2
-"""A search on smooth ground seldom needs more: one that overshoots, and one interpolated."""
-_FEW_ROUNDINGS = 32
-"""The errors of rounding more variables than this mostly cancel."""
+_ROUTINE_STEPS = sum(2**k for k in range(FIRST_RESCALING.bit_length() - 1, 31, 2))
+"""This has a bit set for each step at which a routine review is due."""
 
 
 def first_true(*rules: tuple[Any, Any]) -> Array:
@@ -60,7 +64,7 @@ def status_after(
     limits, nit, progress = machine.limits, state.nit, state.progress
     moved, is_finite = did.stepped | did.is_first, trial.value < jnp.inf
     may_hurry = machine.has_default_test and machine.search.monotone
-    patience = min(s.size, _MOST_PATIENCE) if may_hurry else _MOST_PATIENCE
+    patience = min(s.size, MOST_PATIENCE) if may_hurry else MOST_PATIENCE
     idle, is_out_of_steps = nit - progress.nit, nit >= limits.most_steps
     # A slow method may use up `maxiter` at a minimum, without noticing that it is there.
     may_be_done = machine.has_default_test and (nit > 0 if may_hurry else idle > patience)
@@ -118,7 +122,7 @@ def _is_routine(machine: "Machine", state: State) -> Any:
     is_due = (nit & (nit - 1) == 0) & (nit & _ROUTINE_STEPS != 0)
     if state.scales.size <= LARGEST_DENSE:  # At the first of those, BFGS has hardly settled.
         has_escaped = (state.record.value < jnp.inf) & ~state.record.uses_scales
-        is_due = (is_due & (nit > 32)) | has_escaped
+        is_due = (is_due & (nit > FIRST_RESCALING)) | has_escaped
     return (nit == 0) | is_due
 
 
@@ -128,8 +132,8 @@ def status_of_line(
     """Of a run with a new direction, along which it is `expected` to gain so much."""
     value, progress = lax.stop_gradient(state.point.value), state.progress
     eps = machine.objective.eps
-    rounding = min(_FEW_ROUNDINGS / machine.layout.size, 1) * eps * progress.sensitivity
-    negligible = jnp.maximum(eps * abs(value), progress.noise) / _FAR + rounding
+    rounding = min(FEW_ROUNDINGS / machine.layout.size, 1) * eps * progress.sensitivity
+    negligible = jnp.maximum(eps * abs(value), progress.noise) / FAR + rounding
     negligible += jnp.finfo(value.dtype).tiny
     # Steps that can go uphill say little about what is left to gain.
     is_settled = expected <= negligible if machine.search.monotone else steepest == 0
@@ -155,11 +159,11 @@ def allowance(objective: Objective, point: Point, progress: Progress) -> Array:
 def unexplained_change(line: Line, trial: Trial, eps: float) -> Array:
     """A change that the slopes cannot have made, or a fall that the value does not show."""
     change = abs(trial.value - line.value)
-    is_beyond = change > 4 * trial.step * jnp.maximum(abs(line.slope), abs(trial.slope))
+    is_beyond = change > SLOPE_MARGIN * trial.step * jnp.maximum(abs(line.slope), abs(trial.slope))
     size = where(is_beyond, change, 0)
     size = where((change == 0) & (trial.slope < -line.slope / 2), -trial.step * line.slope, size)
     # A larger one may as well be a real bump, unless it persists as the search shrinks its step.
-    has_persisted = is_beyond & (trial.number > _USUAL_TRIALS) & (size <= SLIGHT * abs(line.value))
+    has_persisted = is_beyond & (trial.number > USUAL_TRIALS) & (size <= SLIGHT * abs(line.value))
     is_slight = (size <= eps**0.5 * abs(line.value)) | has_persisted
     # Once a bound has bent the line, the slopes at its ends say little of the way between.
     return where(is_slight & ~trial.bent, size, 0)
@@ -169,13 +173,13 @@ def note_step(progress: Progress, trial: Trial, grad_norm: Array | None, nit: Ar
     """Take in an accepted point. `grad_norm` is given if that is what the run must lower."""
     fall = progress.value - trial.value
     # A large rise is no stall either: methods with momentum climb for a while.
-    is_moving = (fall > trial.noise) | (fall < -_FAR * trial.noise)
+    is_moving = (fall > trial.noise) | (fall < -FAR * trial.noise)
     if grad_norm is not None:
-        is_moving |= grad_norm < 0.9 * progress.grad_norm
+        is_moving |= grad_norm < GRADIENT_PROGRESS * progress.grad_norm
         progress = progress._replace(grad_norm=where(is_moving, grad_norm, progress.grad_norm))
     return progress._replace(
         # After a real fall the old noise may belong to much larger values.
-        noise=where(fall > _FAR * progress.noise, 0, progress.noise),
+        noise=where(fall > FAR * progress.noise, 0, progress.noise),
         value=where(is_moving, trial.value, progress.value),
         nit=where(is_moving, nit, progress.nit),
         first_value=where(nit == 0, trial.value, progress.first_value),
@@ -196,7 +200,7 @@ def has_run_away(point: Point, line: Line, trial: Trial) -> Any:
     if point.factor is not None:  # A sum of squares is bounded below, however large its variables.
         return False
     fall = line.value - trial.value
-    has_levelled = -trial.step * trial.slope < fall / _FAR  # Not even a logarithm's slope does.
+    has_levelled = -trial.step * trial.slope < fall / FAR  # Not even a logarithm's slope does.
     is_far = (trial.step > horizon(fall)) & ~has_levelled
     return (is_far | _is_bottomless(trial.value)) & (fall > 0)
 
@@ -206,12 +210,12 @@ def is_unbounded(state: State, rounding_cost: Array, is_stuck: Array, eps: float
     whether the value fell until x was so large that its rounding swamped it.
     """
     (x, value, grad, *_), first = state.point, abs(state.progress.first_value)
-    outwards = dot(where(abs(x) > horizon(value) / _FAR, grad, 0), x)
+    outwards = dot(where(abs(x) > horizon(value) / FAR, grad, 0), x)
     falls = ((value < 0) & (outwards < eps * value)) | _is_bottomless(value)
-    is_swamped = (jnp.max(abs(x)) > eps**-0.75) & (value < -100 * first)
-    is_swamped &= is_stuck | (rounding_cost > -value / _FAR)
+    is_swamped = (jnp.max(abs(x)) > eps**-HUGE_POWER) & (value < -UNBOUNDED_FALL * first)
+    is_swamped &= is_stuck | (rounding_cost > -value / FAR)
     return (falls & (state.status == IN_REVIEW + Status.UNBOUNDED)) | is_swamped
 
 
 def _is_bottomless(value: Array) -> Array:
-    return value < -float(jnp.finfo(value.dtype).max) / 1024
+    return value < -float(jnp.finfo(value.dtype).max) / OVERFLOW_MARGIN

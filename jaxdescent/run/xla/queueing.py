@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.convergence.seeds import SCALING_PRODUCTS
 from jaxdescent.machine.state import State
+from jaxdescent.machine.thresholds import SCALING_PRODUCTS
 from jaxdescent.methods.choice import LARGEST_DENSE
 
 _PASSES_PER_PRODUCT = 6
