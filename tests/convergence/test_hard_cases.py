@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 from support import solve_natively, solve_on_host
 
 import jaxdescent as jd
@@ -50,3 +51,15 @@ def test_the_same_holds_with_the_native_compiler(name):
         check(case, solve_by_default, constraints=case.constraints)
     else:
         check(case, solve_natively)
+
+
+@pytest.mark.parametrize("amplitude", [-0.05, 0.05])
+def test_merged_decays_are_a_minimum_only_if_their_amplitudes_differ_in_sign(amplitude):
+    def curve(p):
+        return np.exp(-np.outer(times, p[len(p) // 2 :])) @ p[: len(p) // 2]
+
+    times = np.linspace(0, 1.2, 25)
+    readings = np.round(curve(np.array([0.2, 0.9, 1.4, 1.0, 2.8, 5.0])), 4)
+    a, b, slow, fast = least_squares(lambda p: curve(p) - readings, [1, 2, 1, 5], gtol=1e-15).x
+    merged = np.array([[amplitude, a - amplitude, b, slow, slow, fast]])
+    assert CASES["three-close-decays"]().is_minimum(merged, np.ones(1)) == (amplitude < 0)

@@ -359,6 +359,15 @@ def test_a_fit_that_float32_cannot_resolve_says_to_use_float64(solve, span):
     assert_allclose(solve(fun, [0, 0]).x[1], 2 / span)
 
 
+def test_a_circle_that_fits_better_the_larger_it_grows_is_no_success(solve):
+    def misfit(p):  # This is CUTEst's LSC2LS.
+        across, up = np.array([[36, 36, 19, 18, 33, 26], [14, 10, 28, 31, 18, 26]])
+        return jnp.sum((jnp.sqrt((across - p[0]) ** 2 + (up - p[1]) ** 2) - p[2]) ** 2)
+
+    for x0 in np.random.default_rng(0).normal(1, 1e-3, (12, 3)) * [98, 36, 270]:
+        assert status(solve(misfit, x0)) == jd.Status.PRECISION_LIMIT
+
+
 def test_advice_to_use_float64_is_not_given_in_float64(solve):
     result = solve(line_misfit(1e16 + 100 * U), [0, 0])
     assert status(result) == jd.Status.PRECISION_LIMIT

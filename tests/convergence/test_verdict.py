@@ -103,3 +103,16 @@ def test_noise_is_measured_to_within_a_small_factor():
 
 def test_a_fall_that_the_value_does_not_show_is_noise():
     assert read_table(0 * T, PREDICTED)[0] == pytest.approx(1, rel=1e-3)
+
+
+def test_a_nan_among_noisy_values_is_no_wall():
+    errors = np.array([4.9, 3.6, 3.4, 2.8, 5.2, 1e36, 2.8, 4.1, 2.6, 3.6])
+    assert read_table(PREDICTED + errors, PREDICTED)[1] > 5
+
+
+def test_a_valley_is_open_if_round_off_in_its_slope_could_move_the_minimum_far():
+    def status(curvature):  # The slope's round-off moves it by ε²/√(2·cost) over this, of x.
+        return status_of(Evidence(1.0, 0.0, setbacks=2, least_curvature=curvature, **COARSE))
+
+    assert status(2 * EPS**2 / 2e-4**0.5) == Status.PRECISION_LIMIT
+    assert status(100 * EPS**2 / 2e-4**0.5) == Status.CONVERGED
