@@ -1,1 +1,1 @@
-"""The convergence check, which measures curvature and noise to tell a minimum."""
+"""The convergence check measures curvature and noise to tell a minimum."""

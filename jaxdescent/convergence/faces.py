@@ -1,4 +1,4 @@
-"""The quadratic model within a box, on one face of it after another.
+"""Within bounds, the quadratic model is measured on one face of the box after another.
 
 The gradient alone cannot say which variables a bound holds: where they are stiffly coupled, its
 round-off outweighs the forces on them. What is left of it after Newton's step can. So this is an
@@ -19,7 +19,7 @@ from jaxdescent.tracing.sharding import fit_to_carry, sharded_like, typed_like
 
 
 class _Place(NamedTuple):
-    """A point on the model, and what was gained on the way there."""
+    """This is a point on the model, with what was gained on the way there."""
 
     step: Array
     grad: Array
@@ -35,7 +35,7 @@ def measure_faces(
     budget: Array,
     faces: Array,
 ) -> tuple[Quadratic, Any]:
-    """As `measure`, on at most that many `faces`. The last one's decrement ignores its edges."""
+    """Measure the model on at most that many `faces`. The last one's decrement ignores bounds."""
     x, _, grad, *_ = hessian.point
     room = Box(box.lower - x, box.upper - x)
 
@@ -66,9 +66,9 @@ def measure_faces(
 
 class _Path(NamedTuple):
     coefficients: Array
-    """Of each direction in the step."""
+    """The step has this much of each direction."""
     allowed: Array
-    """Projects coefficients onto those that move no pinned variable."""
+    """This projects coefficients onto those that move no pinned variable."""
     step: Array
     free: Array
     goes_on: Array
@@ -108,7 +108,7 @@ def _descend(model: Quadratic, room: Box, start: _Place, goes: Array, has_edges:
 
 
 def _allowed_part(allowed: Array, coefficients: Array) -> Array:
-    """What a second projection shrinks much further was only the round-off of the first."""
+    """Project twice, and return 0 if the second projection shows the first to be round-off."""
     once = project(allowed, coefficients)
     twice = project(allowed, once)
     return where(2 * norm(twice) > norm(once), twice, 0)

@@ -1,4 +1,4 @@
-"""The curvature operator, v ↦ Hv: by autodiff, or by differences where that has no answer."""
+"""Products with the Hessian come from autodiff, or from differences where that has no answer."""
 
 from typing import NamedTuple
 
@@ -13,31 +13,31 @@ from jaxdescent.tracing.sharding import fit_to_carry, sharded_like, typed_like
 
 class Product(NamedTuple):
     vector: Array
-    """A difference gives this back as rounding and the box have left it."""
+    """After a difference, this is the vector as rounding and the bounds have left it."""
     image: Array
     nfev: Array
 
 
 class Hessian:
-    """At `point`. `noise` is what the run has already seen in the value."""
+    """This is the operator v ↦ Hv at `point`. The run has already seen `noise` in the value."""
 
     def __init__(self, objective: Objective, point: Point, noise: Array) -> None:
         self.objective, self.point, self.eps = objective, point, objective.eps
         self.tiny = float(jnp.finfo(point.x.dtype).tiny)
         self.negligible = self.eps * abs(point.value) / ULPS
-        """A decrement that is not worth looking for."""
+        """A decrement below this is not worth looking for."""
         self.lengths = jnp.maximum(abs(point.x), 1)
-        """The best guess at each variable's size that needs no measurement."""
+        """These guess each variable's size without a measurement."""
         self._exact, self._noise = objective.exact_hessian(point.x), noise
         self.nfev = int(self._exact is not None)
         """Exact products share one evaluation."""
 
     def nearby(self, vector: Array) -> Array:
-        """The multiple of `vector` that moves no variable by more than a share of its length."""
+        """Return the multiple of `vector` that moves no variable by over `NEARBY` of its size."""
         return NEARBY / jnp.maximum(largest(vector / self.lengths), self.tiny)
 
     def times(self, vector: Array, free: Array, budget: Array) -> Product:
-        """Only the `free` elements of the image are sure to be right."""
+        """Return H·`vector`, of which only the `free` elements are sure to be right."""
         image = jnp.zeros_like(vector) if self._exact is None else self._exact(vector)
         is_finite = abs(image) < jnp.inf
         is_known = jnp.all(is_finite | ~free) & (self._exact is not None)
@@ -48,7 +48,7 @@ class Hessian:
         return product._replace(image=where(is_known, product.image, gauss_newton))
 
     def _difference(self, product: Product, budget: Array) -> Product:
-        """Over a step s whose sᵀy is ε^(2/3) of what round-off is relative to, and clear of noise.
+        """Difference the gradient over a step s with sᵀy ≈ ε^(2/3)(|f| + Σ|xᵢyᵢ|), above the noise.
 
         That balances the errors of round-off and of truncation. Beside a wall of NaN it tries the
         other side. If no try shows anything the image stays 0, so that the slope still counts.

@@ -1,4 +1,4 @@
-"""Whether a sum of squares has ended where its model does not respond to some variable.
+"""A sum of squares is on a plateau if its model does not respond to some variable.
 
 Curvature names the suspects, which are rare, and values decide. Curvature alone cannot: a variable
 whose best value is 0 has no size to compare it with.
@@ -27,7 +27,7 @@ class Finding(NamedTuple):
 
 
 def suspects_of(hessian: Hessian, diagonal: Array, rounding: Array) -> tuple[Array, Array]:
-    """The suspects, and the root of each variable's curvature."""
+    """Return which variables may be on a plateau, and the root of each one's curvature."""
     (x, value, _, _, factor), roots = hessian.point, jnp.sqrt(diagonal)
     if factor is not None:
         return suspects_by(factor.norms, x, rounding), jnp.maximum(roots, factor.norms)
@@ -39,9 +39,9 @@ class _Search(NamedTuple):
     waiting: Array
     is_down: Array
     is_far: Array
-    """The next move of the flattest suspect: up and then down, each near and then far."""
+    """The flattest suspect moves up and then down, each time near and then far."""
     was_level: Array
-    """Whether its way up was."""
+    """This is true if the value stayed level on its way up."""
     tried: Array
     is_plateau: Array
     nfev: Array

@@ -1,7 +1,7 @@
-"""The quadratic model at a point, one conjugate direction at a time.
+"""The quadratic model at a point is measured one conjugate direction at a time.
 
 Each direction is measured along its own length, so the curvature along a thin valley keeps its
-digits, where a Hessian formed column by column would lose them among those of the walls.
+digits, where a Hessian formed column by column would lose them to the curvature across it.
 """
 
 from typing import Any, NamedTuple
@@ -18,37 +18,37 @@ from jaxdescent.tracing.sharding import fit_to_carry, sharded_like, typed_like
 
 
 class Direction(NamedTuple):
-    """A direction p, scaled so that |pᵀHp| is 1, or so that its error bar is if that is more."""
+    """A direction p is scaled so that the greater of |pᵀHp| and its error bar is 1."""
 
     vector: Array
     image: Array
     sign: Array
-    """Of pᵀHp, or 0 if that is within its error bar."""
+    """This is the sign of pᵀHp, or 0 if that is within its error bar."""
     energy: Array
-    """Σ|Hᵢᵢ|pᵢ²: what pᵀHp would be if the variables did not offset each other."""
+    """This is Σ|Hᵢᵢ|pᵢ², which pᵀHp would be if the variables did not offset each other."""
 
 
 class Quadratic(NamedTuple):
     directions: Array
     images: Array
     signs: Array
-    """A row for each direction. Once they are full, the last row holds the newest."""
+    """Each direction has a row. Once they are full, the last row holds the newest."""
     relative_curvatures: Array
-    """Each one's curvature over its energy: near 0 along a valley, and 1 for an unused row."""
+    """Each is pᵀHp over Σ|Hᵢᵢ|pᵢ²: near 0 along a valley, and 1 for an unused row."""
     weights: Array
-    """How much of Newton's step is taken along each."""
+    """This share of Newton's step is taken along each direction."""
     step: Array
-    """Newton's, with each curvature replaced by its size."""
+    """This is Newton's step, with each curvature replaced by its absolute value."""
     on_walls: Array
-    """What that gains along surely convex directions, as far as slopes exceed their round-off."""
+    """The step gains this along surely convex directions, as far as slopes exceed round-off."""
     in_valleys: Array
-    """The same along the other directions."""
+    """It gains this along the other directions."""
     concavity: Array
-    """What it gains by negative curvature alone."""
+    """It gains this by negative curvature alone."""
     grad: Array
-    """What is left of the gradient."""
+    """This is the part of the gradient that the directions have not accounted for."""
     taken: Array
-    """How many directions."""
+    """This counts the directions."""
     nfev: Array
 
     @classmethod
@@ -62,7 +62,7 @@ class Quadratic(NamedTuple):
         return self.on_walls + self.in_valleys
 
     def mixture(self, rows: Array, eps: float) -> Array:
-        """A mean of the surely convex `rows`. Its weights differ, so no symmetry cancels it."""
+        """Return a mean of the surely convex `rows`, with uneven weights so that none cancel."""
         weights = self.signs * np.linspace(1, 1.5, len(rows), dtype=rows.dtype)
         weights = where(is_doubtful(self.relative_curvatures, eps), 0, weights)
         weights *= lax.rsqrt(jnp.maximum(dot(weights, weights), 1))
@@ -73,14 +73,14 @@ class Quadratic(NamedTuple):
 
 
 def is_doubtful(share: Array, eps: float) -> Array:
-    """Whether a curvature is negative, or within a few ε of its energy."""
+    """Return whether a relative curvature is negative, or within a few ε of 0."""
     return share < CLEAR * eps
 
 
 def measure(
     hessian: Hessian, seeds: Any, grad: Array, free: Array, budget: Array
 ) -> tuple[Quadratic, Any]:
-    """The model in the `free` variables, along the directions that `seeds` proposes."""
+    """Measure the model in the `free` variables, along the directions that `seeds` proposes."""
 
     def masked(vector: Array) -> Array:  # Whole images are kept, for the forces on bounds.
         return where(free, vector, 0) if hessian.objective.is_bounded else vector
@@ -112,7 +112,7 @@ def measure(
 def _normalised(
     hessian: Hessian, sizes: Array, vector: Array, image: Array, drift: Array
 ) -> Direction:
-    """`drift` is the curvature that round-off had put into the direction: a sample of its error."""
+    """Scale a direction. `drift`, the curvature that round-off had added, samples its error."""
     curvature, eps = dot(vector, image), hessian.eps
     energy = dot(sizes * vector, vector) + abs(curvature)
     error = jnp.maximum(ULPS * drift, (eps / RESOLVED) ** 2 * energy)

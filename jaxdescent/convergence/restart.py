@@ -1,4 +1,4 @@
-"""Sending a run on after a review: with its step, and with its curvature as the method's metric."""
+"""A run that goes on takes the review's step, with its curvature as the preconditioner."""
 
 from functools import partial
 from typing import Any
@@ -41,7 +41,7 @@ def send_on(
         rows, weights = where(is_far, 0, model.directions), where(is_far, 0, model.weights)
         newton = where(is_far, 0, newton)
         metric, cautious = scaling.dense_inverse(rows, weights, damped), damped / x.size
-        uses_scales = ~escapes  # The curvature on a saddle is no guide to the ground below it.
+        uses_scales = ~escapes  # The curvature on a saddle is no guide to that below it.
     else:
         known = seeds.responds, grad, state.record.uses_scales, state.nit
         uses_scales = ~is_routine | scaling.are_worth_using(scales, *known)
@@ -53,7 +53,7 @@ def send_on(
     is_downhill = dot(where(newton == 0, 0, state.point.grad), newton) < concavity
     steepest = -cautious * grad
     steepest *= clip(ratio(2 * abs(value), -dot(grad, steepest), 1), SLIGHT, 1)
-    # After a setback the gradient gets its turn, unless this is a saddle where it has no say.
+    # After a review without progress the gradient is tried, except on a saddle.
     is_trusted = (state.record.setbacks == 0) | (concavity > model.decrement)
     step = where(is_downhill & is_trusted, newton, steepest)
 

@@ -1,4 +1,4 @@
-"""The review: whether a run is at a minimum, by curvature and noise measured afresh.
+"""A review measures curvature and noise afresh, and decides whether a run is at a minimum.
 
 Its measure is Newton's decrement, which no unit and no origin affects.
 """
@@ -47,7 +47,7 @@ from jaxdescent.tracing.sharding import typed_like
 
 @singledispatch
 def review(machine: Machine, state: State) -> State:
-    """End a run that is waiting for a review, or send it on. Any other stays as it is."""
+    """End a run that is waiting for a review, or restart it. Any other stays as it is."""
     concern = state.status - IN_REVIEW
     is_met = is_success(concern)  # One of the user's tolerances, which only a plateau overrules.
     has_verdict = ~state.is_routine & ~is_met
@@ -115,7 +115,7 @@ def review(machine: Machine, state: State) -> State:
 
 
 def _record(last: Record, seen: Evidence, rounding: Array) -> Record:
-    """Progress is a fall worth having, or a far smaller decrement than any since the last fall."""
+    """Update the record. Progress is a real fall, or a far smaller decrement than any since one."""
     least = jnp.minimum(last.decrement, seen.decrement)
     has_fallen = last.value - seen.value > rounding + SLIGHT * jnp.minimum(least, abs(seen.value))
     wanted = last.decrement / DECREMENT_PROGRESS
@@ -127,7 +127,7 @@ def _record(last: Record, seen: Evidence, rounding: Array) -> Record:
 
 
 def _noise_for_searches(seen: Evidence, samples: Samples) -> Array:
-    """What searches may put down to noise: also a slight mismatch that hides the decrement."""
+    """Return the noise that searches allow, with any slight mismatch that hides the decrement."""
     is_slight = samples.mismatch <= SLIGHT * (abs(seen.value) + SLIGHT * seen.terms)
     hides = is_slight & (seen.decrement <= samples.mismatch)
     return jnp.maximum(samples.noise, where(hides, samples.mismatch, 0))
@@ -140,7 +140,7 @@ def _blur(model: Quadratic, seen: Evidence, noise: Array, eps: float) -> Blur:
 
 
 def _free_variables(machine: Machine, state: State) -> Array:
-    """All that could gain from moving. A bound holds one that it is all but touching too."""
+    """Return which variables could gain from moving. One that all but touches a bound is held."""
     (x, value, grad, *_), box, eps = state.point, machine.box, machine.objective.eps
     movable = machine.layout.movable
     free = jnp.ones_like(x, bool) if movable is None else movable

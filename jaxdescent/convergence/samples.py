@@ -1,4 +1,4 @@
-"""Values of the objective along a few rays: a lower point that the model missed, and the noise."""
+"""Values along a few rays show the noise, and any lower point that the model has missed."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,19 +16,19 @@ from jaxdescent.tracing.branches import if_needed
 from jaxdescent.tracing.sharding import fit_to_carry, sharded_like, typed_like, whole
 
 TABLE = (np.arange(1, 11) + np.sin(np.arange(10) ** 2) / 8) / 8
-"""Multiples of Newton's step: two halves with four second differences each. They are a little
-uneven, or a regular ripple could be aliased to a smooth curve."""
+"""Noise is sampled at these multiples of Newton's step, whose halves have four second differences
+each. They are uneven, or a regular ripple could be aliased to a smooth curve."""
 
 
 class Samples(NamedTuple):
     fall: Array
     step: Array
-    """To the lowest of them."""
+    """This leads to the lowest sample."""
     noise: Array
     mismatch: Array
-    """The most by which the values along Newton's step differ from the model's."""
+    """The values along Newton's step differ from the model's by up to this."""
     is_level: Array
-    """Whether they show none of the fall that the model's valleys promise, and no rise either."""
+    """This is true if the values neither fall, as the model's valleys promise, nor rise."""
     nfev: Array
     is_done: Array
 
@@ -49,9 +49,9 @@ def take_samples(
     wants_noise: Array,
     wants_checks: Array,
 ) -> Samples:
-    """The noise is measured along Newton's step. The checks look for a lower point.
+    """Measure the noise along Newton's step, and check other directions for a lower point.
 
-    Curvature can be boundless at x and slight beside it, so one check is down the gradient. Two
+    Curvature can be unbounded at x and slight beside it, so one check is down the gradient. Two
     are either way along a mixture of directions, where a wrong gradient shows. The rest follow
     each direction that is not surely convex.
     """
@@ -118,12 +118,12 @@ def take_samples(
 def _doubtful_ray(
     hessian: Hessian, scales: Array, clear: Array, vector: Array, image: Array, share: Array
 ) -> tuple[Array, Array]:
-    """The first step along it, which would just show a fall, and the growth to the last.
+    """Return the first step along `vector`, which would just show a fall, and the steps' ratio.
 
     The last is nearby, unless a flat direction's slope leads further, or a concave one needs more
     room to show its fall.
 
-    A direction that is flat, yet changes the gradient, lies between a way up and a way down. So it
+    A flat direction that changes the gradient lies between positive and negative curvature, so it
     is tilted against that change.
     """
     slope = where(share == 0, dot(where(vector == 0, 0, hessian.point.grad), vector), 0)
@@ -142,7 +142,7 @@ def _doubtful_ray(
 
 
 def read_table(changes: Array, predicted: Array) -> tuple[Array, Array]:
-    """The noise in the `changes` of the value along the table, and their mismatch with the model.
+    """Return the noise in the value's `changes` along `TABLE`, and their mismatch with the model.
 
     Noise makes second differences of both signs all along the table. A wrong slope makes none, a
     kink or a wrong curvature those of one sign, and a jump both signs in one place only. A fall

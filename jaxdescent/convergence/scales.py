@@ -1,4 +1,4 @@
-"""From measured curvature to a metric that a method can go on with, whatever the units."""
+"""Measured curvature gives a method a preconditioner that does not depend on units."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ from jaxdescent.tracing.sharding import sharded_like, whole
 
 
 def scales_of(hessian: Hessian, diagonal: Array) -> Array:
-    """1/|Hᵢᵢ|, or with no curvature a scale whose step is within the variable's length."""
+    """Return 1/|Hᵢᵢ|, or with no curvature a scale whose step is within the variable's size."""
     (_, value, grad, *_), lengths = hessian.point, hessian.lengths
     tiny = float(jnp.finfo(diagonal.dtype).tiny)
     guess = (abs(value) / lengths + where(abs(grad) < jnp.inf, abs(grad), 0)) / lengths
@@ -26,7 +26,7 @@ def scales_of(hessian: Hessian, diagonal: Array) -> Array:
 
 
 def dense_inverse(directions: Array, weights: Array, scales: Array) -> Array:
-    """|H|⁻¹, with `scales` for any that the directions leave out, to be positive definite."""
+    """Return |H|⁻¹, made positive definite by `scales` if the directions do not span the space."""
     directions, scales = whole((directions, scales))
     padding = where(jnp.all(weights > 0), 0, scales / scales.size)
     return (
@@ -36,9 +36,9 @@ def dense_inverse(directions: Array, weights: Array, scales: Array) -> Array:
 
 
 def balanced(sizes: Array, lengths: Array, scales: Array) -> Array:
-    """Scales in which each row of H has length 1, by Ruiz's iteration, or `scales` for a row of 0.
+    """Return scales in which each row of H has length 1, or `scales` for a row of 0.
 
-    Where H is indefinite, an entry of its diagonal can be next to 0 by chance.
+    This is Ruiz's iteration. The diagonal will not do: if H is indefinite, it can be 0 by chance.
     """
     sizes = jnp.maximum(sizes, sizes.T)
 
@@ -54,10 +54,10 @@ def balanced(sizes: Array, lengths: Array, scales: Array) -> Array:
 
 
 def visibility(grad: Array, scales: Array) -> Array:
-    """How well a line search sees each variable: 1, or less if it has little to gain.
+    """Return a damping factor for each variable: 1, or less if it has little to gain.
 
-    While a few variables slide down a steep wall their curvature falls, and the method lengthens
-    the steps of all. No search would notice if that flung the others far away.
+    While a few variables descend steeply their curvature falls, and the method lengthens the steps
+    of all. No search would notice if that flung the others far away.
     """
     slopes = jnp.sqrt(scales) * abs(grad)
     share = jnp.minimum(ratio(slopes, VISIBLE * jnp.max(slopes)), 1) ** 2
@@ -67,7 +67,7 @@ def visibility(grad: Array, scales: Array) -> Array:
 def are_worth_using(
     scales: Array, responds: Array, grad: Array, were_used: Array, nit: Array
 ) -> Array:
-    """Whether rough scales of many variables are likely to beat the user's units.
+    """Return whether estimated scales of many variables are likely to beat the user's units.
 
     They spoil what structure the units have. So they take over when they are wildly uneven, or as
     a run that is slow without them goes on.
@@ -85,5 +85,5 @@ def are_worth_using(
 
 
 def common_scale(grad: Array, scales: Array) -> Array:
-    """One scale for all variables: that of the curvature along the gradient."""
+    """Return one scale for all variables, from the curvature along the gradient."""
     return ratio(1.0, dot(ratio(grad, norm(grad)) ** 2, 1 / scales), 1)

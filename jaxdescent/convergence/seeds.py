@@ -1,4 +1,4 @@
-"""Where conjugate directions come from: the axes of a few variables, or the residuals of many."""
+"""Conjugate directions start from the axes of a few variables, or from the residuals of many."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ def kept_directions(size: int) -> int:
 
 
 class Axes(NamedTuple):
-    """One direction for each variable: a Cholesky factorisation of H, which may be indefinite.
+    """Each axis gives a direction, as in a Cholesky factorisation of H, which may be indefinite.
 
     It pivots. Later directions would take in a huge multiple of one whose curvature is slight, and
     a plainly negative curvature would be lost in that. So such an axis is put off once, and those
@@ -33,9 +33,9 @@ class Axes(NamedTuple):
 
     lengths: Array
     ranks: Array
-    """The highest is next: infinity if it may be put off, and −1 once it is done."""
+    """The highest axis is next. A rank is infinite if it may be put off, and −1 once it is done."""
     sizes: Array
-    """|H|, a row for each axis so far."""
+    """This is |H|, with a row for each axis so far."""
 
     @classmethod
     def of(cls, lengths: Array, free: Array, pivots: Array) -> "Axes":
@@ -70,7 +70,7 @@ class Axes(NamedTuple):
         return where(self._axis, self.lengths, 0)
 
     def inspect(self, model: Quadratic, vector: Array, image: Array) -> "Axes":
-        """A row of H is what earlier directions account for, and the rest."""
+        """Record the axis's row of |H|, from the product and what earlier directions explain."""
         seed = self.seed(model)
         overlaps = project(model.images, seed)
         row = abs(model.conjugate(-overlaps, image, model.images))
@@ -79,7 +79,7 @@ class Axes(NamedTuple):
         return self._replace(sizes=write_row(self.sizes, self._next, whole(row), True)[0])
 
     def keeps(self, found: Direction, hessian: Hessian) -> Array:
-        """A pivot is slight beside its energy, or if the value would hardly show it nearby."""
+        """Return False to put off a pivot that is relatively small, or hardly shows nearby."""
         is_slight = found.energy * plain_share(hessian.eps) > 1
         is_slight |= hessian.nearby(found.vector) < CLEAR * jnp.sqrt(hessian.negligible)
         is_last = jnp.sum(self.ranks >= 0, dtype="int32") == 1
@@ -95,7 +95,7 @@ class Axes(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """Conjugate gradients, in scales that a few products with random vectors give first.
+    """Conjugate gradients give the directions, in scales from a few random products.
 
     They solve for the gradient plus a random vector, which reaches directions that the gradient
     has no share in, such as the way down from a symmetric saddle. Then they solve for what is
@@ -103,17 +103,17 @@ class Residuals(NamedTuple):
     """
 
     roots: Array
-    """Estimates of 1/√|Hᵢᵢ|, or 0 for a variable that is not free."""
+    """These estimate 1/√|Hᵢᵢ|, and are 0 for a variable that is not free."""
     responds: Array
-    """Which variables have shown any curvature."""
+    """These variables have shown some curvature."""
     residual: Array
     softness: Array
-    """The greatest 1/curvature so far, in those scales."""
+    """This is the greatest 1/curvature so far, in those scales."""
     negligible: Array
-    """A decrement that is not worth looking for."""
+    """A decrement below this is not worth looking for."""
     products: Array
     left: Array
-    """How many more directions it may take."""
+    """This many more directions may be taken."""
 
     @classmethod
     def of(cls, hessian: Hessian, roots: Array, free: Array, most: Array) -> "Residuals":
@@ -142,7 +142,7 @@ class Residuals(NamedTuple):
         return self.roots * scaled
 
     def inspect(self, model: Quadratic, vector: Array, image: Array) -> "Residuals":
-        """Ruiz's equilibration, with a random product for the size of each row."""
+        """Take a round of Ruiz's equilibration, with a random product for the size of each row."""
         is_scaling = self.products < SCALING_PRODUCTS
         is_seen = is_scaling & (image != 0) & (vector != 0)
         roots = ratio(jnp.sqrt(abs(vector)), jnp.sqrt(abs(image)))
@@ -176,5 +176,5 @@ class Residuals(NamedTuple):
         return after._replace(left=where(is_kept, where(is_over, 0, self.left - 1), self.left))
 
     def unreached(self, model: Quadratic) -> Array:
-        """What the rest of the gradient would gain along the softest direction so far."""
+        """Return what the rest of the gradient would gain at the least curvature so far."""
         return (norm(self.roots * model.grad) * jnp.sqrt(jnp.maximum(self.softness, 1))) ** 2 / 2

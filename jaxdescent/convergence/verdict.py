@@ -1,4 +1,4 @@
-"""A review's verdict, from a few numbers. docs/statuses.md says what each means to a user."""
+"""A review's verdict follows from a few numbers. docs/statuses.md says what each status means."""
 
 from typing import Any, NamedTuple
 
@@ -10,42 +10,42 @@ from jaxdescent.status import Status
 
 
 class Evidence(NamedTuple):
-    """Numbers are in the value's units, unless said."""
+    """A review has measured these. They are in the value's units, unless they are relative."""
 
     value: Any
     decrement: Any
-    """What Newton's step would gain."""
+    """Newton's step would gain this."""
     rounded_away: Any = 0.0
-    """The part of that which moves variables only within their last places."""
+    """This part of the decrement moves variables only within their last places."""
     rounding_cost: Any = 0.0
-    """Of moving every variable within its last place."""
+    """Moving every variable by its last place costs this: ½Σ|Hᵢᵢ|(εxᵢ)²."""
     terms: Any = 0.0
-    """The size of what cancels in the value, since an exact fit has no value to compare with."""
+    """Terms of this size cancel in the value. It stands in for the value of an exact fit."""
     unreached: Any = 0.0
-    """What directions that were not measured could add to the decrement."""
+    """Directions that were not measured could add this to the decrement."""
     noise: Any = 0.0
-    """As measured, or 0."""
+    """This is 0 unless it was measured."""
     mismatch: Any = 0.0
-    """Between the model and the values that measured it."""
+    """The sampled values differ from the model's by up to this."""
     least_curvature: Any = 1.0
-    """As a share of its direction's energy: 0 along a valley that is too thin to resolve."""
+    """This is the least relative curvature, which is 0 along a valley too thin to resolve."""
     least_convexity: Any = 1.0
-    """The same, among those that are positive."""
+    """This is the least positive relative curvature."""
     is_concave: Any = False
     sure_fall: Any = 0.0
-    """What a plainly negative curvature promises, unless a bound may be in its way."""
+    """A clearly negative curvature promises this fall, unless a bound may be in its way."""
     has_lower_point: Any = False
     has_drifted: Any = False
-    """Whether the run has itself made the rounding cost large, by going far from its start."""
+    """This is true if the run has made the rounding cost large by going far from its start."""
     setbacks: Any = 0
-    """How many reviews in a row have found no progress."""
+    """This many reviews in a row have found no progress."""
 
     def is_below_rounding(self, eps: float) -> Any:
         return self.decrement <= eps * abs(self.value) + self.rounded_away
 
 
 def verdict(seen: Evidence, eps: float, concern: Any, may_converge: bool, is_stuck: Any) -> Any:
-    """RUNNING to go on, unless the run `is_stuck`. `concern` is why it asked for the review."""
+    """Return the status, or RUNNING to go on. `concern` is why the run asked for the review."""
     value, cost, rounding = seen.value, seen.rounding_cost, eps * abs(seen.value)
     noise = rounding + cost + seen.noise
     is_exact_fit = (value >= 0) & (value < CLEAR * cost) & logical_not(seen.has_drifted)

@@ -1,1 +1,1 @@
-"""One run: its state, the pass that advances it and the review that ends it."""
+"""A run is a state, and a pass that advances it by one evaluation."""

@@ -1,4 +1,4 @@
-"""Calling the user's callback, which is ordinary Python."""
+"""The user's callback is ordinary Python, and runs on the host."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,7 +37,7 @@ def ask_callback(callback: Callable[[Result], Any], result: Result, is_due: Arra
 
 
 def _in_words(array: Array) -> Array:
-    """JAX calls back on a thread where 64-bit types may be off, and would narrow them there."""
+    """Split 64-bit numbers into 32-bit words, since JAX's callback thread may narrow them."""
     if array.dtype == np.complex128:
         array = jax.numpy.stack([array.real, array.imag], -1)
     return lax.bitcast_convert_type(array, "uint32") if array.dtype.itemsize == 8 else array

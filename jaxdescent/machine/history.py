@@ -1,4 +1,4 @@
-"""Recording one row per accepted point."""
+"""The history has one row for each accepted point."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""Between vectors and a line search's scalars: where a line starts, and what a trial has found."""
+"""These functions turn the machine's vectors into the scalars that a line search works on."""
 
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def ray_along(machine: "Machine", state: State, direction: Array) -> tuple[Ray, Array, Array]:
-    """A ray along what the box allows of `direction`; also its size, and its unit."""
+    """Return a ray along what the box allows of `direction`, with its size and its unit."""
     x, grad = state.point.x, state.point.grad
     if machine.box is not None:
         direction = where(machine.box.blocks(x, direction), 0, direction)
@@ -53,7 +53,7 @@ def line_of(machine: "Machine", state: State, slope: Array) -> Line:
 def trial_at(
     machine: "Machine", state: State, line: Line, found: tuple[Array, ...], sensitivity: Array
 ) -> tuple[Trial, Progress]:
-    """From the point, value and gradient that were `found`. A trial can also show noise."""
+    """Return the trial for the point, value and gradient `found`, and note any noise it shows."""
     (x, value, grad), progress, bent = found, state.progress, jnp.array(False)
     direction, step = lax.stop_gradient((state.ray.direction, state.ray.step))
     if machine.box is not None:
@@ -72,7 +72,7 @@ def trial_at(
 
 
 def judge(machine: "Machine", ray: Ray, line: Line, trial: Trial) -> Verdict:
-    """The search's verdict, within `max_step`."""
+    """Return the search's verdict, within `max_step`."""
     accept, fail, step, search = machine.search.judge(ray.search, line, trial)
     if (longest := machine.objective.longest_step(ray.direction)) is not None:
         accept |= (step >= longest) & (trial.step >= 0.999 * longest) & trial.decreases(line, 1e-4)
@@ -81,9 +81,9 @@ def judge(machine: "Machine", ray: Ray, line: Line, trial: Trial) -> Verdict:
 
 
 def blind_step(x: Array) -> Array:
-    """With nothing else to go by, move the variables by about their own size, or by about 1.
+    """Return a step of about the variables' size, or about 1, for when nothing else is known.
 
-    Not exactly: from a round start that could land on a maximum, where the gradient is 0.
+    An exact size could, from a round start, land on a maximum, where the gradient is 0.
     """
     return jnp.maximum(1.03, 0.83 * lax.stop_gradient(largest(x)))
 
@@ -91,7 +91,7 @@ def blind_step(x: Array) -> Array:
 def first_step(
     machine: "Machine", state: State, move: Move, slope: Array, size: Array, unit: Array
 ) -> tuple[Array, Array]:
-    """The step to try first on a new line, and whether nothing is known of its scale."""
+    """Return the step to try first on a new line, and whether nothing is known of its scale."""
     if machine.method.is_scaled:
         # A search that cannot expand relies on this to get across flat or concave ground.
         fell_short = move.last_slope < 0.95 * move.first_slope

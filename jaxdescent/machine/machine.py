@@ -1,4 +1,4 @@
-"""The state machine behind every entry point. One pass evaluates the objective once.
+"""One state machine is behind every entry point. Each pass evaluates the objective once.
 
 A pass is `try_step`, which evaluates a trial point and lets the line search judge it, and then,
 if the line is finished, `aim`, which asks the method for the next one. It never decides that the
@@ -29,7 +29,7 @@ from jaxdescent.tracing.sharding import fit_to_carry, sharded_like, typed_like, 
 
 
 class Machine:
-    """Binds the options to one problem. All that changes during a run is in `State`."""
+    """A machine binds the options to one problem. All that changes during a run is in `State`."""
 
     def __init__(self, options: Options, layout: Layout, box: Box | None, args: Any) -> None:
         self.options, self.limits, self.layout, self.box = options, options.limits, layout, box
@@ -44,14 +44,14 @@ class Machine:
 
     @classmethod
     def for_start(cls, options: Options, x0: Any, args: Any) -> tuple["Machine", Array]:
-        """The machine, and `x0` as its vector."""
+        """Return the machine, and `x0` as its vector."""
         layout = Layout.of(x0, options.fixed)
         x = vary(layout.ravel(x0), options.function.axes)
         box = None if options.bounds is None else Box.of(options.bounds, layout, x)
         return cls(options, layout, box, args), x
 
     def constraints(self) -> Any:
-        """Give the `ConstraintFunction`, or None."""
+        """Return the `ConstraintFunction`, or None."""
         given, is_forward = self.options.constraints, self.options.function.is_forward
         return given and given.function(self.layout, self.args, is_forward)
 
@@ -63,7 +63,7 @@ class Machine:
         return is_invalid if weights is None else is_invalid | ~jnp.all(weights >= 0)
 
     def init(self, x: Array, has_blur: bool = True) -> State:
-        """The state before the first evaluation, which the first pass makes."""
+        """Return the state before the first evaluation, which the first pass makes."""
         point = self.objective.blank_point(x := self.objective.confine(x))
         zero, count, rows = point.value, jnp.int32(0), self.options.history_rows
         one, never = zero + 1, zero + jnp.inf
@@ -90,16 +90,16 @@ class Machine:
         return self.method.init(x, self.preconditioned(metric))
 
     def preconditioned(self, metric: Array | None) -> Objective:
-        """The objective with the user's preconditioner, or else one that a review has measured."""
+        """Return the objective with the user's preconditioner, or else the measured `metric`."""
         chosen = metric if self.preconditioner is None else self.preconditioner
         return self.objective.preconditioned(as_function(chosen, self.layout))
 
     def shown(self, state: State) -> Outcome:
-        """Give the outcome in the user's terms, which are not those of a part of their problem."""
+        """Return the outcome in terms of the user's problem, which a subproblem's are not."""
         return Outcome.of(state)
 
     def advance(self, state: State) -> State:
-        """One pass. A run that is not stepping keeps all but its line search."""
+        """Make one pass. A run that is not stepping keeps all but its line search."""
         state, move = self.try_step(state)
         is_due = move.attempt.is_taken & state.is_running
         if (turns := self.method.turns_when_rejected(state.memory)) is not False:

@@ -1,4 +1,4 @@
-"""The plain outer loop: when its solve ends, a start is finished."""
+"""In the plain outer loop, a start is finished when its one solve ends."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -12,11 +12,11 @@ from jaxdescent.machine.state import State
 
 
 class OneSolve(OuterLoop):
-    """It cuts the loop short, so as to add nothing to a program. For a new loop, copy `Walk`."""
+    """This skips the loop, so as to add nothing to a program. For a new loop, copy `Walk`."""
 
     has_carry: ClassVar[bool] = False
     has_blur: bool = True
-    """Whether the outcome says how sharply the minimum is known, by which a sweep groups them."""
+    """If true, the outcome says how sharply its minimum is known, so that a sweep can group it."""
 
     def first(self, machine: Machine, x: Array, number: Array) -> None:
         return None

@@ -1,4 +1,4 @@
-"""What a run has come to, and telling its history and its callback of each step."""
+"""An outcome is a run's answer so far, which the history and the callback get at each step."""
 
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from jaxdescent.status import Status, is_success
 
 
 class Scales(NamedTuple):
-    """How much the constraints and the objective vary, as the variables do by their `lengths`."""
+    """The constraints and the objective vary by so much as the variables do by their `lengths`."""
 
     lengths: Array
     sizes: Array
@@ -27,7 +27,7 @@ class Scales(NamedTuple):
 
 
 class Dual(NamedTuple):
-    """What a run has come to with its general constraints."""
+    """This is the part of an outcome that concerns general constraints."""
 
     multipliers: Array
     violation: Array

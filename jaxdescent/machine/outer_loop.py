@@ -1,4 +1,4 @@
-"""The protocol between the code that runs a start and what happens when a solve ends.
+"""An outer loop tells the code that runs a start what happens when a solve ends.
 
 Each start has a carry: a pytree of arrays that holds all it needs between two solves.
 
@@ -27,57 +27,57 @@ class OuterLoop(Component, abc.ABC):
     """Subclasses are dataclasses, whose fields are the loop's options."""
 
     has_carry: ClassVar[bool] = True
-    """With one, a checkpoint keeps carries, and a start can go on from its own. Without, there
+    """If true, a checkpoint keeps carries, and a start can go on from its own. Otherwise there
     is a single solve, and a checkpoint keeps the results of those that have ended."""
 
     @abc.abstractmethod
     def first(self, machine: Machine, x: Array, number: Array) -> Any:
-        """The first carry of the start `x`, which has this `number` in the sweep."""
+        """Return the first carry of the start `x`, which has this `number` in the sweep."""
 
     @abc.abstractmethod
     def goes_on(self, carry: Any) -> Any:
-        """Whether a solve is due. It also takes the carries of many starts, in NumPy too."""
+        """Return whether a solve is due. It also takes the carries of many starts, in NumPy too."""
 
     @abc.abstractmethod
     def next_solve(self, machine: Machine, x: Array, carry: Any) -> tuple[Machine, Array]:
-        """What to minimise next, and from where."""
+        """Return what to minimise next, and from where."""
 
     @abc.abstractmethod
     def after(self, machine: Machine, carry: Any, state: State) -> Any:
-        """The carry once a solve has ended in `state`."""
+        """Return the carry once a solve has ended in `state`."""
 
     @abc.abstractmethod
     def outcome(self, record: Any) -> Outcome:
-        """The answer so far, from what `record` gave."""
+        """Return the answer so far, from what `record` gave."""
 
     # One start.
 
     def begin(self, machine: Machine, x: Array, carry: Any) -> State:
-        """The first state of the next solve."""
+        """Return the first state of the next solve."""
         inner, start = self.next_solve(machine, x, carry)
         return inner.init(start)
 
     def record(self, carry: Any, state: State) -> Any:
-        """What the start has come to."""
+        """Return what `outcome` needs of a start."""
         return carry
 
     def midway(self, machine: Machine, carry: Any, state: State) -> Outcome:
-        """The answer so far, with the solve that is under way."""
+        """Return the answer so far, with the solve that is under way."""
         return self.outcome(self.record(carry, state))
 
     def counts(self, carry: Any, state: State) -> tuple[Array, Array]:
-        """The `nit` and `nfev` of that answer."""
+        """Return the `nit` and `nfev` of the answer so far."""
         outcome = self.outcome(self.record(carry, state))
         return outcome.nit, outcome.nfev
 
     # All the starts.
 
     def run_compiled(self, first_carries: Callable[[], Any], solve: Callable[[Any], Any]) -> Any:
-        """The last records. `solve` runs each start from its carry, for as long as it `goes_on`."""
+        """Return the last records. `solve` runs each start from its carry while it `goes_on`."""
         return solve(first_carries())
 
     def run_eagerly(self, carries: Any, is_saved: Any, solve: Callable, show: Callable) -> None:
-        """The same on the host, where `solve` takes a mask of starts and writes into `carries`.
+        """Run the starts from the host. `solve` takes a mask of them and writes into `carries`.
 
         `show` is told how many solves a checkpoint has brought back, if that is known.
         """
@@ -88,27 +88,27 @@ class OuterLoop(Component, abc.ABC):
         return None
 
     def wave(self, lanes: int) -> int:
-        """How many starts enter the lanes together: 1, or all of `lanes`."""
+        """Return how many starts enter the lanes together: 1, or all of `lanes`."""
         return 1
 
     def sized_for(self, share: int, total: int) -> int:
-        """How many starts to choose the lanes for, on a device with a `share` of the `total`."""
+        """Return how many starts to size the lanes for, given a device's `share` of the `total`."""
         return share
 
     # Its options.
 
     def traced(self, x: Any) -> Self:
-        """With the user's functions as they are now, at points like `x`."""
+        """Return the loop with the user's functions as they are now, at points like `x`."""
         return self
 
     def settings(self) -> dict[str, Any]:
-        """The options that a checkpoint must match, by the user's names for them."""
+        """Return the options that a checkpoint must match, by the user's names for them."""
         return dict(vars(self))
 
     def with_history(self, options: Options) -> Options:
-        """`options`, with the history that the results will have."""
+        """Return `options`, with the history that the results will have."""
         return options
 
     def progress_scale(self, starts: int) -> tuple[str, int | None]:
-        """A progress bar counts solves. This is its word for one, and their number if known."""
+        """Return a progress bar's word for one solve, and the number of solves if it is known."""
         return "solve", None

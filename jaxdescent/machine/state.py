@@ -1,4 +1,4 @@
-"""Everything that changes during a run."""
+"""The state holds everything that changes during a run."""
 
 from typing import Any, NamedTuple
 
@@ -13,29 +13,29 @@ from jaxdescent.result import Blur, History
 from jaxdescent.status import Status
 
 IN_REVIEW = 16
-"""Added to the status that a run would end with, while it waits for a review to decide."""
+"""This is added to the status that a run would end with, while it waits for a review."""
 ROUTINE = IN_REVIEW + int(Status.RUNNING)
-"""Waiting for a review, though nothing suggests that the run is over."""
+"""A run with this status waits for a review, though nothing suggests that it is over."""
 NO_LINE = np.int32(-1)
-"""In place of a count of trials: the next pass evaluates the point itself."""
+"""As a count of trials, this makes the next pass evaluate the point itself."""
 
 
 class Ray(NamedTuple):
-    """The line being searched."""
+    """This is the line being searched."""
 
     direction: Array
-    """The method's direction divided by `unit`, or zeros if it is not finite."""
+    """This is the method's direction divided by `unit`, or zeros if it is not finite."""
     slope: Array
     unit: Any
-    """A power of two, or None if there is no history to need it."""
+    """This is a power of two, or None if there is no history to need it."""
     search: Any
     step: Array
-    """The next step to try."""
+    """This step is tried next."""
     trials: Any
 
 
 class Move(NamedTuple):
-    """How a line ended, for choosing the next."""
+    """This says how a line ended, for choosing the next."""
 
     s: Array
     y: Array
@@ -47,12 +47,12 @@ class Move(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What the pass keeps, to notice that the run may be over."""
+    """The pass keeps these, to notice that the run may be over."""
 
     sensitivity: Array
-    """Σ|gᵢxᵢ|. Rounding x changes the value by about eps times this."""
+    """This is Σ|gᵢxᵢ|. Rounding x changes the value by about eps times this."""
     noise: Array
-    """Noise that has been seen in the value, or 0."""
+    """This much noise has been seen in the value."""
     # These three are from the last sign of progress,
     value: Array
     grad_norm: Array
@@ -63,32 +63,32 @@ class Progress(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What the last review left."""
+    """The last review left these for the next."""
 
     value: Array
-    """The least at any verdict, or infinity."""
+    """This is the least value at any verdict, or infinity."""
     decrement: Array
-    """Newton's: the least since the value last fell."""
+    """This is the least Newton decrement since the value last fell."""
     setbacks: Array
-    """How many reviews in a row have found no progress."""
+    """This many reviews in a row have found no progress."""
     uses_scales: Array
-    """Whether the run goes by scales that a review has measured."""
+    """This is true if the run goes by scales that a review has measured."""
 
 
 class State(NamedTuple):
     point: Point
     best: Point | None
-    """The lowest accepted point, kept only if the search can go uphill."""
+    """This is the lowest accepted point, kept only if the search can go uphill."""
     ray: Ray
     memory: Any
     is_restarting: Array | None
-    """Whether the method has yet to see its fresh memory. None if that would change nothing."""
+    """This is true until the method has seen its fresh memory, or None if that changes nothing."""
     scales: Array | None
-    """The method's diagonal preconditioner, if the machine may choose one."""
+    """This is the method's diagonal preconditioner, if the machine may choose one."""
     progress: Progress
     record: Record
     blur: Blur | None
-    """From the last review, with the default test."""
+    """With the default test, the last review says here how sharply it placed the minimum."""
     nit: Array
     nfev: Array
     status: Array
@@ -117,20 +117,20 @@ class State(NamedTuple):
 
 
 class SolverState(NamedTuple):
-    """A pytree of arrays. Read it through `Solver.result`."""
+    """A solver's state is a pytree of arrays. Read it through `Solver.result`."""
 
     run: State
     layout: Layout
     box: Box | None
     tolerances: Array
-    """The `fatol`, `frtol` and `xatol` that it last ran under."""
+    """It last ran under this `fatol`, `frtol` and `xatol`."""
     stage: Any = None
     so_far: Any = None
-    """With constraints or an ℓ₁ term: the outer loop's carry, and the outcome over all solves."""
+    """With constraints or ℓ₁ terms, these are the outer loop's carry and the outcome so far."""
 
     @property
     def is_running(self) -> Array:
-        """Whether another step can be taken."""
+        """This is true if another step can be taken."""
         if self.so_far is not None:
             return self.so_far.status == int(Status.RUNNING)
         return self.run.is_running

@@ -1,4 +1,4 @@
-"""The pass's tests: the user's own, and the signs that a run may be over and needs a review."""
+"""Each pass applies the user's tolerances, and looks for signs that the run needs a review."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -37,7 +37,7 @@ _ROUTINE_STEPS = sum(2**k for k in range(FIRST_RESCALING.bit_length() - 1, 31, 2
 
 
 def first_true(*rules: tuple[Any, Any]) -> Array:
-    """The status of the first rule whose condition holds, or RUNNING."""
+    """Return the status of the first rule whose condition holds, or RUNNING."""
     status = jnp.int32(Status.RUNNING)
     for condition, code in reversed(rules):
         if condition is not False:
@@ -46,7 +46,7 @@ def first_true(*rules: tuple[Any, Any]) -> Array:
 
 
 class Events(NamedTuple):
-    """What a pass has done."""
+    """These say what a pass has done."""
 
     is_first: Array
     stepped: Array
@@ -54,13 +54,13 @@ class Events(NamedTuple):
     ran_away: Array
     is_bottomless: Array
     is_foreseen: Any
-    """Whether the fall bore out the method's model."""
+    """This is true if the fall bore out the method's model."""
 
 
 def status_after(
     machine: "Machine", state: State, did: Events, line: Line, trial: Trial, s: Array, norm: Array
 ) -> Array:
-    """Of the `state` that a trial with the step `s` and the gradient's `norm` has left."""
+    """Return the status after a trial with the step `s` and the gradient's `norm`."""
     limits, nit, progress = machine.limits, state.nit, state.progress
     moved, is_finite = did.stepped | did.is_first, trial.value < jnp.inf
     may_hurry = machine.has_default_test and machine.search.monotone
@@ -103,7 +103,7 @@ def suspects_by(roots: Array, x: Array, rounding: Array) -> Array:
 
 
 def _may_be_on_plateau(machine: "Machine", state: State) -> Any:
-    """A plateau meets any tolerance. Without a factor, only a review can rule one out."""
+    """Return whether a review must rule out a plateau, which would meet any tolerance."""
     point, movable = lax.stop_gradient(state.point._replace(aux=None)), machine.layout.movable
     if point.factor is None:
         return is_sum_of_squares(machine.objective, point)
@@ -115,7 +115,7 @@ def _may_be_on_plateau(machine: "Machine", state: State) -> Any:
 
 
 def _is_routine(machine: "Machine", state: State) -> Any:
-    """By default, units are measured at the start, past a saddle, and in a long run."""
+    """Return whether scales are due: by default at the start, past a saddle, and in a long run."""
     if machine.options.method is not None or state.scales is None:
         return False
     nit = state.nit
@@ -129,7 +129,7 @@ def _is_routine(machine: "Machine", state: State) -> Any:
 def status_of_line(
     machine: "Machine", state: State, slope: Array, size: Array, expected: Array, steepest: Array
 ) -> Array:
-    """Of a run with a new direction, along which it is `expected` to gain so much."""
+    """Return the status of a run whose new direction is `expected` to gain so much."""
     value, progress = lax.stop_gradient(state.point.value), state.progress
     eps = machine.objective.eps
     rounding = min(FEW_ROUNDINGS / machine.layout.size, 1) * eps * progress.sensitivity
@@ -148,7 +148,7 @@ def status_of_line(
 
 
 def allowance(objective: Objective, point: Point, progress: Progress) -> Array:
-    """How much of a change in the value a search should put down to noise."""
+    """Return how much of a change in the value a search should put down to noise."""
     value = abs(lax.stop_gradient(point.value))
     rounding = ULPS * objective.eps * (value + progress.sensitivity) + jnp.finfo(value.dtype).tiny
     if point.factor is not None:  # Each residual is a difference of terms of size Σ‖Jᵢ‖|xᵢ|.
@@ -157,7 +157,7 @@ def allowance(objective: Objective, point: Point, progress: Progress) -> Array:
 
 
 def unexplained_change(line: Line, trial: Trial, eps: float) -> Array:
-    """A change that the slopes cannot have made, or a fall that the value does not show."""
+    """Return a change that the slopes cannot have made, or a fall that the value does not show."""
     change = abs(trial.value - line.value)
     is_beyond = change > SLOPE_MARGIN * trial.step * jnp.maximum(abs(line.slope), abs(trial.slope))
     size = where(is_beyond, change, 0)
@@ -192,7 +192,7 @@ def has_vanished(value: Array, progress: Progress) -> Array:
 
 
 def is_next_to_origin(x: Array, progress: Progress) -> Array:
-    """Whether |x| is so small a share of the longest step that even x⁸ would have vanished."""
+    """Return whether |x| is so small a share of the longest step that x⁸ would have vanished."""
     return abs(x) <= VANISHED ** (1 / 8) * progress.longest_step
 
 
@@ -206,9 +206,7 @@ def has_run_away(point: Point, line: Line, trial: Trial) -> Any:
 
 
 def is_unbounded(state: State, rounding_cost: Array, is_stuck: Array, eps: float) -> Array:
-    """Whether the variables that ran away are what lowers the value, and not merely adrift; or
-    whether the value fell until x was so large that its rounding swamped it.
-    """
+    """Return whether huge variables lower the value, or it fell until rounding x swamped it."""
     (x, value, grad, *_), first = state.point, abs(state.progress.first_value)
     outwards = dot(where(abs(x) > horizon(value) / FAR, grad, 0), x)
     falls = ((value < 0) & (outwards < eps * value)) | _is_bottomless(value)
