@@ -364,7 +364,7 @@ def test_a_circle_that_fits_better_the_larger_it_grows_is_no_success(solve):
         across, up = np.array([[36, 36, 19, 18, 33, 26], [14, 10, 28, 31, 18, 26]])
         return jnp.sum((jnp.sqrt((across - p[0]) ** 2 + (up - p[1]) ** 2) - p[2]) ** 2)
 
-    for x0 in np.random.default_rng(0).normal(1, 1e-3, (12, 3)) * [98, 36, 270]:
+    for x0 in np.random.default_rng(0).normal(1, 1e-3, (32, 3)) * [98, 36, 270]:
         assert status(solve(misfit, x0)) == jd.Status.PRECISION_LIMIT
 
 
