@@ -137,15 +137,6 @@ def _power(z: Complex, w: Complex) -> Complex:
     return _either(w.is_zero(), z.like(1), _either(vanishes, z.like(0), _exp(w * _log(z))))
 
 
-def _integer_power(z: Complex, exponent: int) -> Complex:
-    if exponent < 0:
-        return z.like(1) / _integer_power(z, -exponent)
-    if exponent < 2:
-        return z if exponent else z.like(1)
-    root = _integer_power(z, exponent // 2)
-    return root * root * z if exponent % 2 else root * root
-
-
 def _sinh(z: Complex) -> Complex:
     return Complex(maths.sinh(z.real) * maths.cos(z.imag), maths.cosh(z.real) * maths.sin(z.imag))
 
@@ -234,7 +225,7 @@ def on_pairs(name: str) -> str:
 def _rule(name: str, step: Step, *parts: Register) -> Any:
     numbers = map(Complex, parts[::2], parts[1::2])
     if name == "integer_pow":
-        result = _integer_power(next(numbers), step.params["y"])
+        result = maths.integer_power(next(numbers), step.params["y"])
     else:
         result = _FUNCTIONS[name](*numbers)
     return (result.real, result.imag) if isinstance(result, Complex) else result

@@ -290,11 +290,12 @@ def erf(x: Register) -> Register:
     return select(abs(x) < 1, near, (1 - erfc(abs(x))).intrinsic("copysign", x))
 
 
-def integer_power(x: Register, exponent: int) -> Register:
+def integer_power(x: Any, exponent: int) -> Any:
+    """Raise a `Register` or a `Complex` to a whole power, by repeated squaring."""
     if exponent < 0:
-        return 1 / integer_power(x, -exponent)
-    if exponent == 0:
-        return x.like(1)
+        return x.like(1) / integer_power(x, -exponent)
+    if exponent < 2:
+        return x if exponent else x.like(1)
     root = integer_power(x, exponent // 2)
     return root * root * x if exponent % 2 else root * root
 

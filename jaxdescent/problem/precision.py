@@ -14,6 +14,7 @@ from jaxdescent.common.checks import TooLarge, warn
 from jaxdescent.common.interruption import Interrupted
 from jaxdescent.tracing.backend import platform
 from jaxdescent.tracing.settings import is_eager
+from jaxdescent.tracing.skeleton import is_key
 from jaxdescent.tracing.widening import TiedTo32Bits, as_outside, widened
 
 Returned = TypeVar("Returned")
@@ -100,7 +101,7 @@ def in_numpy(tree: Any) -> Any:
     """The same with arrays that can be written to, and with scalars that `round` takes."""
 
     def convert(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype):
+        if isinstance(leaf, jax.Array) and not is_key(leaf):
             leaf = np.array(leaf)
         return leaf[()] if isinstance(leaf, np.ndarray) and not leaf.ndim else leaf
 

@@ -26,7 +26,6 @@ from jaxdescent.run.job import (
     Job,
     count_marks,
     is_mark,
-    mark_of,
     part_inputs,
     part_multipliers,
     prepare_starts,
@@ -46,7 +45,7 @@ from jaxdescent.tracing.computation import without_derivatives
 from jaxdescent.tracing.programs import Programs
 from jaxdescent.tracing.settings import is_eager
 from jaxdescent.tracing.sharding import device_of
-from jaxdescent.tracing.skeleton import is_array, split
+from jaxdescent.tracing.skeleton import is_array, is_key
 
 
 def solve_one(options: Options, x0: Any, args: Any, shared_with: int = 1) -> Result:
@@ -74,7 +73,7 @@ def solve_eagerly(
     job = job._replace(options=options._replace(callback=None, progress=False))
 
     def natively(is_forced: bool) -> Result:
-        device, (marked, rows) = device_of_call((job, args)), _as_batch(job)
+        device, (marked, rows) = device_of_call((job, args)), job.as_batch(_on_host)
         with Programs(owner, marked, args) as programs:
             width = choose_width(job, shared_with)
             return follow(NativeSolve(programs, rows, width, is_forced, device), callback, shows)
@@ -85,12 +84,10 @@ def solve_eagerly(
         return follow(XlaSolve(programs, job), callback, shows)
 
 
-def _as_batch(job: Job) -> tuple[Job, list[Any]]:
-    arrays, skeleton = split(job.start)
-    if not all(isinstance(array.dtype, np.dtype) for array in arrays):
+def _on_host(array: Any) -> np.ndarray:
+    if is_key(array):
         raise Unsupported("a PRNG key in x0")
-    rows = [np.asarray(array)[None] for array in arrays]
-    return job._replace(start=skeleton.fill(map(mark_of, rows))), rows
+    return np.asarray(array)
 
 
 def _solve(job: Job, args: tuple[Any, ...], compiler: str | None) -> Result:

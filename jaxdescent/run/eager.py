@@ -129,8 +129,10 @@ class _EagerSweep:
 
     def results(self) -> Sweep:
         """The results so far. A start that never began is RUNNING, with an infinite value."""
-        has_carry = self._job.outer.has_carry
-        marked, arrays = self._convert_records() if has_carry else self._read_results()
+        if self._job.outer.has_carry:
+            marked, arrays = self._engine.map_rows(_conclude, self._job, self._rows)
+        else:
+            marked, arrays = self._read_results()
         if self._mesh is None or returns_numpy():
             return fill_marks(marked, delivered(arrays, self._place))
         sharding = spread_over(self._mesh, stays_spread(self._size, self._mesh))
@@ -138,9 +140,6 @@ class _EagerSweep:
         return fill_marks(
             marked, [jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for a in arrays]
         )
-
-    def _convert_records(self) -> tuple[Any, list[Any]]:
-        return self._engine.map_rows(_conclude, self._job, self._rows)
 
     def _read_results(self) -> tuple[Any, list[Any]]:
         marked, arrays, waiting = self.tables.marked, self.tables.arrays, ~self.tables.has_begun

@@ -16,7 +16,7 @@ from jaxdescent.options.options import Options
 from jaxdescent.problem.layout import is_number_list, prepare_start, spread_prefix
 from jaxdescent.run.task import Task
 from jaxdescent.tracing.sharding import on_one_device, row_type, sharded_like_rows, strong
-from jaxdescent.tracing.skeleton import is_array, is_key
+from jaxdescent.tracing.skeleton import is_array, is_key, split
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +60,12 @@ class Job(NamedTuple):
     def point(self) -> Any:
         """The variables of one start, or marks for them."""
         return self.kind.point_of(self.start)
+
+    def as_batch(self, convert: Callable[[Any], Any] = strong) -> tuple["Job", list[Any]]:
+        """Give the job and the rows of a batch of one, from a start that has no marks."""
+        arrays, skeleton = split(self.start)
+        tables = [convert(array)[None] for array in arrays]
+        return self._replace(start=skeleton.fill(map(mark_of, tables))), list(map(as_row, tables))
 
     def task(self, args: tuple[Any, ...], row: Sequence[Array]) -> Task:
         job, args = fill_marks((self, args), row)

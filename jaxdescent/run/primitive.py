@@ -80,12 +80,10 @@ class Batch(Keyed):
 
 def solve_alone(job: Job, args: Any, compiler: str | None) -> Any:
     """Give the record of a job whose start is a single one, with no marks."""
-    arrays, skeleton = split(job.start)
     try:
         _check_can_bind(job, args)
-        tables = [strong(array[None]) for array in arrays]
-        marked = job._replace(start=skeleton.fill(map(mark_of, tables)))
-        records = _bind(marked, args, list(map(as_row, tables)), compiler, None, None)
+        marked, rows = job.as_batch()
+        records = _bind(marked, args, rows, compiler, None, None)
     except Unsupported as reason:
         refuse_if_forced(compiler, reason)
     else:

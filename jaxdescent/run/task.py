@@ -1,5 +1,6 @@
 """What one start has to do: the moves that the native stages and XLA's loops both make."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -61,6 +62,16 @@ class Task:
         """Say whether the run may go on now, if it has not ended."""
         return True
 
+    def budget(self, first: Run, steps: Array, evaluations: Array) -> Callable[[Run], Array]:
+        """Give a test of whether a run has yet to use up either allowance since `first`."""
+        first_nit, first_nfev = self.outer.counts(*first)
+
+        def is_within(run: Run) -> Array:
+            nit, nfev = self.outer.counts(*run)
+            return (nit - first_nit < steps) & (nfev - first_nfev < evaluations)
+
+        return is_within
+
     def record(self, run: Run) -> Any:
         """Give what the run has come to, in the form that the caller keeps."""
         return self.outer.record(*run)
@@ -109,8 +120,7 @@ class Resumption(Task):
         return Run(carry, state)
 
     def proceeds(self, run: Run) -> Array:
-        (nit, nfev), (first_nit, first_nfev) = (self.outer.counts(*r) for r in (run, self.begin()))
-        return (nit - first_nit < self._start.steps) & (nfev - first_nfev < self._start.evaluations)
+        return self.budget(self.begin(), self._start.steps, self._start.evaluations)(run)
 
     def record(self, run: Run) -> tuple[Run, Outcome | None]:
         return run, self.outcome(run) if self.outer.has_carry else None

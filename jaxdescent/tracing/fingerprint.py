@@ -12,7 +12,7 @@ from jax.core import Tracer
 from jax.extend.core import Literal
 
 from jaxdescent.tracing.jaxprs import bind, constants, is_jaxpr
-from jaxdescent.tracing.skeleton import is_array
+from jaxdescent.tracing.skeleton import is_array, is_key
 
 CALLBACKS = frozenset(("pure_callback", "io_callback", "debug_callback"))
 # Their functions say how to differentiate or batch a body, and not what the body computes.
@@ -128,10 +128,8 @@ def fingerprint_of(jaxpr: Any) -> Fingerprint:
 
 def plain_array(array: Any) -> np.ndarray:
     """In NumPy, with a PRNG key as its bits."""
-    is_key = isinstance(array, jax.Array) and jax.dtypes.issubdtype(
-        array.dtype, jax.dtypes.prng_key
-    )
-    return np.asarray(jax.random.key_data(array) if is_key else array)
+    has_keys = isinstance(array, jax.Array) and is_key(array)
+    return np.asarray(jax.random.key_data(array) if has_keys else array)
 
 
 def _is_part_of_jax(value: Any) -> bool:

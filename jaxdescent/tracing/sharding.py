@@ -36,7 +36,12 @@ def strong(leaf: Any) -> Any:
 def may_be_spread(array: Any) -> bool:
     """Whether it belongs to a mesh over which XLA, and not a `shard_map`, shares out the work."""
     mesh = jax.typeof(array).sharding.mesh
-    return any(size > 1 for name, size in mesh.shape.items() if name not in mesh.manual_axes)
+    return is_partitioned(mesh, mesh.manual_axes)
+
+
+def is_partitioned(mesh: Any, manual_axes: Any) -> bool:
+    """Say whether `mesh` has several devices along an axis that no `shard_map` has made manual."""
+    return any(size > 1 for name, size in mesh.shape.items() if name not in manual_axes)
 
 
 def type_of(kind: Any) -> jax.ShapeDtypeStruct:

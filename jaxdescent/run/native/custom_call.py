@@ -13,7 +13,7 @@ from jaxdescent.run.native.choice import choose_width
 from jaxdescent.run.native.kernels import Kernels
 from jaxdescent.tracing.cores import usable_cores
 from jaxdescent.tracing.programs import Programs
-from jaxdescent.tracing.sharding import row_type
+from jaxdescent.tracing.sharding import is_partitioned, row_type
 
 
 def lower_natively(
@@ -60,9 +60,6 @@ def _check_program(module: Any) -> None:
     if module.lowering_parameters.for_export:
         raise Unsupported("for jax.export, whose programs run without this library")
     axes = module.axis_context
-    if hasattr(axes, "manual_axes"):  # Inside `shard_map`, where each device has its own work.
-        devices = [size for name, size in axes.mesh.shape.items() if name not in axes.manual_axes]
-    else:
-        devices = [axes.num_devices]
-    if max(devices, default=1) > 1:
+    is_in_shard_map = hasattr(axes, "manual_axes")  # There each device has its own work.
+    if is_partitioned(axes.mesh, axes.manual_axes) if is_in_shard_map else axes.num_devices > 1:
         raise Unsupported("a call on a mesh, outside shard_map")

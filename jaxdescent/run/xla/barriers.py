@@ -9,11 +9,11 @@ from collections import Counter
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxdescent.tracing.graph import ELEMENTWISE, RESHAPING, Graph, Step
+from jaxdescent.tracing.skeleton import is_key
 
 # A larger array is cheaper to recompute than to write to memory and read back.
 LARGEST_KEPT = 2**17
@@ -32,7 +32,7 @@ def once(array: Array) -> Array:
 
 
 def barrier(array: Array) -> Array:
-    if not isinstance(array.dtype, np.dtype):  # A PRNG key.
+    if is_key(array):
         return array
     if jax.__version_info__ >= (0, 12):
         return lax.optimization_barrier(array)

@@ -7,16 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxdescent.tracing.sharding import is_unsharded
+from jaxdescent.tracing.skeleton import is_key
 
 _LARGEST_GATHERED = 2**10
-
-
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -26,8 +22,8 @@ class Parcel:
 
     vectors: dict[str, Array]
     large: list[Array]
-    structure: Any = _static()
-    types: tuple[Any, ...] = _static()
+    structure: Any = dataclasses.field(metadata={"static": True})
+    types: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
     """The dtype and shape of each leaf, or None for one of `large`."""
 
     @classmethod
@@ -52,8 +48,7 @@ class Parcel:
 
 
 def _is_small(array: Array) -> bool:
-    is_number = isinstance(array.dtype, np.dtype)  # Not a PRNG key.
-    return is_number and array.size <= _LARGEST_GATHERED and is_unsharded(array)
+    return not is_key(array) and array.size <= _LARGEST_GATHERED and is_unsharded(array)
 
 
 def _carrier(dtype: Any) -> str:

@@ -99,12 +99,7 @@ def _resume(
         first = Run(None, with_fresh_memory(task.machine, first.state))
     elif lends_memory(task):
         first = _with_memory(first, carried.memory)
-    steps, evaluations = task.outer.counts(*first)
-
-    def proceed(run: Run) -> Array:
-        nit, nfev = task.outer.counts(*run)
-        return (nfev - evaluations < orders[0]) & (nit - steps < orders[1])
-
+    proceed = task.budget(first, steps=orders[1], evaluations=orders[0])
     run = go_on(task, first, proceed, only, may_overrun=not is_stepwise)
     outcome = task.outcome(run)
     counts = jnp.stack([outcome.status, outcome.nit, outcome.nfev, run.state.status])
