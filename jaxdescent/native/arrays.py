@@ -1,4 +1,4 @@
-"""An array in a function that is being written: anything that can give an element by its index.
+"""Arrays in a function that is being written: anything that can give an element by its index.
 
 An index is a tuple of Python's ints, for axes that are unrolled, and of registers.
 """
@@ -20,7 +20,7 @@ Getter = Callable[[Index], Register]
 
 _LONGEST_UNROLLED = 4
 LONGEST_BESIDE_A_LOOP, _LONG_LOOP = 12, 24
-"""A long loop pays for more code: that over a fit's points has a row for each parameter."""
+"""The longest axis to unroll beside a long loop, as for a fit's parameters; and what is long."""
 _MOST_UNROLLED = 64
 
 
@@ -45,7 +45,7 @@ def extents_of(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def indices(code: Code, shape: tuple[int, ...]) -> Iterator[Index]:
-    """Those of one round of the nest that is being written."""
+    """Give the indices that one round of the current nest covers."""
     counters = code.frame.nest.counters if code.frame.nest else ()
     looped = dict(zip(looped_axes(shape), counters, strict=True))
     return itertools.product(
@@ -54,7 +54,7 @@ def indices(code: Code, shape: tuple[int, ...]) -> Iterator[Index]:
 
 
 def is_aligned(code: Code, index: Index, shape: tuple[int, ...]) -> bool:
-    """Whether `index` is one of `indices`."""
+    """Say whether `index` is one of those that `indices` gives."""
     nest, looped = code.frame.nest, looped_axes(shape)
     if nest is None or nest.extents != extents_of(shape):
         return False
@@ -69,8 +69,8 @@ class Array:
         self.dtype: np.dtype = like.dtype
         self.is_varying: bool = like.is_varying
         self.phase, self.joins = phase, joins
-        """The first phase of its frame that can read it; and the extents of a nest in the one
-        before that may be able to."""
+        """The first phase of the frame that can read the array; and the extents of a nest in the
+        phase before that may be able to."""
 
     @property
     def size(self) -> int:
@@ -88,7 +88,7 @@ class Array:
 
 
 def readiness(code: Code, arrays: Sequence[Array]) -> tuple[int, Any]:
-    """The `phase` and the `joins` of what is computed from `arrays`."""
+    """Give the `phase` and the `joins` of what is computed from `arrays`."""
     phase, joins = 0, None
     for array in arrays:
         if array.frame is code.frame and array.phase >= phase:
@@ -98,7 +98,7 @@ def readiness(code: Code, arrays: Sequence[Array]) -> tuple[int, Any]:
 
 
 class Lazy(Array):
-    """Each element is computed where it is wanted."""
+    """An array whose elements are computed where they are read."""
 
     def __init__(self, code: Code, like: Any, getter: Getter, operands: Sequence[Array]) -> None:
         super().__init__(code, like, *readiness(code, operands))
@@ -132,7 +132,7 @@ class Constant(Array):
 
 
 class Stored(Array):
-    """What a buffer holds, until something overwrites it."""
+    """An array that a buffer holds, until something overwrites it."""
 
     def __init__(self, buffer: Buffer, like: Any, phase: int = 0) -> None:
         super().__init__(buffer.code, like, phase)
@@ -149,7 +149,7 @@ class Stored(Array):
 
 
 class Placed(Array):
-    """Computed once, in the nest that was being written. It is stored only if another wants it."""
+    """An array that is computed once, in the current nest, and stored only if another reads it."""
 
     def __init__(
         self, code: Code, like: Any, elements: dict[Index, Register], new_buffer: Any

@@ -13,13 +13,13 @@ ALIGNMENT = 64
 _BYTE = np.dtype("uint8")
 _LARGEST_IN_REGISTERS = 16
 _WIDEST_STRIDE = 2
-"""Elements this close, such as the real parts of complex numbers, come in one load."""
+"""The widest stride that one load covers, as for the real parts of complex numbers."""
 _SEVERAL: Any = object()
-"""In place of the one nest that uses a buffer, element by element."""
+"""A marker for a buffer that is used by several nests, or by one but not element by element."""
 
 
 class Buffer:
-    """With no `pointer`, it is a temporary of the frame that is being written."""
+    """An array's memory. With no `pointer`, it is a temporary of the current frame."""
 
     def __init__(
         self, code: Code, size: int, dtype: np.dtype, is_varying: bool, pointer: Any = None
@@ -29,11 +29,11 @@ class Buffer:
         self.pointer: Register = (
             Register(code, code.name(), POINTER, False, 0) if pointer is None else pointer
         )
-        self.home: Buffer | None = None
-        """Another, whose memory this one shares."""
+        self.alias_of: Buffer | None = None
+        """The buffer whose memory this one shares, if any."""
         self.first_phase: float = np.inf
         self.is_addressed = False
-        """Whether it must be in memory, since an offset is not a constant."""
+        """Whether the buffer must be in memory, since an offset into it is not a constant."""
         self._last_uses: dict[Frame, tuple[int, Nest | None]] = {}
         self._stored = _BYTE if dtype == BOOL else dtype
         self.type = code.type(self._stored, is_varying)
@@ -41,7 +41,7 @@ class Buffer:
         self._alignment = min(self.element_bytes, ALIGNMENT)
 
     def note_use(self, is_in_loop: bool = False, is_aligned: bool = False) -> None:
-        """Aligned means that each round of the nest uses only its own elements."""
+        """Note a use here. It `is_aligned` if each round of the nest uses only its elements."""
         frame: Frame | None = self.code.frame
         nest: Any = None if not is_in_loop else self.code.frame.nest if is_aligned else _SEVERAL
         while frame is not None:
@@ -59,7 +59,7 @@ class Buffer:
         return self._last_uses.get(frame, (-1, None))[0]
 
     def free_phase(self, extents: tuple[int, ...] | None = None) -> int:
-        """The first in which it can be overwritten; in an aligned nest, if `extents` are given."""
+        """Give the first phase that may overwrite this; in an aligned nest, given `extents`."""
         phase, nest = self._last_uses.get(self.code.frame, (0, None))
         return phase + (nest is not None and (nest is _SEVERAL or nest.extents != extents))
 
@@ -73,7 +73,7 @@ class Buffer:
         return self.pointer.shifted(offset, self.type)
 
     def load(self, offset: Any, version: str | None = None) -> Register:
-        """With a `version` of the contents, the load may be shared and moved out of loops."""
+        """Load an element. With a `version` of the contents, it may be shared and hoisted."""
         if not is_varying_index(offset):
             value = self._load(self.address(offset), self.is_varying, version)
         elif offset.ramp and (whole := self._load_together(offset.ramp, version)) is not None:
@@ -87,7 +87,7 @@ class Buffer:
         self.prepare_store(offset, value)()
 
     def prepare_store(self, offset: Any, value: Register) -> Callable[[], None]:
-        """Gives a function that stores, and makes nothing that other code could come to share."""
+        """Give a function that stores, and makes nothing that other code could come to share."""
         code, value, is_new = self.code, self.as_stored(value), self.code.is_new
         alignment = self.dtype.itemsize if is_varying_index(offset) else self._alignment
         if not is_varying_index(offset):
@@ -115,7 +115,7 @@ class Buffer:
         self.code.do(f"{self._store_verb(value)} {value.typed}, {place}")
 
     def _store_verb(self, value: Register) -> str:
-        """LLVM would turn a select of the old contents into a masked store, unless it is volatile.
+        """Give the instruction. Unless volatile, a select of old contents becomes a masked store.
 
         Before AVX-512 those take tens of cycles on AMD's processors.
         """
@@ -134,7 +134,7 @@ class Buffer:
         return self._read(text, is_varying, address.depth, version)
 
     def _load_together(self, ramp: Ramp, version: str | None) -> Register | None:
-        """Loads all lanes at once, if their elements are near each other."""
+        """Load all lanes at once, or give None unless their elements are near each other."""
         (first, stride, guard), code, element = ramp, self.code, TYPES[self._stored]
         alignment, vector = self.dtype.itemsize, code.type(self._stored, True)
         if abs(stride) > _WIDEST_STRIDE or (guard is not None and stride != 1):
@@ -189,13 +189,13 @@ def allocate(code: Code, buffers: Sequence[Buffer], arena: Register) -> int:
     share memory, which keeps a kernel within the fastest cache.
     """
     by_frame: dict[Any, list[Buffer]] = {}
-    guests = [buffer for buffer in buffers if buffer.home is not None]
-    for guest in guests:
-        _host(guest).is_addressed |= guest.is_addressed
+    aliases = [buffer for buffer in buffers if buffer.alias_of is not None]
+    for alias in aliases:
+        _owner(alias).is_addressed |= alias.is_addressed
     for buffer in buffers:
-        if buffer.home is None and (buffer.is_addressed or buffer.size > _LARGEST_IN_REGISTERS):
+        if buffer.alias_of is None and (buffer.is_addressed or buffer.size > _LARGEST_IN_REGISTERS):
             by_frame.setdefault(buffer.frame, []).append(buffer)
-        elif buffer.home is None:
+        elif buffer.alias_of is None:
             kind = f"[{buffer.size} x {buffer.type}]"
             code.entry.append(f"{buffer.pointer.text} = alloca {kind}, align {ALIGNMENT}")
 
@@ -217,17 +217,17 @@ def allocate(code: Code, buffers: Sequence[Buffer], arena: Register) -> int:
             live.append((offset, offset + size, buffer.last_phase(frame)))
             point(buffer, arena, offset)
             ends[frame] = max(ends[frame], offset + size)
-    for guest in guests:
-        point(guest, _host(guest).pointer, 0)
+    for alias in aliases:
+        point(alias, _owner(alias).pointer, 0)
     return max(ends.values(), default=0)
 
 
-def _host(buffer: Buffer) -> Buffer:
-    return buffer if buffer.home is None else _host(buffer.home)
+def _owner(buffer: Buffer) -> Buffer:
+    return buffer if buffer.alias_of is None else _owner(buffer.alias_of)
 
 
 def offset_of(index: Sequence[Any], shape: Sequence[int]) -> Any:
-    """In C's order. The constant part comes last, where an address can take it in."""
+    """Give the offset in C's order. The constant part comes last, for an address to absorb."""
     variable: Any = 0
     fixed, stride = 0, 1
     for place, size in zip(reversed(index), reversed(shape), strict=True):

@@ -17,20 +17,20 @@ from jaxdescent.native import llvm
 from jaxdescent.native.registers import INDEX, TYPES, Ramp, Register, literal
 
 _LONGEST_SUM = 64
-"""A longer loop runs in about √n chunks, so that a sum's round-off does not grow with n."""
+"""The longest plain loop. More runs in about √n chunks, so that round-off does not grow with n."""
 _FEWEST_ROUNDS = 2
-"""A loop that would fill fewer registers than this is as quick an element at a time."""
+"""The fewest registers that a loop must fill to be quicker than an element at a time."""
 
 
 class Module:
-    """What the functions that are compiled together share."""
+    """The definitions and settings that the functions of one compilation share."""
 
     def __init__(self, width: int, is_one_item: bool = False) -> None:
         self.width, self.is_one_item = width, is_one_item
-        """Each lane has an item, or else the lanes share the innermost loops of one."""
+        """The number of lanes, and whether they share one item's loops or have an item each."""
         self.definitions: dict[str, str] = {}
         self.symbols: dict[str, int] = {}
-        """The address of each function that it calls outside itself."""
+        """The address of each external function that the module calls."""
 
     @property
     def text(self) -> str:
@@ -41,11 +41,11 @@ class Loop:
     def __init__(self, counter: Register, first: str, end: str, stride: int) -> None:
         self.counter, self._first, self._end, self._stride = counter, first, end, stride
         self.body: list[str] = []
-        """What comes before the next loop inwards."""
+        """The code that comes before the next loop inwards."""
         self.tail: list[str] = []
-        """What ends each round."""
+        """The code that ends each round."""
         self.closing: list[str] = []
-        """What follows the last round."""
+        """The code that follows the last round."""
 
     def around(self, inner: list[str]) -> list[str]:
         i, label = self.counter.text, self.counter.text[1:]
@@ -63,14 +63,14 @@ class Loop:
 
 
 class Nest:
-    """Loops, one inside the other."""
+    """A nest of loops over an array's axes."""
 
     def __init__(self, code: "Code", extents: tuple[int, ...], is_plain: bool) -> None:
         self.extents, self.has_effect = extents, False
         self.loops: list[Loop] = []
         self.counters: list[Register] = []
         self.depths = [0]
-        """How many loops the first so many axes take."""
+        """For each count of leading axes, the number of loops that they take."""
         is_long = extents[-1] >= _FEWEST_ROUNDS * code.width
         self.is_in_lanes = code.module.is_one_item and is_long and not is_plain
         """Whether each round of the innermost loop takes an index in each lane."""
@@ -92,7 +92,7 @@ class Nest:
             self.depths.append(len(self.loops))
 
     def _in_lanes(self, counter: Register, extent: int) -> Register:
-        """A last round that is short begins early, so that no index is ever out of range."""
+        """Give each lane's index. A short last round begins early, to stay within range."""
         code, width, sections = counter.code, counter.code.width, counter.code.sections
         code.sections = [self.loops[-1].body] * (counter.depth + 1)
         first = counter.intrinsic("smin", extent - width) if extent % width else counter
@@ -114,7 +114,7 @@ class Nest:
 
 
 def in_lanes(first: Register) -> Register:
-    """Gives `first` in the first lane, and the indices that follow it in the others."""
+    """Give `first` in the first lane, and the indices that follow it in the others."""
     steps = ", ".join(f"i64 {lane}" for lane in range(first.code.width))
     indices = first + Register(first.code, f"<{steps}>", INDEX, True, 0)
     indices.ramp = Ramp(first, 1)
@@ -129,7 +129,7 @@ class Frame:
         self.phases: list[tuple[list[str], dict[Any, Nest]]] = []
         self.phase, self.is_open = 0, True
         self.nest: Nest | None = None
-        """With `phase`, where it is being written."""
+        """The nest of the current phase that is being written, or None for straight code."""
 
     def lines(self) -> list[str]:
         return [
@@ -167,7 +167,7 @@ class Code:
         return Register(self, literal(number), dtype, False, 0, number)
 
     def pure(self, text: str, dtype: np.dtype, is_varying: bool, depth: int) -> Register:
-        """An instruction with no effect. It goes `depth` loops deep, and is written only once."""
+        """Write an instruction with no effect, `depth` loops deep, unless it is there already."""
         key = text, dtype.kind  # LLVM's integers have no sign.
         if found := self._known.get(key):
             register, frame, phase = found
@@ -179,7 +179,7 @@ class Code:
         return register
 
     def fresh(self, text: str, dtype: np.dtype, is_varying: bool) -> Register:
-        """An instruction that must run just here."""
+        """Write an instruction that must run just here."""
         register = Register(self, self.name(), dtype, is_varying, len(self.sections) - 1)
         self.sections[-1].append(f"{register.text} = {text}")
         return register
@@ -193,7 +193,7 @@ class Code:
         self.module.definitions[name] = f"declare {result} @{name}({', '.join(operands)})"
 
     def move_to(self, phase: int, extents: tuple[int, ...] = (), is_plain: bool = False) -> None:
-        """A plain nest leaves the lanes to its caller."""
+        """Go to a phase, and to its nest over `extents`. A plain one leaves lanes to the caller."""
         frame, key = self.frame, (extents, is_plain)
         while len(frame.phases) <= phase:
             frame.phases.append(([], {}))
@@ -228,7 +228,7 @@ class Code:
 
     @contextlib.contextmanager
     def nested(self, before: str = "", after: str = "", mask: Any = None) -> Iterator[None]:
-        """A frame within the straight code of this one."""
+        """Open a frame within the straight code of this one."""
         outer, sections = self.frame, self.sections
         self.frame = inner = Frame(outer, outer.mask if mask is None else mask)
         self.move_to(0)
@@ -245,7 +245,7 @@ class Code:
 
     @contextlib.contextmanager
     def repeated(self) -> Iterator[Callable[[Register], None]]:
-        """An endless loop. It gives a function that leaves the loop unless a condition holds."""
+        """Open an endless loop, and give a function that leaves it unless a condition holds."""
         label = self.name()
 
         def only_while(condition: Register) -> None:
@@ -267,7 +267,7 @@ class Code:
 
 
 class Cell:
-    """A variable."""
+    """A mutable variable of the compiled function."""
 
     def __init__(self, first: Register, is_varying: bool = False) -> None:
         self._code, self._dtype = first.code, first.dtype

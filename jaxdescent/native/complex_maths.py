@@ -19,12 +19,12 @@ from jaxdescent.native.registers import Register, maximum, minimum, select
 from jaxdescent.native.scalar_calls import from_c_library
 
 _NEAR_ZERO = 0.5
-"""Within this of 0, a sum with 1 would lose digits that `log1p` and `expm1` must keep."""
+"""The distance from 0 within which a sum with 1 loses digits that `log1p` and `expm1` must keep."""
 
 
 @dataclass(frozen=True)
 class Complex:
-    """The other operand of a sum may be a real number."""
+    """A complex number in two registers. The other operand of a sum may be a real number."""
 
     real: Register
     imag: Register
@@ -35,11 +35,10 @@ class Complex:
     def scaled(self, factor: Any) -> "Complex":
         return Complex(self.real * factor, self.imag * factor)
 
-    def turned(self) -> "Complex":
-        """Gives i times it."""
+    def times_i(self) -> "Complex":
         return Complex(-self.imag, self.real)
 
-    def turned_back(self) -> "Complex":
+    def over_i(self) -> "Complex":
         return Complex(self.imag, -self.real)
 
     def is_zero(self) -> Register:
@@ -58,9 +57,9 @@ class Complex:
         return Complex(_plus(a * c, -b * d), _plus(a * d, b * c))
 
     def __truediv__(self, other: "Complex") -> "Complex":
-        """Divides by Smith's method (1962), which squares nothing."""
+        """Divide by Smith's method (1962), which squares nothing."""
         is_tall = abs(other.real) < abs(other.imag)
-        top, bottom = (_either(is_tall, z.turned_back(), z) for z in (self, other))
+        top, bottom = (_either(is_tall, z.over_i(), z) for z in (self, other))
         ratio = maths.slope(bottom.imag, bottom.real)
         size = bottom.real + ratio * bottom.imag
         real, imag = _plus(top.real, top.imag * ratio), _plus(top.imag, -top.real * ratio)
@@ -68,12 +67,12 @@ class Complex:
 
 
 def _plus(a: Register, b: Register) -> Register:
-    """A plain sum drops a constant 0, and would leave −0 on the wrong side of a cut."""
+    """Add, keeping a constant 0. A plain sum drops it, and leaves −0 on the wrong side of a cut."""
     return a + b if (a.constant is None) == (b.constant is None) else a.instruction("fadd", b)
 
 
 def _from_above(function: Callable[[Complex], Complex]) -> Callable[[Complex], Complex]:
-    """In C the sign of a zero chooses the side of every cut. In XLA some functions ignore it."""
+    """Make `function` ignore the sign of a zero, as XLA's does. In C that picks a cut's side."""
     return lambda z: function(Complex(z.real, select(z.imag.equals(0), 0, z.imag)))
 
 
@@ -83,15 +82,15 @@ def _either(condition: Register, chosen: Complex, other: Complex) -> Complex:
     )
 
 
-def _legs(z: Complex) -> tuple[Register, Register]:
-    """Gives the size of the larger part, and the square of the other's ratio to it."""
+def _polar_terms(z: Complex) -> tuple[Register, Register]:
+    """Give the size of the larger part, and the square of the other's ratio to it."""
     larger = maximum(abs(z.real), abs(z.imag))
     ratio = maths.slope(minimum(abs(z.real), abs(z.imag)), larger)
     return larger, ratio * ratio
 
 
 def _modulus(z: Complex) -> Register:
-    larger, square = _legs(z)
+    larger, square = _polar_terms(z)
     return larger * (1 + square).intrinsic("sqrt")
 
 
@@ -101,7 +100,7 @@ def _sign(z: Complex) -> Complex:
 
 
 def _sqrt(z: Complex) -> Complex:
-    larger, square = _legs(z)
+    larger, square = _polar_terms(z)
     mean = (maths.slope(abs(z.real), larger) + (1 + square).intrinsic("sqrt")) * 0.5
     major = larger.intrinsic("sqrt") * mean.intrinsic("sqrt")
     minor = select(z.is_zero() | major.equals(np.inf), 0, abs(z.imag) / (2 * major))
@@ -123,13 +122,13 @@ def _expm1(z: Complex) -> Complex:
 
 
 def _log(z: Complex) -> Complex:
-    larger, square = _legs(z)
+    larger, square = _polar_terms(z)
     return Complex(maths.log(larger) + 0.5 * maths.log1p(square), maths.atan2(z.imag, z.real))
 
 
 def _log1p(z: Complex) -> Complex:
     whole, near = _log(z + 1), 0.5 * maths.log1p(z.real * (z.real + 2) + z.imag * z.imag)
-    return Complex(select(_legs(z)[0] < _NEAR_ZERO, near, whole.real), whole.imag)
+    return Complex(select(_polar_terms(z)[0] < _NEAR_ZERO, near, whole.real), whole.imag)
 
 
 def _power(z: Complex, w: Complex) -> Complex:
@@ -146,7 +145,7 @@ def _cosh(z: Complex) -> Complex:
 
 
 def _tanh(z: Complex) -> Complex:
-    """Top and bottom are divided by cosh² of the real part, so neither overflows or cancels."""
+    # Top and bottom are divided by cosh² of the real part, so neither overflows or cancels.
     tanh, sech = maths.tanh(z.real), 1 / maths.cosh(z.real)
     sine, cosine = maths.sin(z.imag) * sech, maths.cos(z.imag) * sech
     size = tanh * tanh + cosine * cosine
@@ -154,7 +153,7 @@ def _tanh(z: Complex) -> Complex:
 
 
 def _asin(z: Complex) -> Complex:
-    """This and the next two are Kahan's (1987), from two square roots that carry the cuts."""
+    """Use Kahan's (1987) two square roots, which carry the cuts. So do `_acos` and `_acosh`."""
     u, v = _sqrt(-z + 1), _sqrt(z + 1)
     imag = from_c_library("asinh", u.real * v.imag - u.imag * v.real)
     return Complex(maths.atan2(z.real, (u * v).real), imag)
@@ -205,20 +204,20 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sinh": _sinh,
     "cosh": _cosh,
     "tanh": _tanh,
-    "sin": lambda z: _sinh(z.turned()).turned_back(),
-    "cos": lambda z: _cosh(z.turned()),
-    "tan": lambda z: _tanh(z.turned()).turned_back(),
+    "sin": lambda z: _sinh(z.times_i()).over_i(),
+    "cos": lambda z: _cosh(z.times_i()),
+    "tan": lambda z: _tanh(z.times_i()).over_i(),
     "asin": _from_above(_asin),
     "acos": _from_above(_acos),
-    "atan": lambda z: _atanh(z.turned()).turned_back(),
-    "asinh": lambda z: _from_above(_asin)(z.turned()).turned_back(),
+    "atan": lambda z: _atanh(z.times_i()).over_i(),
+    "asinh": lambda z: _from_above(_asin)(z.times_i()).over_i(),
     "acosh": _from_above(_acosh),
     "atanh": _atanh,
 }
 
 
 def on_pairs(name: str) -> str:
-    """Names the step that takes the two parts of each operand of the primitive `name`."""
+    """Name the step that takes the two parts of each operand of the primitive `name`."""
     return f"{name} of complex numbers"
 
 
@@ -232,4 +231,4 @@ def _rule(name: str, step: Step, *parts: Register) -> Any:
 
 
 ON_PAIRS = {on_pairs(name): partial(_rule, name) for name in (*_FUNCTIONS, "integer_pow")}
-"""The elementwise rules."""
+"""The elementwise rule of each step on complex numbers."""

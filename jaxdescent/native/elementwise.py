@@ -17,11 +17,11 @@ from jaxdescent.native.registers import BOOL, Register, maximum, minimum, select
 from jaxdescent.native.scalar_calls import from_c_library, from_scipy
 
 _LARGEST_MULTIPLIED_POWER = 8
-"""The error of repeated products grows with the exponent."""
+"""The largest power to take by repeated products, whose error grows with the exponent."""
 
 
 def _division(name: str, a: Register, b: Register) -> Register:
-    """The processor would trap on a divisor of 0, and on −1 under the least integer."""
+    """Give `div` or `rem`. The processor would trap on n/0, and on the least integer over −1."""
     if a.dtype.kind == "f":
         return a / b if name == "div" else from_c_library("fmod", a, b)
     is_signed, is_zero = a.dtype.kind == "i", b.equals(0)
@@ -38,7 +38,7 @@ def _shift(name: str, a: Register, b: Register) -> Register:
 
 
 def _in_total_order(test: str, a: Register, b: Register) -> Register:
-    """As a sort compares: floats by their signs and then their bits."""
+    """Compare as a sort does: floats by their signs and then their bits."""
 
     def rank(x: Register) -> Register:
         bits = x.view(f"int{8 * x.dtype.itemsize}")
@@ -52,7 +52,7 @@ def _sign(x: Register) -> Register:
 
 
 def _next_after(x: Register, towards: Register) -> Register:
-    """Floats of one sign are in the order of their bits."""
+    # Floats of one sign are in the order of their bits.
     bits = x.view(f"int{8 * x.dtype.itemsize}")
     moved = (bits + select((x < towards) ^ (bits < 0), bits.like(1), -1)).view(x.dtype)
     moved = select(x.equals(0), bits.like(1).view(x.dtype).intrinsic("copysign", towards), moved)
@@ -84,7 +84,7 @@ def _polygamma(order: Register, x: Register) -> Register:
 
 @cache
 def _digamma_of_zeros() -> list[float]:
-    """Asks XLA for its values at 0 and −0, which differ between releases."""
+    """Ask XLA for digamma at 0 and −0, which differs between releases."""
     with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
         return lax.digamma(np.array([0.0, -0.0], np.float32)).tolist()
 
@@ -95,7 +95,7 @@ def _digamma(x: Register) -> Register:
 
 
 def _keeping_zeros(rule: Callable[[Register], Register]) -> Callable[[Register], Register]:
-    """A function that rises through the origin takes −0 to −0, which its sums would lose."""
+    """Make a rule that rises through the origin take −0 to −0, which its sums would lose."""
     return lambda x: select(x.equals(0), x, rule(x))
 
 
@@ -111,7 +111,7 @@ def _bitcast(step: Step, x: Register) -> Register:
 
 
 def _reduce_precision(step: Step, x: Register) -> Register:
-    """`jax.checkpoint` uses it as a barrier, with the precision that x has."""
+    """Pass x through if it keeps its precision, as when `jax.checkpoint` wants a barrier."""
     info = np.finfo(x.dtype)
     if step.params["exponent_bits"] < info.nexp or step.params["mantissa_bits"] < info.nmant:
         raise Unsupported("reduce_precision")
@@ -189,4 +189,4 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "round": _round,
     "reduce_precision": _reduce_precision,
 }
-"""Each rule takes the step first."""
+"""The rule of each elementwise primitive, which takes the step and then the operands."""

@@ -29,11 +29,11 @@ from jaxdescent.native.registers import Register, select
 from jaxdescent.native.views import PICKS, VIEWS, broadcast, joined_axis, needs_offsets, pieces
 
 _FIRST_PHASE = 1
-"""Phase 0 fills buffers with constants, so that the first loops can already add to them."""
+"""The first phase that computes. Phase 0 fills buffers with constants, for loops to add to."""
 
 
 class Emitter:
-    """Of one block. `carried` has the buffers for its results, which it may overwrite.
+    """The writer of one block. `carried` has the buffers for its results, which it may overwrite.
 
     With each are the lanes that may be changed, or None for all.
     """
@@ -121,7 +121,7 @@ class Emitter:
         return self.contents(buffer, output)
 
     def _join(self, step: Step, operands: list[Array]) -> Array:
-        """Each part is written by a nest of its own."""
+        """Concatenate or stack, with a nest for each part."""
         (output,), axis = step.outputs, joined_axis(step)
         buffer = self.function.new_buffer(output)
         for first, _, part in pieces(step, operands):
@@ -133,7 +133,7 @@ class Emitter:
         return self.contents(buffer, output)
 
     def contents(self, buffer: Buffer, like: Any) -> Stored:
-        """Of a buffer, once all that has been written to it is there."""
+        """Give the array in a buffer, once all that has been written to it is there."""
         return Stored(buffer, like, buffer.free_phase())
 
     def copy(self, array: Array, buffer: Buffer, mask: Register | None = None) -> None:
@@ -156,7 +156,7 @@ class Emitter:
         return is_own and self._fusion.is_last_use(step, value)
 
     def to_overwrite(self, step: Step, value: Value, like: Value) -> tuple[Buffer, Register | None]:
-        """A buffer that holds this input of `step`; and the lanes that may be changed, or None."""
+        """Give a buffer that holds this input of `step`, and the lanes to change or None."""
         array: Any = self.array(value)
         if self.may_overwrite(step, value, like):
             return array.buffer, self._carried.get(array.buffer)
@@ -166,7 +166,7 @@ class Emitter:
     def begin_statement(
         self, step: Step, reads: Sequence[Array], changes: Sequence[Buffer]
     ) -> None:
-        """Go to straight code that follows these, and every statement before it."""
+        """Go to straight code after `reads` are ready, `changes` are free, and all statements."""
         reads = [*reads, *(self.array(value) for block in step.blocks for value in block.free)]
         phases = [readiness(self.code, reads)[0], *(buffer.free_phase() for buffer in changes)]
         self._last_statement = max(self._last_statement, _FIRST_PHASE, *phases)
@@ -188,14 +188,14 @@ class Emitter:
         for array, buffer in pending:
             mask = self._carried[buffer]
             if mask is None and (temporary := self._could_be_made_in(buffer, array)):
-                temporary.home = buffer
+                temporary.alias_of = buffer
                 self.code.move_to(temporary.last_phase(frame))
                 buffer.note_use()
             else:
                 self.copy(array, buffer, mask)
 
     def _could_be_made_in(self, buffer: Buffer, array: Array) -> Buffer | None:
-        """The temporary that holds `array`, if `buffer` is free by the time that is written."""
+        """Give the temporary that holds `array`, if `buffer` is free when that is written."""
         frame = self.code.frame
         stored = array.stored if type(array) is Placed else array
         if type(stored) is not Stored or (held := stored.buffer).frame is not frame:
@@ -204,9 +204,8 @@ class Emitter:
             is_free = buffer.free_phase(array.nest.extents) <= array.made_in
         else:
             is_free = buffer.last_phase(frame) < held.first_phase
-        return (
-            held if is_free and held.home is None and held.is_varying == buffer.is_varying else None
-        )
+        can_alias = held.alias_of is None and held.is_varying == buffer.is_varying
+        return held if is_free and can_alias else None
 
 
 def _elementwise(step: Step, operands: list[Array]) -> list[Getter]:

@@ -17,9 +17,9 @@ from jaxdescent.native.program import Unsupported
 from jaxdescent.tracing.jaxprs import equations
 
 _LONGEST_RUN = 16
-"""A longer running sum is taken in blocks, so that its round-off grows only as log n."""
+"""The longest plain running sum. More goes in blocks, so that round-off grows only as log n."""
 _MOST_KEPT = 256
-"""Of traced expansions. An ODE solve has thousands of steps that need one, of few kinds."""
+"""The most traced expansions to cache. An ODE solve needs thousands, but of few kinds."""
 _OWN_MODULES = ("jax.", "jaxdescent.")
 OF_LAPACK = ("cholesky", "eigh", "lu", "qr", "triangular_solve")
 _ONLY_REAL = frozenset("argmax argmin cumlogsumexp cummax cummin eigh qr sort".split())
@@ -27,7 +27,7 @@ _ONLY_COMPLEX = frozenset(("reduce_prod",))
 
 
 def expansion_of(eqn: Any) -> Any:
-    """A jaxpr that computes the same, or None."""
+    """Give a jaxpr that computes the same as `eqn`, or None."""
     if eqn.primitive.name == "call_hi_primitive":
         expand = _composite
     elif eqn.primitive.name in _EXPANSIONS:
@@ -42,18 +42,18 @@ def expansion_of(eqn: Any) -> Any:
 
 
 def _composite(eqn: Any, types: Any) -> Any:
-    """From JAX 0.12 some functions expand themselves, such as `einsum` and `searchsorted`."""
+    """Trace a function that expands itself, as `einsum` and `searchsorted` do from JAX 0.12."""
     return jax.make_jaxpr(partial(eqn.primitive.to_lojax, **eqn.params))(*types)
 
 
 def _is_foreign(primitive: Any) -> bool:
-    """Says whether another library has defined it, with a Python function for eager calls."""
+    """Say whether another library defines `primitive`, with a Python function for eager calls."""
     function = primitive.impl
     return inspect.isfunction(function) and not str(function.__module__).startswith(_OWN_MODULES)
 
 
 def _implementation(eqn: Any, types: Any) -> Any:
-    """Traces what an eager call would run. Equinox and Lineax write that in plain JAX."""
+    """Trace what an eager call would run. Equinox and Lineax write that in plain JAX."""
     is_plain = all(isinstance(param, str | int | None) for param in eqn.params.values())
     trace = _traced_eagerly if is_plain else _traced_eagerly.__wrapped__  # Others may hold data.
     jaxpr = trace(eqn.primitive, types, tuple(eqn.params.items()), _settings())
@@ -161,7 +161,7 @@ def _tile(x: Array, reps: tuple[int, ...]) -> Array:
 
 
 def _on_each_key(function: Callable[..., Array], keys: Array, *others: Array) -> Array:
-    """`function` takes the two words of one key, and one element of each of `others`."""
+    """Map `function`, which takes the two words of one key and one element of each of `others`."""
     if str(keys.dtype) != "key<fry>":
         raise Unsupported
     shape = jnp.broadcast_shapes(keys.shape, *(other.shape for other in others))
@@ -188,7 +188,7 @@ def _random_seed(seeds: Array, impl: Any, **_: Any) -> Array:
 
 
 def _counters(shape: tuple[int, ...], **_: Any) -> tuple[Array, Array]:
-    """The high and the low word of each element's place."""
+    """Give the high and the low word of each element's place."""
     return jnp.zeros(shape, "uint32"), lax.iota("uint32", int(np.prod(shape))).reshape(shape)
 
 

@@ -1,4 +1,4 @@
-"""Which values of a block are computed where they are read, and which are overwritten in place."""
+"""The analysis of which values are computed where they are read, and which overwritten in place."""
 
 import math
 from collections import defaultdict
@@ -10,7 +10,7 @@ from jaxdescent.native.reductions import REDUCTIONS
 from jaxdescent.native.views import PICKS, VIEWS
 
 _LONGEST_CHAIN = 24
-"""Of lazy values, each of which takes a few levels of Python's stack."""
+"""The longest chain of lazy values, each of which takes a few levels of Python's stack."""
 
 
 class Fusion:
@@ -40,7 +40,7 @@ class Fusion:
                 self._last_reads[value] = max(self._last_reads.get(value, 0), last + is_lazy / 2)
 
     def is_last_use(self, step: Step, value: Value) -> bool:
-        """The branches of a step may all read it, since no lane takes two."""
+        """Say whether `step` reads `value` last. All its branches may, as no lane takes two."""
         is_once = step.name == "cond" or step.reads.count(value) == 1
         return is_once and self._last_reads[value] == self._places[step]
 
@@ -57,7 +57,7 @@ class Fusion:
 
 
 def _with_updates_after_reads(steps: list[Step]) -> list[Step]:
-    """An update of what is read later waits until its result is wanted, as in a swap."""
+    """Delay an update of what is read later until its result is wanted, as in a swap."""
     last_readers = {value: step for step in steps for value in step.reads}
     ordered: list[Step] = []
     waiting: dict[Value, Step] = {}
@@ -73,7 +73,7 @@ def _with_updates_after_reads(steps: list[Step]) -> list[Step]:
 
 
 def _deadlines(steps: list[Step]) -> dict[Step, int]:
-    """For each step that takes a small part of an array, the place where that is overwritten.
+    """Give, for each step that takes a small part of an array, where that array is overwritten.
 
     If the part were still lazy by then, the whole would have to be copied.
     """
@@ -95,7 +95,7 @@ def _deadlines(steps: list[Step]) -> dict[Step, int]:
 
 
 def _times_read(step: Step, value: Value, elements: float) -> float:
-    """How often each element of `value` is, if `step` computes that many `elements`."""
+    """Count the reads of each element of `value`, if `step` computes that many `elements`."""
     if value not in step.inputs or (step.name in PICKS and value is step.inputs[0]):
         return math.inf
     if step.name in ("concatenate", "stack"):

@@ -114,12 +114,12 @@ define internal void @work(ptr %memory) nounwind {
   %bank_bytes = call i64 @number(ptr %image, i64 <bank_bytes>)
   call void @llvm.memset.p0.i64(ptr %banks, i8 0, i64 %bank_bytes, i1 false)
   %run = call ptr @pointer(ptr %image, i64 <run>)
-  ; It can only finish: the image has every stage, no budget, and no kernel that may trip.
+  ; It can only finish: the image has every stage, no budget, and no kernel that may abort.
   %ending = call i64 %run(ptr %memory)
-  %team = call ptr @pointer(ptr %memory, i64 <COUNTERS>)
-  %api = call ptr @pointer(ptr %team, i64 <team.api>)
-  %future = call ptr @pointer(ptr %team, i64 <team.future>)
-  %busy = call ptr @past(ptr %team, i64 <team.busy>)
+  %shared = call ptr @pointer(ptr %memory, i64 <COUNTERS>)
+  %api = call ptr @pointer(ptr %shared, i64 <pool.api>)
+  %future = call ptr @pointer(ptr %shared, i64 <pool.future>)
+  %busy = call ptr @past(ptr %shared, i64 <pool.busy>)
   %were_busy = atomicrmw sub ptr %busy, i64 1 acq_rel
   %is_last = icmp eq i64 %were_busy, 1
   %is_awaited = icmp ne ptr %future, null
@@ -133,8 +133,8 @@ done:
   ret void
 }
 
-; The last result is the room. After padding it holds what the team shares, the address of each
-; base, and then a worker every `stride` bytes.
+; The last result is the workspace. After padding it holds what the workers share, the address of
+; each base, and then a worker every `stride` bytes.
 define internal void @execute(ptr %frame) nounwind {
 entry:
   %unused = alloca ptr
@@ -153,34 +153,34 @@ entry:
   %table_shape = call ptr @pointer(ptr %first_table, i64 <Buffer.dims>)
   %total = call i64 @number(ptr %table_shape, i64 0)
   %last_place = mul i64 %table_count, 8
-  %room = call ptr @pointer(ptr %results, i64 %last_place)
-  %room_shape = call ptr @pointer(ptr %room, i64 <Buffer.dims>)
-  %workers = call i64 @number(ptr %room_shape, i64 0)
-  %stride = call i64 @number(ptr %room_shape, i64 8)
-  %room_data = call i64 @number(ptr %room, i64 <Buffer.data>)
-  %beyond = add i64 %room_data, <alignment>
+  %workspace = call ptr @pointer(ptr %results, i64 %last_place)
+  %workspace_shape = call ptr @pointer(ptr %workspace, i64 <Buffer.dims>)
+  %workers = call i64 @number(ptr %workspace_shape, i64 0)
+  %stride = call i64 @number(ptr %workspace_shape, i64 8)
+  %workspace_data = call i64 @number(ptr %workspace, i64 <Buffer.data>)
+  %beyond = add i64 %workspace_data, <alignment>
   %aligned = and i64 %beyond, -<alignment>
-  %team = inttoptr i64 %aligned to ptr
-  %addresses = call ptr @past(ptr %team, i64 <team_bytes>)
+  %shared = inttoptr i64 %aligned to ptr
+  %addresses = call ptr @past(ptr %shared, i64 <shared_bytes>)
   %head_bytes = call i64 @number(ptr %image, i64 <head_bytes>)
-  %first_worker = call ptr @past(ptr %team, i64 %head_bytes)
+  %first_worker = call ptr @past(ptr %shared, i64 %head_bytes)
   %all_but_one = sub i64 %workers, 1
   %padded = add i64 %total, %all_but_one
   %share = udiv i64 %padded, %workers
 
   store i64 0, ptr %addresses
   %of_counters = getelementptr i64, ptr %addresses, i64 <Base.COUNTERS>
-  store ptr %team, ptr %of_counters
+  store ptr %shared, ptr %of_counters
   %of_operands = getelementptr i64, ptr %addresses, i64 <Base.ARRAYS>
   %of_tables = getelementptr i64, ptr %of_operands, i64 %operand_count
   call void @list_data(ptr %operands, i64 %operand_count, ptr %of_operands)
   call void @list_data(ptr %results, i64 %table_count, ptr %of_tables)
 
-  call void @llvm.memset.p0.i64(ptr %team, i8 0, i64 <team_bytes>, i1 false)
+  call void @llvm.memset.p0.i64(ptr %shared, i8 0, i64 <shared_bytes>, i1 false)
   %has_others = icmp sgt i64 %workers, 1
   br i1 %has_others, label %promise, label %own_work
 promise:
-  %kept_future = call ptr @past(ptr %team, i64 <team.future>)
+  %kept_future = call ptr @past(ptr %shared, i64 <pool.future>)
   %has_future = call i1 @ask(
       ptr %api, i64 <Future_Create>, ptr null, ptr null, ptr null, ptr %kept_future)
   br i1 %has_future, label %share_out, label %own_work
@@ -188,9 +188,9 @@ share_out:
   %future = load ptr, ptr %kept_future
   %given_future = call ptr @past(ptr %frame, i64 <CallFrame.future>)
   store ptr %future, ptr %given_future
-  %kept_api = call ptr @past(ptr %team, i64 <team.api>)
+  %kept_api = call ptr @past(ptr %shared, i64 <pool.api>)
   store ptr %api, ptr %kept_api
-  call void @put(ptr %team, i64 <team.busy>, i64 %workers)
+  call void @put(ptr %shared, i64 <pool.busy>, i64 %workers)
   br label %other
 other:
   %w = phi i64 [1, %share_out], [%next, %onward]

@@ -21,7 +21,7 @@ from jaxdescent.native.image import PLAN_BYTES, WORD, Base, Image
 from jaxdescent.native.llvm import Library
 from jaxdescent.native.program import Unsupported
 from jaxdescent.native.scheduler import SHARED_STRIDE, Plan
-from jaxdescent.native.team import address_of
+from jaxdescent.native.workers import address_of
 
 _MAJOR, _MINOR = 0, 1
 """The version of XLA's interface that the handler speaks. XLA refuses one that it has dropped."""
@@ -44,7 +44,7 @@ _OFFSETS = {
     "Api_Version.major_version": 16,
     "Api_Version.minor_version": 20,
 }
-"""Where the fields that it uses lie in the structs of XLA's `c_api.h`."""
+"""The offsets of the fields that the handler uses, in the structs of XLA's `c_api.h`."""
 _FIRST_FUNCTION = _OFFSETS["Api.internal_api"] + WORD
 _FUNCTIONS = {
     "Error_Destroy": 2,
@@ -52,23 +52,23 @@ _FUNCTIONS = {
     "Future_Create": 13,
     "Future_SetAvailable": 14,
 }
-"""The places of those that it calls, in the table that begins at that offset of `XLA_FFI_Api`."""
+"""The index of each function that the handler calls, in the table of `XLA_FFI_Api`."""
 _METADATA_EXTENSION = 1
 _COUNTER_BYTES = 2 * SHARED_STRIDE * WORD
-_TEAM_BYTES = _COUNTER_BYTES + ALIGNMENT
-"""A team shares its counters, how many of it still work, XLA's table, and the future."""
+_SHARED_BYTES = _COUNTER_BYTES + ALIGNMENT
+"""The size of what all workers share: counters, how many are busy, XLA's table, and the future."""
 
 _DESCRIPTION = ("run", "head_bytes", "bank_bytes", "patches", "patches_end")
 """The words by which the handler knows its image."""
 
 _targets: dict[str, Any] = {}
-"""They stay loaded, since an executable may outlive every cache of this library's."""
+"""The registered handlers. They stay loaded, since an executable may outlive all our caches."""
 _lock = threading.Lock()
 
 
 def register(image: Image) -> str:
     """Give the name under which XLA can call the image, which must have all its stages."""
-    if image.may_trip:  # Only Python could hand the call over to XLA then.
+    if image.may_abort:  # Only Python could hand the call over to XLA then.
         raise Unsupported("a check that calls back, under jit")
     name = f"jaxdescent_{image.digest}"
     with _lock:
@@ -77,14 +77,14 @@ def register(image: Image) -> str:
     return name
 
 
-def room_for(image: Image, workers: int) -> Any:
+def workspace_type(image: Image, workers: int) -> Any:
     """Give the type of a call's last result, from which the handler learns how many work."""
     return jax.core.ShapedArray((workers, ALIGNMENT + _head_bytes(image) + image.size), np.uint8)
 
 
 def _head_bytes(image: Image) -> int:
-    """Count those before the first worker's memory: the team's, and the address of each base."""
-    return _TEAM_BYTES + aligned(WORD * image.base_count)
+    """Count the bytes before the first worker's: what all share, and the address of each base."""
+    return _SHARED_BYTES + aligned(WORD * image.base_count)
 
 
 def _load(name: str, image: Image) -> Any:
@@ -146,8 +146,8 @@ def _text() -> str:
         **{name: WORD * place for place, name in enumerate(_DESCRIPTION)},
         **{place.name: WORD * place for place in Plan},
         **{f"Base.{base.name}": base.value for base in Base},
-        **{f"team.{n}": _COUNTER_BYTES + WORD * k for k, n in enumerate(("busy", "api", "future"))},
-        "team_bytes": _TEAM_BYTES,
+        **{f"pool.{n}": _COUNTER_BYTES + WORD * k for k, n in enumerate(("busy", "api", "future"))},
+        "shared_bytes": _SHARED_BYTES,
         "plan_bytes": PLAN_BYTES,
         "alignment": ALIGNMENT,
         "metadata_extension": _METADATA_EXTENSION,

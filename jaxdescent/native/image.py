@@ -17,18 +17,18 @@ PLAN_BYTES = aligned(WORD * Plan.SIZE)
 
 
 class Base(enum.IntEnum):
-    """What a word of the image is counted from."""
+    """The addresses that a word of the image can be relative to."""
 
     NOTHING = 0
     WORKER = enum.auto()
     COUNTERS = enum.auto()
-    """Those that the workers of one team share."""
+    """The counters that the workers of one pool share."""
     ARRAYS = enum.auto()
     """The first of the caller's arrays: the sources, then the `slots`, then the tables."""
 
 
 class Image:
-    """A worker's memory holds its plan, its banks, its lists of fields, and what kernels need.
+    """The layout of a worker's memory: its plan, banks, lists of fields, and what kernels need.
 
     The plan and the banks begin as zeros. Then each of the `patches` sets one word. No kernel may
     count on zeros anywhere else.
@@ -57,7 +57,7 @@ class Image:
         self._first_slot = Base.ARRAYS + len(record.rows)
         self._first_table = self._first_slot + len(self.slots)
         self.base_count = self._first_table + len(outputs)
-        self.may_trip = any(kernel.may_trip for kernel in self._kernels)
+        self.may_abort = any(kernel.may_abort for kernel in self._kernels)
         self.size = self.blank_bytes = PLAN_BYTES + record.bank_bytes
         self._words: dict[int, tuple[int, int]] = {}
 
@@ -73,7 +73,7 @@ class Image:
         code = [self.scheduler.digest, *(kernel.digest for kernel in self._kernels)]
         described = repr((code, self._words, self.size)).encode()
         self.digest = hashlib.blake2b(described, digest_size=16).hexdigest()
-        """It tells what the image computes, and is the same in every process."""
+        """A digest of what the image computes, which is the same in every process."""
         for kernel in self._kernels:
             self._write(places[kernel], (kernel.address, Base.NOTHING))
         self.patches = np.array([(place, *word) for place, word in self._words.items()], np.int64)

@@ -2,7 +2,7 @@
 
 Every kernel is `i64 kernel(ptr table, ptr bank, i64 lanes, ptr operands...)`. Its `table` holds
 its own address and then a pointer for each of its `slots`. `lanes` has a bit for each lane in use.
-It gives 0, or 1 if it has tripped, and then what it has written means nothing.
+It gives 0, or 1 if it has aborted, and then what it has written means nothing.
 """
 
 import functools
@@ -18,7 +18,7 @@ from jaxdescent.native.code import Code, Module
 from jaxdescent.native.elementwise import ELEMENTWISE
 from jaxdescent.native.emitter import Emitter
 from jaxdescent.native.llvm import Library, register_bytes
-from jaxdescent.native.program import EIGENVECTORS, TRIP, Block, Step, Unsupported, Value
+from jaxdescent.native.program import ABORT, EIGENVECTORS, Block, Step, Unsupported, Value
 from jaxdescent.native.reductions import REDUCTIONS
 from jaxdescent.native.registers import INDEX, POINTER, TYPES, Register
 from jaxdescent.native.statements import STATEMENTS
@@ -29,16 +29,16 @@ _KNOWN = frozenset((*ELEMENTWISE, *PICKS, *REDUCTIONS, *STATEMENTS, *VIEWS))
 
 
 class Scratch(NamedTuple):
-    """A slot for memory that each worker has its own of. With no name it is one kernel's."""
+    """A slot for memory that is private to a worker. With no name it is one kernel's."""
 
     name: Hashable = None
 
 
 class Port(NamedTuple):
-    """Where an input or an output lies."""
+    """The location of a kernel's input or output."""
 
     base: Hashable
-    """`BANK`, the number of an operand, or the name of a slot."""
+    """The base address: `BANK`, the number of an operand, or the name of a slot."""
     offset: int = 0
     is_varying: bool = True
 
@@ -93,7 +93,7 @@ def vary(block: Block, ports: Sequence[Port], width: int) -> None:
 
 
 class Kernel:
-    """An output may have the port of an input, and then replaces it."""
+    """A compiled block. An output may have the port of an input, and then replaces it."""
 
     def __init__(
         self, block: Block, inputs: Sequence[Port], outputs: Sequence[Port], width: int
@@ -111,7 +111,7 @@ class Kernel:
         function.write(block, inputs, outputs)
         self.slots, self.scratch = list(function.slots), function.scratch
         self.links = {step.params["name"] for step in block.all_steps() if step.name == "link"}
-        self.may_trip = any(step.name == TRIP for step in block.all_steps())
+        self.may_abort = any(step.name == ABORT for step in block.all_steps())
         self.reads = {port for port, v in zip(inputs, block.inputs, strict=True) if v in block.used}
         module = function.code.module
         self._library = Library(module.text, module.symbols, ("kernel",))
@@ -125,7 +125,7 @@ class Kernel:
 def operator_kernels(
     block: Block, ports: Sequence[Port], width: int, name: str
 ) -> tuple[Kernel, Kernel]:
-    """Of a function of what lies at `ports`, a point and a vector.
+    """Compile a function of what lies at `ports`, a point and a vector, as two kernels.
 
     The first takes the point, and keeps all that does not depend on the vector. The second takes
     the vector and a token, as often as it is wanted.
@@ -145,13 +145,13 @@ def operator_kernels(
 
 
 def _lanes_for_one_item(block: Block) -> int:
-    """As many as a register holds of its widest floats."""
+    """Count how many of the block's widest floats a register holds."""
     dtypes = {value.dtype for step in block.all_steps() for value in step.outputs}
     return register_bytes() // max((d.itemsize for d in dtypes if d.kind == "f"), default=8)
 
 
 class _Function:
-    """What the emitters of one kernel share."""
+    """The state that the emitters of one kernel share."""
 
     statements = STATEMENTS
 
@@ -161,7 +161,7 @@ class _Function:
         self.arrays: dict[Value, Array] = {}
         self.slots: dict[Hashable, Register] = {}
         self.scratch: dict[Scratch, int] = {}
-        """The bytes that it needs of each."""
+        """The bytes that the kernel needs of each scratch slot."""
         self._temporaries: list[Buffer] = []
 
     def write(self, block: Block, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:
@@ -196,9 +196,9 @@ class _Function:
         operands = "".join(f", {buffer.escape()}" for buffer in buffers)
         text = f"call i64 {address.text}({table.typed}, ptr %bank, i64 {lanes}{operands})"
         with code.when(code.fresh(text, INDEX, False).differs(0)):
-            self.trip()
+            self.abort()
 
-    def trip(self) -> None:
+    def abort(self) -> None:
         """Return at once, since a check may be all that stands before an endless loop."""
         self.code.do(f"ret i64 1\n{self.code.name()[1:]}:")
 

@@ -17,7 +17,7 @@ from jaxdescent.native.program import Unsupported
 _LARGEST_JACOBI = 16
 """Beyond this size LAPACK's eigenvalues, one matrix at a time, are the faster."""
 _MOST_SWEEPS = 30
-"""Jacobi's method converges quadratically, in under ten unless there is a NaN."""
+"""The most sweeps of Jacobi's method. It converges in under ten unless there is a NaN."""
 
 
 def _of_each_matrix(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -114,7 +114,7 @@ def lu_pivots_to_permutation(pivots: Array, permutation_size: int) -> Array:
 
 @_of_each_matrix
 def qr(matrix: Array, full_matrices: bool, pivoting: bool, **_: Any) -> tuple[Array, Array]:
-    """By Householder's reflections, with LAPACK's signs."""
+    """Factorise by Householder's reflections, with LAPACK's signs."""
     if pivoting:
         raise Unsupported
     count, index = min(matrix.shape), lax.iota("int32", len(matrix))
@@ -140,7 +140,7 @@ def qr(matrix: Array, full_matrices: bool, pivoting: bool, **_: Any) -> tuple[Ar
 
 @_of_each_matrix
 def eigh(matrix: Array, lower: bool, subset_by_index: Any, **_: Any) -> tuple[Array, Array]:
-    """By Jacobi's rotations."""
+    """Diagonalise by Jacobi's rotations."""
     size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
     if size > _LARGEST_JACOBI or subset_by_index not in (None, (0, size)):
         raise Unsupported

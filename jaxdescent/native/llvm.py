@@ -15,7 +15,7 @@ from jaxdescent.native.program import Unsupported
 from jaxdescent.native.symbols import address_in_system, undefined_symbols
 
 EVENT = "/jaxdescent/native_compile"
-"""What `jax.monitoring` is told of each compilation."""
+"""The event that `jax.monitoring` records for each compilation."""
 _DIGEST_BYTES = 16
 
 
@@ -34,7 +34,7 @@ def _binding() -> Any:
 
 @functools.cache
 def processor() -> tuple[str, str, str]:
-    """The target triple, the processor's name, and its features."""
+    """Give the target triple, the processor's name, and its features."""
     binding = _binding()
     try:
         features = binding.get_host_cpu_features().flatten()
@@ -77,7 +77,7 @@ class Library:
 
 
 def _cache_folder() -> Path | None:
-    """JAX's own, if it is set and on this computer."""
+    """Give the folder of JAX's compilation cache, if it is set and on this computer."""
     config: Any = jax.config
     folder = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir
     return Path(folder) if folder and "://" not in str(folder) else None
@@ -98,7 +98,7 @@ def _load(text: str, symbols: dict[str, int], functions: tuple[str, ...], folder
 
 
 def _compile(text: str) -> bytes:
-    """The text is fused and simplified already, so few of LLVM's passes repay their time."""
+    """Compile to object code. The text is simplified already, so few passes repay their time."""
     binding, machine = _binding(), _target_machine()
     module = binding.parse_assembly(text, binding.create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
@@ -115,7 +115,7 @@ def _compile(text: str) -> bytes:
 
 
 def _through_cache(text: str, folder: Path) -> bytes:
-    """A file begins with its own digest, since damaged code would crash the process."""
+    """Compile, or read the cache. A file begins with its digest, as damaged code would crash."""
     key = repr((text, processor(), _binding().llvm_version_info)).encode()
     path = folder / f"jaxdescent-{_digest(key).hex()}"
     with contextlib.suppress(OSError):

@@ -10,7 +10,7 @@ from jaxdescent.native.kernel import Kernel, Port
 from jaxdescent.native.reading import read, stored_array, stored_dtype
 from jaxdescent.native.records import STAGING, Record, lay_out, ports_of
 from jaxdescent.native.scheduler import LEAVE
-from jaxdescent.native.team import Team
+from jaxdescent.native.workers import WorkerPool
 
 
 class SharedInputs:
@@ -26,7 +26,7 @@ class SharedInputs:
 
 
 class Map:
-    """The first `shared` inputs of `jaxpr` are the same for all rows."""
+    """A jaxpr compiled to run on each row. Its first `shared` inputs are the same for all rows."""
 
     def __init__(self, jaxpr: Any, shared: int, width: int) -> None:
         block, self._types = read(jaxpr), [var.aval for var in jaxpr.invars]
@@ -42,7 +42,7 @@ class Map:
         pairs = zip(rows, self._types[len(shared) :], strict=True)
         sources = [stored_array(table, kind.dtype) for table, kind in pairs]
         tables = [np.empty((len(rows[0]), *v.shape), stored_dtype(v.dtype)) for v in self._outputs]
-        team = Team(sources, tables)
-        team.connect(self._image, self._shared.slots(shared, self._types[: len(shared)]))
-        team.workers[0].run()
+        pool = WorkerPool(sources, tables)
+        pool.connect(self._image, self._shared.slots(shared, self._types[: len(shared)]))
+        pool.workers[0].run()
         return tables

@@ -19,16 +19,16 @@ from jaxdescent.native.scalar_calls import unless_rare
 _LOG_2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291")
 _DIGITS = 40
-"""Of a constant in decimal, which is more than two float64 hold."""
+"""The decimal digits to which a constant is computed, which is more than two float64 hold."""
 _SATURATED = 40.0
-"""Beyond this, e⁻ˣ is lost beside 1."""
+"""The x beyond which e⁻ˣ is lost beside 1."""
 _NODES = 40
-"""Of a Chebyshev series. None here needs thirty terms."""
+"""The number of nodes for a Chebyshev series. None here needs thirty terms."""
 _TAIL_MIDDLE = 3.75
-"""Shepherd and Laframboise's (1981) map of erfc's argument takes this to 0."""
+"""The argument of erfc that Shepherd and Laframboise's (1981) map takes to 0."""
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _ASYMPTOTIC = 10
-"""From here on, a series with those eight numbers gives polygamma to float64's precision."""
+"""The x from which a series with those Bernoulli numbers gives polygamma to float64's precision."""
 
 
 def _bits(x: Register) -> Register:
@@ -36,14 +36,14 @@ def _bits(x: Register) -> Register:
 
 
 def _series(x: Register, reach: float, term: Callable[[int], float]) -> Register:
-    """Σ term(k)·xᵏ, as far as x times it matters beside 1 for |x| ≤ `reach`."""
+    """Give Σ term(k)·xᵏ, as far as x times it matters beside 1 for |x| ≤ `reach`."""
     least = np.finfo(x.dtype).eps / 4
     terms = [term(k) for k in takewhile(lambda k: abs(term(k)) * reach ** (k + 1) > least, count())]
     return _polynomial(x, terms)
 
 
 def _polynomial(x: Register, terms: list[float]) -> Register:
-    """Two short chains of operations overlap, where one long one would wait on itself."""
+    """Evaluate even and odd terms apart: two short chains overlap, where a long one would wait."""
     return horner(x * x, terms[::2]) + x * horner(x * x, terms[1::2])
 
 
@@ -56,7 +56,7 @@ def horner(x: Register, terms: Iterable[Any]) -> Register:
 
 
 def _reduced(x: Register, period: Fraction, bits: int, pieces: int, bias: int = 0) -> Any:
-    """x − n·period for the nearest whole n; and n + bias, in the low bits of an integer.
+    """Give x − n·period for the nearest whole n; and n + bias, in the low bits of an integer.
 
     This is Cody and Waite's way: the period is cut into pieces whose products with any n of so many
     `bits` are exact.
@@ -73,12 +73,12 @@ def _reduced(x: Register, period: Fraction, bits: int, pieces: int, bias: int = 
 
 
 def _beyond_linear(r: Register) -> Register:
-    """Gives eʳ − 1 − r, for |r| up to ½·log 2."""
+    """Give eʳ − 1 − r, for |r| up to ½·log 2."""
     return r * r * _series(r, math.log(2) / 2, lambda k: 1 / math.factorial(k + 2))
 
 
 def _exponential(x: Register) -> tuple[Register, Register, Register]:
-    """m, a and b, with eˣ = (1 + m)ab. With two factors, neither overflows before the product."""
+    """Give m, a and b, with eˣ = (1 + m)ab. Neither factor overflows before the product does."""
     info = np.finfo(x.dtype)
     x = minimum(maximum(x, (info.minexp - 4) * _LOG_2), (info.maxexp + 1) * _LOG_2)
     r, power = _reduced(x, _LOG_2, info.nexp + 1, 2, 2 * (info.maxexp - 1))
@@ -86,7 +86,7 @@ def _exponential(x: Register) -> tuple[Register, Register, Register]:
 
 
 def _power_of_two(power: Register, dtype: np.dtype) -> tuple[Register, Register]:
-    """Gives it as two factors. The low bits of `power` hold the sum of their biased exponents."""
+    """Give 2ⁿ as two factors. The low bits of `power` hold the sum of their biased exponents."""
     digits, half = np.finfo(dtype).nmant, power >> 1
     return (half << digits).view(dtype), ((power - half) << digits).view(dtype)
 
@@ -119,7 +119,7 @@ def sinh(x: Register) -> Register:
 
 
 def _logarithm(x: Register) -> tuple[Register, Register, Register, Register]:
-    """e, f, s and r. With x = 2ᵉ(1 + f) and s = f/(2 + f), log x = e·log 2 + s(2 + r)."""
+    """Give e, f, s and r. With x = 2ᵉ(1 + f) and s = f/(2 + f), log x = e·log 2 + s(2 + r)."""
     info = np.finfo(x.dtype)
     root, one, large = (
         int(x.dtype.type(v).view(f"uint{info.bits}")) for v in (0.5**0.5, 1, 2.0**info.nmant)
@@ -132,7 +132,7 @@ def _logarithm(x: Register) -> tuple[Register, Register, Register, Register]:
 
 
 def _in_two_parts(number: Fraction, dtype: np.dtype) -> tuple[float, float]:
-    """Gives the leading half of its digits, as `_head` does, and the rest."""
+    """Give the leading half of the digits of `number`, as `_head` does, and the rest."""
     unit = Fraction(2) ** (math.frexp(number)[1] - np.finfo(dtype).nmant // 2)
     head = round(number / unit) * unit
     return float(head), float(number - head)
@@ -150,12 +150,12 @@ def log(x: Register) -> Register:
 
 
 def _head(x: Register) -> Register:
-    """The leading half of its digits. The product of two such is exact."""
+    """Give the leading half of the digits of x. The product of two such is exact."""
     return (_bits(x) >> (dropped := np.finfo(x.dtype).nmant // 2 + 1) << dropped).view(x.dtype)
 
 
 def _times_log(x: Register, y_head: Register, y_tail: Register) -> tuple[Register, Register]:
-    """Gives y·log x as a sum of two parts, which has more digits than one number could."""
+    """Give y·log x as a sum of two parts, which has more digits than one number could."""
     (e, f, s, r), log_2 = _logarithm(x), _in_two_parts(_LOG_2, x.dtype)
     s_head, f_head = _head(s), _head(f)
     s_tail = ((f - 2 * s_head - s_head * f_head) - s_head * (f - f_head)) / (f + 2)
@@ -166,14 +166,14 @@ def _times_log(x: Register, y_head: Register, y_tail: Register) -> tuple[Registe
 
 
 def log_to_base(x: Register, base: int) -> Register:
-    """It rounds only once, so a whole power of `base` gives a whole number."""
+    """Give the logarithm with one rounding, so a whole power of `base` gives a whole number."""
     factor = 1 / Fraction(Context(_DIGITS).ln(base))
     high, low = _times_log(x, *map(x.like, _in_two_parts(factor, x.dtype)))
     return _with_ends_of_log(x, high + low)
 
 
 def power(x: Register, y: Register) -> Register:
-    """Gives exp(y·log x). Only the last sum rounds by much, so what can be exact is, as in C."""
+    """Give exp(y·log x). Only the last sum rounds by much, so what can be exact is, as in C."""
     info, log_2 = np.finfo(x.dtype), _in_two_parts(_LOG_2, x.dtype)
     high, low = _times_log(x, _head(y), y - _head(y))
     rounder = 1.5 * 2.0**info.nmant + 2 * (info.maxexp - 1)
@@ -191,7 +191,7 @@ def power(x: Register, y: Register) -> Register:
 
 
 def log1p(x: Register) -> Register:
-    """The logarithm of 1 + x as rounded, and a first-order term for what that rounding lost."""
+    """Give the logarithm of 1 + x as rounded, plus a first-order term for what rounding lost."""
     rounded = x + 1
     lost = (x - (rounded - 1)) / rounded
     return log(rounded) + select(lost.equals(lost), lost, 0)
@@ -219,7 +219,7 @@ def cos(x: Register) -> Register:
 
 
 def _within_a_turn(x: Register) -> Register:
-    """x less the nearest even number, which is exact."""
+    """Give x less the nearest even number, which is exact."""
     return x - 2 * (0.5 * x).intrinsic("rint")
 
 
@@ -235,7 +235,7 @@ def cospi(x: Register) -> Register:
 
 @functools.cache
 def _fitted(function: Callable[[Any], Any], dtype: np.dtype) -> list[float]:
-    """The terms of a polynomial that is as close as `dtype` to `function` on [−1, 1]."""
+    """Give the terms of a polynomial that is as close as `dtype` to `function` on [−1, 1]."""
     angles = np.pi * (np.arange(_NODES) + 0.5) / _NODES
     values = np.array([function(math.cos(angle)) for angle in angles])
     # Its mean and its slope come off first, so that their round-off does not enter the other terms.
@@ -259,7 +259,7 @@ def atan(x: Register) -> Register:
 
 
 def slope(y: Register, x: Register) -> Register:
-    """Gives y/x, which here is 0 for two zeros and ±1 for two infinities."""
+    """Give y/x, which here is 0 for two zeros and ±1 for two infinities."""
     diagonal = x.like(1).intrinsic("copysign", x) * y.like(1).intrinsic("copysign", y)
     return select(abs(x).equals(abs(y)), select(x.equals(0), y, diagonal), y / x)
 
@@ -270,7 +270,7 @@ def atan2(y: Register, x: Register) -> Register:
 
 
 def _scaled_tail(t: float) -> float:
-    """(1 + 2x)·exp(x²)·erfc x, which is near 1 for every x ≥ 0."""
+    """Give (1 + 2x)·exp(x²)·erfc x, which is near 1 for every x ≥ 0."""
     from scipy.special import erfcx
 
     return (1 + 2 * (x := _TAIL_MIDDLE * (1 + t) / (1 - t))) * erfcx(x)
@@ -301,12 +301,12 @@ def integer_power(x: Any, exponent: int) -> Any:
 
 
 def is_pole(x: Register) -> Register:
-    """Says whether the gamma function has a pole at x."""
+    """Say whether the gamma function has a pole at x."""
     return (x <= 0) & x.equals(x.intrinsic("floor"))
 
 
 def polygamma(order: int, x: Register) -> Register:
-    """Of order 1 or 2: by recurrence up to where the asymptotic series holds, reflected below ½."""
+    """Give order 1 or 2, by recurrence up to the asymptotic series, and by reflection below ½."""
     y = select(x < 0.5, 1 - x, x)
     inverse = 1 / (y + _ASYMPTOTIC)
     terms = [b * (2 * k + 3) ** (order - 1) for k, b in enumerate(_BERNOULLI)]
@@ -322,7 +322,7 @@ def polygamma(order: int, x: Register) -> Register:
 
 
 def threefry(key: tuple[Register, Register], counter: tuple[Register, Register]) -> Any:
-    """Threefry-2x32 with 20 rounds (Salmon and others, 2011), which is JAX's default generator."""
+    """Apply Threefry-2x32 with 20 rounds (Salmon and others, 2011), JAX's default generator."""
     keys = [*key, key[0] ^ key[1] ^ 0x1BD11BDA]
     a, b = counter[0] + keys[0], counter[1] + keys[1]
     for group in range(1, 6):

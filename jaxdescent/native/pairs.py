@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdescent.native.complex_maths import on_pairs
-from jaxdescent.native.program import TRIP, Step, Value, constant, stored_type
+from jaxdescent.native.program import ABORT, Step, Value, constant, stored_type
 
 _LINEAR = frozenset(
     """add_any broadcast_in_dim concatenate dynamic_slice dynamic_update_slice empty empty2 gather
@@ -20,14 +20,14 @@ _LINEAR = frozenset(
 
 
 class Pair(NamedTuple):
-    """It stands for a `Value` while a jaxpr is read."""
+    """A complex array as two real ones, which stands for a `Value` while a jaxpr is read."""
 
     real: Value
     imag: Value
 
     @property
     def constant(self) -> None:
-        """Only its parts can be known."""
+        """Always None, since only the parts can be known."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,7 +42,7 @@ class Pair(NamedTuple):
 
 
 def new_value(shape: Sequence[int], dtype: Any) -> Any:
-    """Gives a `Value`, or a `Pair` of them."""
+    """Make a `Value`, or for a complex dtype a `Pair` of them."""
     if getattr(dtype, "kind", None) != "c":
         return Value(shape, dtype)
     return Pair(real := Value(shape, np.finfo(dtype).dtype), real.like())
@@ -59,15 +59,15 @@ def zeros(shape: Sequence[int], dtype: np.dtype) -> Any:
 
 
 class RealSteps:
-    """Collects steps, in which no value is complex."""
+    """A collector of steps, which rewrites those on complex values as steps on real ones."""
 
     def __init__(self) -> None:
         self.steps: list[Step] = []
         self._stored: dict[Pair, Value] = {}
 
     def add(self, name: str, inputs: list[Any], outputs: list[Any], *rest: Any) -> list[Any]:
-        """Gives the results, which are like `outputs` but may be values that exist already."""
-        if name in ("cond", "while", TRIP) or Pair not in map(type, (*inputs, *outputs)):
+        """Add a step. Give its results, which are like `outputs` but may exist already."""
+        if name in ("cond", "while", ABORT) or Pair not in map(type, (*inputs, *outputs)):
             self.steps.append(Step(name, parts(inputs), parts(outputs), *rest))
             return outputs
         (params,) = rest
@@ -91,7 +91,7 @@ class RealSteps:
         return self.add(name, inputs, [new_value(shape, dtype)], params)[0]
 
     def stored(self, value: Any) -> Value:
-        """Gives it as it lies in memory."""
+        """Give `value` as it lies in memory."""
         if type(value) is not Pair:
             return value
         if value not in self._stored:
@@ -102,7 +102,7 @@ class RealSteps:
         return self._stored[value]
 
     def loaded(self, stored: Value, like: Any) -> Any:
-        """Undoes `stored`."""
+        """Undo `stored`."""
         if type(like) is not Pair:
             return stored
         self.add("unstack", [stored], parts([like]), {"axis": len(like.shape)})
@@ -111,7 +111,7 @@ class RealSteps:
 
 
 def _part(value: Any, part: str) -> Value:
-    """What is not complex, such as an index, serves both parts."""
+    """Give the real or imaginary part. What is not complex, such as an index, serves as both."""
     return getattr(value, part) if type(value) is Pair else value
 
 
@@ -176,4 +176,4 @@ _RULES: dict[str, Any] = {
     "dot_general": _product,
     "iota": _iota,
 }
-"""Each takes the collector, the parameters, something like its one result, and the operands."""
+"""Special rules, which take the collector, the parameters, a model of the result, and operands."""

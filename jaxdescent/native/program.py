@@ -8,23 +8,23 @@ import numpy as np
 
 EIGENVECTORS = "eigenvectors"
 """A step that changes nothing. It stays in a program only if `eigh`'s vectors are used."""
-TRIP = "trip"
+ABORT = "abort"
 """A step that ends the kernel, in place of a branch's callback. Error checks are written so."""
 _UPDATES = frozenset(
     ("dynamic_update_slice", "scatter", *(f"scatter-{n}" for n in "add sub mul max min".split()))
 )
 _MOST_COLUMNS = 4
-"""A product with no more is bound by memory, as one with a vector is, whoever computes it."""
+"""The most columns that leave a product bound by memory, as with a vector, in any library."""
 _ROUNDS_OF_A_LOOP = 8
-"""A guess, where the count is not known until the loop runs."""
+"""A guess at the rounds of a loop whose count is not known until it runs."""
 
 
 class Unsupported(Exception):
-    """Its message names what cannot be compiled."""
+    """The native compiler's refusal, whose message names what cannot be compiled."""
 
 
-class Tripped(Unsupported):
-    """A kernel has come to a `TRIP`. Only XLA can call back, and so raise a check's own error."""
+class Aborted(Unsupported):
+    """A kernel has reached an `ABORT`. Only XLA can call back, and so raise a check's error."""
 
     def __init__(self) -> None:
         super().__init__("a callback that is reached, as when an error check of Equinox trips")
@@ -59,9 +59,9 @@ class Step:
         self.name, self.inputs, self.outputs = name, inputs, outputs
         self.params, self.blocks = params, blocks
         self.bases = self._bases()
-        """For each output, None or the value that it is a changed copy of."""
+        """For each output, the value that it is a changed copy of, or None."""
         self.is_dense_algebra = name == "dot_general" and self._reuses_both_operands()
-        """Whether it is part of a factorisation, or a product of two matrices."""
+        """Whether the step is part of a factorisation, or a product of two matrices."""
 
     def _reuses_both_operands(self) -> bool:
         terms = self.outputs[0].size * math.prod(self.reduced_shape)
@@ -84,7 +84,7 @@ class Step:
 
     @property
     def work(self) -> int:
-        """About how many operations on numbers it takes."""
+        """The approximate number of operations on numbers that the step takes."""
         if self.blocks:
             return self.rounds * sum(block.work for block in self.blocks)
         if self.is_update:
@@ -101,7 +101,7 @@ class Step:
 
     @property
     def reduced_shape(self) -> tuple[int, ...]:
-        """Of the terms that make up each element of the output."""
+        """The shape of the terms that make up each element of the output."""
         if self.name == "dot_general":
             axes = self.params["dimension_numbers"][0][0]
         else:
@@ -111,7 +111,7 @@ class Step:
 
 class Block:
     def __init__(self, inputs: list[Value], steps: list[Step], outputs: list[Value]) -> None:
-        """Steps that no output needs are dropped."""
+        """Make a block, without the steps that no output needs."""
         needed, kept = dict.fromkeys(outputs), []
         for step in reversed(steps):
             is_needed = [value in needed for value in step.outputs]
@@ -123,9 +123,9 @@ class Block:
         self.inputs, self.steps, self.outputs = inputs, kept[::-1], outputs
         self.used = set(needed)
         self.free = [v for v in needed if v.constant is None and v not in inputs]
-        """What it reads of the blocks around it."""
+        """The values that the block reads from the blocks around it."""
         self.bases: dict[Value, Value] = {}
-        """The value that each began as, before any number of steps changed it."""
+        """For each updated value, the one that it began as before any step changed it."""
         for step in self.steps:
             for value, base in zip(step.outputs, step.bases, strict=True):
                 if base is not None:
@@ -143,7 +143,7 @@ class Block:
 
     @property
     def dense_work(self) -> int:
-        """The part of its work that XLA would hand to BLAS or LAPACK."""
+        """The part of the work that XLA would hand to BLAS or LAPACK."""
         return sum(
             step.work
             if step.is_dense_algebra
@@ -164,7 +164,7 @@ class Block:
                 value.is_varying = is_varying or any(b.outputs[i].is_varying for b in step.blocks)
 
     def split(self, given: list[Value], late: Value, is_free: Any) -> tuple["Block", "Block"]:
-        """Into what does not depend on the input `late`, and the rest.
+        """Split into a block that does not depend on the input `late`, and a block of the rest.
 
         The second takes `given`, `late` and the outputs of the first. It repeats the steps for
         which `is_free` holds.
@@ -191,7 +191,7 @@ def _with_fewer_outputs(step: Step, is_needed: list[bool]) -> Step:
 
 
 def _spread_through_loop(step: Step) -> None:
-    """If lanes can leave a loop at different rounds, all that it carries can differ."""
+    """Mark what varies in a loop. If lanes can leave at different rounds, all it carries does."""
     test, body = step.blocks
     marks = [value.is_varying for value in step.inputs]
     while True:
@@ -210,7 +210,7 @@ def _spread_through_loop(step: Step) -> None:
 
 
 def stored_type(kind: Any) -> tuple[tuple[int, ...], Any]:
-    """Gives the shape and dtype in memory. A complex array has a last axis for its two parts."""
+    """Give the shape and dtype in memory. A complex array has a last axis for its two parts."""
     if getattr(kind.dtype, "kind", None) == "c":
         return (*kind.shape, 2), np.finfo(kind.dtype).dtype
     return tuple(kind.shape), kind.dtype

@@ -1,4 +1,4 @@
-"""From a jaxpr to a program: calls are inlined, and what has no rule is put in terms of others."""
+"""Reading a jaxpr as a program: calls are inlined, and what has no rule is put in other terms."""
 
 import math
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ from jax.extend.core import Literal
 from jaxdescent.native.expansions import OF_LAPACK, expansion_of
 from jaxdescent.native.pairs import Pair, RealSteps, new_value, parts, zeros
 from jaxdescent.native.program import (
+    ABORT,
     EIGENVECTORS,
-    TRIP,
     Block,
     Unsupported,
     Value,
@@ -29,7 +29,7 @@ _IDENTITIES = frozenset(
 )
 _INDEX, _BOOL = np.dtype("int32"), np.dtype(bool)
 _BASES = range(2, 17)
-"""Those that numbers are written in, where a logarithm's whole part counts the digits."""
+"""The bases that numbers are written in, where a logarithm's whole part counts the digits."""
 
 
 def read(jaxpr: Any) -> Block:
@@ -39,12 +39,12 @@ def read(jaxpr: Any) -> Block:
 
 
 def stored_dtype(dtype: Any) -> Any:
-    """A key of JAX's default generator is two 32-bit words, and so one uint64."""
+    """Give the dtype in memory. A key of JAX's default generator is two words, so one uint64."""
     return np.dtype("uint64") if str(dtype) == "key<fry>" else dtype
 
 
 def stored_array(array: Any, dtype: Any) -> np.ndarray:
-    """In NumPy, as a kernel reads an array of JAX's `dtype`."""
+    """Give an array of JAX's `dtype` in NumPy, as a kernel reads it."""
     if isinstance(dtype, np.dtype):
         return np.require(array, dtype, ("C", "A"))
     return np.ascontiguousarray(plain_array(array)).view("uint64")[..., 0]
@@ -60,17 +60,17 @@ def _value_of(var: Any) -> Any:
 
 
 class _Reader(RealSteps):
-    """Collects the steps of one block, and each only once."""
+    """A collector of the steps of one block, which adds each only once."""
 
     def __init__(self, is_branch: bool = False) -> None:
         super().__init__()
         self._is_branch = is_branch
         self._seen: dict[Any, Any] = {}
         self._logarithms: dict[Value, Value] = {}
-        """What each is the logarithm of."""
+        """The argument of each logarithm that has been taken."""
 
     def whole(self, jaxpr: Any) -> Block:
-        """Its inputs and outputs are as they lie in memory."""
+        """Read a whole program, whose inputs and outputs are as they lie in memory."""
         likes = list(map(_value_of, jaxpr.invars))
         inputs = [Value(*stored_type(like)) for like in likes]
         results = self._inline(jaxpr, list(map(self.loaded, inputs, likes)))
@@ -78,7 +78,7 @@ class _Reader(RealSteps):
         return Block(inputs, self.steps, outputs)
 
     def block(self, jaxpr: Any, given: Sequence[Value] = ()) -> Block:
-        """`given` are outer values for its first inputs."""
+        """Read an inner block. `given` are outer values for its first inputs."""
         inputs = [_value_of(var) for var in jaxpr.invars[len(given) :]]
         return self._ended(inputs, self._inline(jaxpr, [*given, *inputs]))
 
@@ -118,7 +118,7 @@ class _Reader(RealSteps):
         if name == "convert_element_type" and inputs[0].dtype == outputs[0].dtype:
             return inputs
         if name == "pure_callback" and self._is_branch:
-            return self.add(TRIP, [], outputs, {})
+            return self.add(ABORT, [], outputs, {})
         if name == "link":  # It may keep something for a later call.
             return self.add(name, inputs, outputs, params)
         if name in ("div", "mul") and (base := self._base(name, *inputs, *outputs)):
@@ -142,7 +142,7 @@ class _Reader(RealSteps):
         return found
 
     def _base(self, name: str, first: Value, second: Value, output: Value) -> int | None:
-        """Finds the base that a step takes a logarithm to. JAX writes `log10` and `log2` so."""
+        """Find the base that a step takes a logarithm to. JAX writes `log10` and `log2` so."""
         number = self._logarithms.get(second, second).constant
         if first not in self._logarithms or number is None or second.shape:
             return None
@@ -173,7 +173,7 @@ class _Reader(RealSteps):
         return self.add("while", carried, [value.like() for value in carried], {}, [test, body])
 
     def _scan(self, eqn: Any, inputs: list[Value]) -> list[Value]:
-        """As a loop that counts, reads a row of each of `xs`, and writes one of each of `ys`."""
+        """Read a scan as a counted loop, which takes a row of the `xs` and writes the `ys`."""
         jaxpr, length = eqn.params["jaxpr"], eqn.params["length"]
         xs = [v for v, var in zip(inputs, jaxpr.invars, strict=True) if v.shape != var.aval.shape]
         pairs = zip(map(_value_of, eqn.outvars), jaxpr.outvars, strict=True)
@@ -231,7 +231,7 @@ class _Reader(RealSteps):
 
 
 def _for_whole_batch(params: Any, tested: list[Value], shared: list[Value]) -> tuple[Block, Block]:
-    """Of a loop from `vmap`. It goes on while any member does, and the others keep their state."""
+    """Read a loop from `vmap`. It goes on while any member does; the others keep their state."""
     test, body = _Reader(), _Reader()
     given, old = ([_value_of(var) for var in params["body_jaxpr"].outvars] for _ in "12")
     (goes_on,) = test._inline(params["cond_jaxpr"], [*tested, *given])

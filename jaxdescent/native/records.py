@@ -1,4 +1,4 @@
-"""Where the arrays of an item lie in a bank."""
+"""The layout of an item's arrays in a bank."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -23,13 +23,13 @@ class Field(NamedTuple):
 
 
 def elements_of(kind: Any) -> tuple[int, int]:
-    """Gives the bytes of each, and their number. A complex number is two."""
+    """Give the bytes of each element, and how many there are. A complex number is two."""
     shape, dtype = stored_type(kind)
     return dtype.itemsize, math.prod(shape)
 
 
 def lay_out(types: Sequence[Any], width: int, first: int = 0) -> tuple[list[Field], int]:
-    """Fields from the offset `first` on, and their end. Those of one itemsize lie together."""
+    """Give fields from the offset `first` on, and their end. Equal itemsizes lie together."""
     fields, end = [Field(0, 0, 0)] * len(types), aligned(first)
     sizes = list(map(elements_of, types))
     for place in sorted(range(len(types)), key=lambda place: -sizes[place][0]):
@@ -39,12 +39,12 @@ def lay_out(types: Sequence[Any], width: int, first: int = 0) -> tuple[list[Fiel
 
 
 def ports_of(fields: Sequence[Field], base: Hashable = BANK) -> list[Port]:
-    """An empty field shares its offset with another, so it is told apart by lying just before."""
+    """Give the fields' ports. An empty field's is a byte early, as it shares another's offset."""
     return [Port(base, field.offset - (field.size == 0)) for field in fields]
 
 
 class Record:
-    """What an item has in a bank: its `rows` of some tables, a header, and its state.
+    """An item's data in a bank: its `rows` of some tables, a header, and its state.
 
     The rows lie backwards from the header. So a kernel that reads only the state and the first
     few rows serves whatever the others are.
@@ -61,11 +61,11 @@ class Record:
 
     @property
     def bank_bytes(self) -> int:
-        """Those of all the banks of one worker."""
+        """The size of all the banks of one worker."""
         return count_banks(self.width) * (self.end - self.first)
 
     def moved(self, rows: Sequence[int]) -> list[Field]:
-        """What goes with an item to another lane, if later stages read these `rows`."""
+        """Give the fields that follow an item to a new lane, if later stages read `rows`."""
         merged: list[Field] = []
         for field in sorted([self.header, *self.state, *(self.rows[number] for number in rows)]):
             last = merged[-1] if merged else Field(0, 0, 0)

@@ -30,17 +30,17 @@ REDUCTIONS: dict[str, tuple[Callable[..., Register], Callable[[np.dtype], Any]]]
     "reduce_or": (operator.or_, lambda dtype: 0),
     "reduce_xor": (operator.xor, lambda dtype: 0),
 }
-"""How two terms combine, and the result of none."""
+"""For each reduction, how two terms combine, and the result of no terms."""
 
 
 _SIDE_BY_SIDE = (4, 3)
-"""How many sums of a matrix product share a loop. One alone would wait for each addition."""
+"""How many of a matrix product's sums may share a loop. One would wait for each addition."""
 _TILE_ROWS, _TILE_SUMS = 4, 8
-"""With their operands, that many sums fit the 16 registers that the smallest processors have."""
+"""A tile's rows and sums. With their operands they fit the smallest processors' 16 registers."""
 
 
 class Reduction:
-    """Its terms have the axes of the output, and then those that are reduced."""
+    """The writer of a reduction, whose terms have the output's axes and then the reduced ones."""
 
     def __init__(self, code: Code, step: Step, operands: Sequence[Array]) -> None:
         self._code, self._step, self._operands = code, step, operands
@@ -66,7 +66,7 @@ class Reduction:
 
     @property
     def _outer_loops(self) -> int:
-        """How many axes of the nest run over the output."""
+        """The number of the nest's axes that run over the output."""
         return sum(axis < self._rank for axis in looped_axes(self.shape))
 
     def unrolled(self) -> Getter:
@@ -74,7 +74,7 @@ class Reduction:
         return lambda index: self._total([self._term(index, place) for place in places])
 
     def round(self, indices: Any) -> dict[Index, Register]:
-        """What one round of the nest adds to each element of the output."""
+        """Give what one round of the nest adds to each element of the output."""
         terms: dict[Index, list[Register]] = {}
         for index in indices:
             place, reduced = self._place(index[: self._rank]), index[self._rank :]
@@ -82,7 +82,7 @@ class Reduction:
         return {self._place(index): self._total(each) for index, each in terms.items()}
 
     def _place(self, index: Index) -> Index:
-        """In the output. A last group that is short repeats an element."""
+        """Give the index in the output. A last group that is short repeats an element."""
         if self._grouped is None:
             return index
         place, last = index[0] * self.shape[1] + index[1], self._grouped - 1
@@ -91,7 +91,7 @@ class Reduction:
         return (min(place, last) if type(place) is int else minimum(place, last),)
 
     def accumulate(self, terms: dict[Index, Register], buffer: Buffer) -> None:
-        """Each loop has a total of its own. Equal terms, as in AᵀA, are summed once."""
+        """Sum into `buffer`, with a total for each loop. Equal terms, as in AᵀA, sum once."""
         code, shape = self._code, self._step.outputs[0].shape
         nest: Any = code.frame.nest
         first = nest.depths[self._outer_loops]
@@ -124,7 +124,7 @@ class Reduction:
         cell.set(self._combine(term, cell.get()))
 
     def _total(self, terms: list[Register]) -> Register:
-        """In pairs, so that the additions need not wait for each other."""
+        """Combine in pairs, so that the additions need not wait for each other."""
         if len(terms) < 2:
             return terms[0] if terms else self._identity
         return self._combine(
@@ -173,7 +173,7 @@ class TiledProduct(Reduction):
         return len(self._tile)
 
     def terms(self) -> dict[Index, Register]:
-        """What one round of a plain nest over its `extents` adds to each element."""
+        """Give what one round of a plain nest over the `extents` adds to each element."""
         nest: Any = self._code.frame.nest
         sides = []
         for axis, (size, side) in enumerate(
@@ -189,7 +189,7 @@ class TiledProduct(Reduction):
 
 
 def axis_for_lanes(code: Code, step: Step) -> int | None:
-    """Finds an axis of a product's output that is long, and is the last of its operand.
+    """Find an axis of a product's output that is long, and is the last of its operand.
 
     The elements along it lie together in memory, where those along the sum lie far apart.
     """

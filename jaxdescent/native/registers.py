@@ -28,7 +28,7 @@ def literal(number: Any) -> str:
 
 
 class Ramp(NamedTuple):
-    """What is known of an index that is `first + stride·lane`, in the lanes where `guard` holds."""
+    """An index that is known to be `first + stride·lane`, in the lanes where `guard` holds."""
 
     first: "Register"
     stride: int
@@ -36,7 +36,7 @@ class Ramp(NamedTuple):
 
 
 class Register:
-    """One number for all lanes, or if it is varying one for each."""
+    """A value in the code: one number for all lanes, or if it is varying one for each."""
 
     __slots__ = ("code", "constant", "depth", "dtype", "is_varying", "ramp", "text")
     __array_priority__ = 100
@@ -52,7 +52,7 @@ class Register:
     ) -> None:
         self.code, self.text, self.dtype, self.is_varying = code, text, dtype, is_varying
         self.depth, self.constant = depth, constant
-        """How many loops deep it is made; and its value, if that is known."""
+        """The depth of loops at which the register is made; and its value, if that is known."""
         self.ramp: Ramp | None = None
 
     @property
@@ -65,7 +65,7 @@ class Register:
 
     @property
     def suffix(self) -> str:
-        """Its type, as the name of an intrinsic spells it."""
+        """The register's type, as the name of an intrinsic spells it."""
         kind = "f" if self.dtype.kind == "f" else "i"
         return f"v{self.code.width}" * self.is_varying + f"{kind}{8 * self.dtype.itemsize}"
 
@@ -76,7 +76,7 @@ class Register:
         return self.code.pure(text, dtype or self.dtype, self.is_varying, self.depth)
 
     def spread(self, is_wanted: bool = True) -> "Register":
-        """With a copy in each lane."""
+        """Give the value with a copy in each lane."""
         if self.is_varying or not is_wanted:
             return self
         code, dtype = self.code, self.dtype
@@ -151,7 +151,7 @@ class Register:
         return self.instruction("shl", bits)
 
     def __rshift__(self, bits: Any) -> "Register":
-        """It shifts zeros in."""
+        """Shift right, with zeros coming in."""
         return self.instruction("lshr", bits)
 
     def __neg__(self) -> "Register":
@@ -170,7 +170,7 @@ class Register:
         return self.intrinsic("fabs") if self.dtype.kind == "f" else select(self < 0, -self, self)
 
     def compare(self, test: str, other: Any) -> "Register":
-        """`test` is "eq", "ne", "lt", "le", "gt" or "ge". Only "ne" holds for NaN."""
+        """Compare by `test`: "eq", "ne", "lt", "le", "gt" or "ge". Only "ne" holds for NaN."""
         other, kind = self.like(other), self.dtype.kind
         if self.constant is not None and other.constant is not None:
             return self.code.constant(getattr(operator, test)(self.constant, other.constant), BOOL)
@@ -201,7 +201,7 @@ class Register:
         return self.compare("ne", other)
 
     def astype(self, dtype: Any) -> "Register":
-        """A float that does not fit an integer saturates, and NaN gives 0."""
+        """Convert to `dtype`. A float that does not fit an integer saturates; NaN gives 0."""
         old, new = self.dtype, np.dtype(dtype)
         if old == new:
             return self
@@ -233,7 +233,7 @@ class Register:
         )
 
     def lanes(self) -> "Register":
-        """Of a condition: an integer with a bit for each lane in which it holds."""
+        """Pack a condition into an integer, with a bit for each lane in which it holds."""
         code = self.code
         if code.width == 1:
             return self.astype(INDEX)
@@ -243,7 +243,7 @@ class Register:
         return packed.derive(f"zext i{code.width} {packed.text} to i64")
 
     def as_mask(self) -> "Register":
-        """The inverse of `lanes`."""
+        """Unpack such an integer as `lanes` gives into a condition."""
         code = self.code
         if code.width == 1:
             return self.differs(0)
@@ -259,7 +259,7 @@ class Register:
         return self.code.pure(text, self.dtype, False, self.depth) if self.is_varying else self
 
     def shifted(self, offset: Any, element: str = "i8") -> "Register":
-        """Of a pointer: the one that many elements further on."""
+        """Give the pointer that is `offset` elements beyond this one."""
         if type(offset) is int and offset == 0:
             return self
         offset = offset if type(offset) is Register else self.code.constant(offset, INDEX)
@@ -268,7 +268,7 @@ class Register:
 
 
 def _ramp_of(name: str, a: Register, b: Register) -> Ramp | None:
-    """Of the result of an instruction, in which any constant factor is `b`."""
+    """Give the ramp of an instruction's result, or None. Any constant factor is `b`."""
     u, v = (x.ramp if x.is_varying else Ramp(x, 0) for x in (a, b))
     if u is None or v is None:
         return None
@@ -281,7 +281,7 @@ def _ramp_of(name: str, a: Register, b: Register) -> Ramp | None:
 
 
 def together(*registers: Register) -> tuple[Register, ...]:
-    """All varying, if any is."""
+    """Make all the registers varying, if any is."""
     if not any(register.is_varying for register in registers):
         return registers
     return tuple(register.spread() for register in registers)
@@ -299,7 +299,7 @@ def from_lanes(parts: list[Register]) -> Register:
 
 
 def call(name: str, dtype: np.dtype, *operands: Register) -> Register:
-    """Of a function that has no effect."""
+    """Call a function that has no effect."""
     first, code = operands[0], operands[0].code
     result = code.type(dtype, first.is_varying)
     if name not in code.module.definitions:
@@ -309,7 +309,7 @@ def call(name: str, dtype: np.dtype, *operands: Register) -> Register:
 
 
 def select(condition: Register, chosen: Any, other: Any) -> Register:
-    """One of the two may be a plain number."""
+    """Choose between two registers, of which one may be a plain number."""
     model = chosen if type(chosen) is Register else other
     chosen, other = model.like(chosen), model.like(other)
     if condition.constant is not None or chosen is other:
@@ -328,7 +328,7 @@ def minimum(a: Register, b: Any) -> Register:
 
 
 def _extreme(test: str, a: Register, b: Register) -> Register:
-    """It is NaN if either is, and −0 counts as less than 0."""
+    """Give the maximum or minimum. It is NaN if either is, and −0 counts as less than 0."""
     a, b = (b, a) if b.constant is not None else (a, b)
     if a.dtype.kind == "f":
         if a.constant is None or np.isnan(a.constant):

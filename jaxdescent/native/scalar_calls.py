@@ -27,7 +27,7 @@ def from_scipy(name: str, *operands: Register) -> Register:
 
 
 def unless_rare(is_rare: Register, usual: Register, name: str, *given: Register) -> Register:
-    """`usual`, or where `is_rare` the C library's function, which is seldom called."""
+    """Give `usual`, or where `is_rare` the C library's function, which is seldom called."""
     operands = together(usual, is_rare, *given)
     module, function = usual.code.module, f"rare.{name}.{operands[0].suffix}"
     if function not in module.definitions:
@@ -45,7 +45,7 @@ def unless_rare(is_rare: Register, usual: Register, name: str, *given: Register)
 def _for_each_lane(
     name: str, address: int | None, operands: tuple[Register, ...], has_flag: bool = False
 ) -> str:
-    """The name of a function on whole registers. It computes in float64."""
+    """Define a function that calls `address` for each lane, in float64, and give its name."""
     if not address:
         raise Unsupported(f"the function {name}")
     module, symbol = operands[0].code.module, f"jaxdescent.{name}"
@@ -75,7 +75,7 @@ def _header(name: str, parameters: list[Register], inlining: str) -> str:
 
 @functools.cache
 def _address_in_scipy(name: str, operands: int) -> int | None:
-    """Cython exports a version for each type, in a capsule that is named after its signature."""
+    """Find the float64 version. Cython exports each type's in a capsule named by its signature."""
     from scipy.special import cython_special
 
     python, capsule_type = ctypes.pythonapi, ctypes.py_object

@@ -24,15 +24,15 @@ from jaxdescent.native.registers import INDEX, POINTER, Register, maximum, minim
 _FLUSH_ON_X86, _FLUSH_ON_ARM = 0x8040, 1 << 24
 """The bits of the control register that take subnormal operands and results for 0."""
 STAGES = 5
-"""The first, the last, and up to three between."""
+"""The number of stages: the first, the last, and up to three between."""
 ENTER, LEAVE = 0, STAGES - 1
-"""A lane that wants to ENTER is empty. A record begins with that wish and its item's number."""
+"""The end stages. A lane at ENTER is empty. A record begins with its next stage and item number."""
 FINISHED, PAUSED = -1, -2
 ENDLESS = 2**62
 """A budget that is never used up."""
 HEADER = np.dtype("int32")
 SHARED_STRIDE = 16
-"""The two shared numbers lie in different cache lines, since one is read far more than written."""
+"""The gap that puts the two shared counters in different cache lines, as one is mostly read."""
 
 
 class Plan(enum.IntEnum):
@@ -41,35 +41,35 @@ class Plan(enum.IntEnum):
     BANKS = 0
     STRIDE = enum.auto()
     COUNTERS = enum.auto()
-    """Of two int64 that all workers use: how many items are taken, and whether to pause."""
+    """The address of two int64 for all workers: how many items are taken, and whether to pause."""
     PLACES = enum.auto()
-    """The number of each item, or 0 if they count from 0."""
+    """The address of the items' numbers, or 0 if they count from 0."""
     TOTAL = enum.auto()
     MOST_LIVE = enum.auto()
     BUDGET = enum.auto()
-    TRIPPED = enum.auto()
-    """Not 0 once a kernel has tripped. Nothing more is run or stored."""
+    ABORTED = enum.auto()
+    """A flag that is set once a kernel has aborted. Nothing more is run or stored."""
     STAGING = enum.auto()
-    """Where the last stage leaves its outputs."""
+    """The address where the last stage leaves its outputs."""
     SWAPPED = enum.auto()
     LOADED = enum.auto()
     STORED = enum.auto()
     """Lists of fields, each an element's bytes, a count, an offset and a table. 0 ends them."""
     TABLES = enum.auto()
-    """Of each stage's kernel, or 0."""
+    """The address of each stage's table of slots, or 0 if it has no kernel."""
     SERVED = TABLES + STAGES  # type: ignore[operator]
-    """How many items each stage has run on."""
+    """The number of items that each stage has run on."""
     SIZE = SERVED + STAGES
 
 
 def count_banks(width: int) -> int:
-    """A lone lane is always full, so its item never has to wait for others."""
+    """Count a worker's banks. A lone lane is always full, so its item never waits for others."""
     return STAGES if width > 1 else 1
 
 
 @functools.cache
 def scheduler(width: int) -> Library:
-    """`i64 run(plan)` gives FINISHED, PAUSED or a stage that has no kernel.
+    """Compile the scheduler. `i64 run(plan)` gives FINISHED, PAUSED or a stage with no kernel.
 
     `i64 report(plan)` stores the outputs of all the items that are under way.
     """
@@ -93,20 +93,19 @@ class _Writer:
         code, result = self.code, Cell(self._number(PAUSED))
         with code.repeated() as only_while:
             only_while(self._may_go_on())
-            wishes = [self._wishes(self._bank(number)) for number in range(self._banks)]
-            stage, room = self._choose(wishes)
+            requests = [self._requests(self._bank(number)) for number in range(self._banks)]
+            stage, room = self._choose(requests)
             result.set(select(stage < 0, FINISHED, stage))
             only_while(stage >= 0)
             table = self._plan.load(stage + int(Plan.TABLES))
             only_while(table.differs(0) | stage.equals(ENTER))
             result.set(self._number(PAUSED))
-            home = _best([_count(self._wanting(each, stage)) for each in wishes])[0]
+            home = _best([_count(self._wanting(each, stage)) for each in requests])[0]
             bank = self._bank(home)
-            self._fill(home, stage, ~self._wanting(self._wishes(bank), stage))
-            lanes = Cell(self._wanting(self._wishes(bank), stage))
-            self._fill(
-                home, self._number(ENTER), ~lanes.get() & ~self._wanting(self._wishes(bank), ENTER)
-            )
+            self._fill(home, stage, ~self._wanting(self._requests(bank), stage))
+            lanes = Cell(self._wanting(self._requests(bank), stage))
+            others = ~lanes.get() & ~self._wanting(self._requests(bank), ENTER)
+            self._fill(home, self._number(ENTER), others)
             with code.when(stage.equals(ENTER)):
                 lanes.set(self._admit(bank, room))
             self._serve(stage, table, bank, lanes.get())
@@ -115,16 +114,16 @@ class _Writer:
     def report(self) -> Register:
         with self._counting(self._number(self._banks)) as number:
             bank = self._bank(number)
-            lanes = ~self._wanting(self._wishes(bank), ENTER) & (2**self._width - 1)
-            with self.code.when(lanes.differs(0) & self._get(Plan.TRIPPED).equals(0)):
+            lanes = ~self._wanting(self._requests(bank), ENTER) & (2**self._width - 1)
+            with self.code.when(lanes.differs(0) & self._get(Plan.ABORTED).equals(0)):
                 self._call(self._get(Plan.TABLES + LEAVE), bank, lanes)
                 self._transfer(Plan.STORED, self._pointer(self._get(Plan.STAGING)), bank, lanes)
         return self._number(PAUSED)
 
-    def _choose(self, wishes: list[Register]) -> tuple[Register, Register]:
-        """A stage that fills a bank, or else new items, or else the most wanted; or −1."""
+    def _choose(self, requests: list[Register]) -> tuple[Register, Register]:
+        """Choose a stage that fills a bank, or else new items, or the most wanted; or −1."""
         counts: Any = [
-            sum(_count(self._wanting(each, s)) for each in wishes) for s in range(1, STAGES)
+            sum(_count(self._wanting(each, s)) for each in requests) for s in range(1, STAGES)
         ]
         waiting = self._get(Plan.TOTAL) - self._shared(0)
         room = minimum(minimum(self._get(Plan.MOST_LIVE) - sum(counts), waiting), self._width)
@@ -139,7 +138,8 @@ class _Writer:
         code, left = self.code, Cell(holes & (2**self._width - 1))
         with code.when(left.get().differs(0)), self._counting(self._number(self._banks)) as number:
             other = self._bank(number)
-            donors = Cell(select(number.equals(home), 0, self._wanting(self._wishes(other), stage)))
+            wanting = self._wanting(self._requests(other), stage)
+            donors = Cell(select(number.equals(home), 0, wanting))
             with code.repeated() as only_while:
                 only_while(left.get().differs(0) & donors.get().differs(0))
                 self._swap(self._bank(home), _pop(left), other, _pop(donors))
@@ -173,28 +173,28 @@ class _Writer:
 
     def _serve(self, stage: Register, table: Register, bank: Register, lanes: Register) -> None:
         """Run a stage for as long as all its items want it. It may spoil the other lanes."""
-        code, wishes = self.code, self._at(bank, HEADER, is_varying=True)
+        code, requests = self.code, self._at(bank, HEADER, is_varying=True)
         with code.when(lanes.differs(0) & table.differs(0)), code.repeated() as only_while:
             self._call(table, bank, lanes)
             served = stage + int(Plan.SERVED)
             self._plan.store(served, self._plan.load(served) + _count(lanes))
             self._plan.store(int(Plan.BUDGET), self._get(Plan.BUDGET) - 1)
-            is_wanted = (self._wanting(wishes.load(0), stage) & lanes).equals(lanes)
+            is_wanted = (self._wanting(requests.load(0), stage) & lanes).equals(lanes)
             only_while(is_wanted & stage.differs(LEAVE) & self._may_go_on())
         with code.when(stage.equals(LEAVE)):
             self._transfer(Plan.STORED, self._pointer(self._get(Plan.STAGING)), bank, lanes)
         stays = select(stage.equals(LEAVE), 0, lanes).as_mask()
-        wishes.store(0, select(stays, wishes.load(0), ENTER))
+        requests.store(0, select(stays, requests.load(0), ENTER))
 
     def _transfer(self, fields: Plan, base: Register, bank: Register, lanes: Register) -> None:
-        """Between fields at `base` and their tables, which have a row for each item."""
+        """Copy between fields at `base` and their tables, which have a row for each item."""
 
         def copy_field(dtype: np.dtype, count: Register, offset: Register, table: Register) -> None:
             field, rows = (
                 self._at(base.shifted(offset), dtype),
                 self._at(self._pointer(table), dtype),
             )
-            left = Cell(select(self._get(Plan.TRIPPED).equals(0), lanes, 0))
+            left = Cell(select(self._get(Plan.ABORTED).equals(0), lanes, 0))
             with self.code.repeated() as only_while:
                 only_while(left.get().differs(0))
                 lane = _pop(left)
@@ -220,7 +220,7 @@ class _Writer:
 
     @contextlib.contextmanager
     def subnormals_flushed(self) -> Iterator[None]:
-        """As XLA has them. Arithmetic on them can also be a hundred times as slow."""
+        """Flush subnormals to 0, as XLA does. They can also be a hundred times as slow."""
         code, triple = self.code, processor()[0]
         if triple.startswith("x86_64"):
             for verb in ("st", "ld"):
@@ -256,10 +256,10 @@ class _Writer:
         table = self._pointer(table)
         address = self.code.fresh(f"load ptr, {table.typed}", POINTER, False)
         text = f"call i64 {address.text}({table.typed}, {bank.typed}, {lanes.typed})"
-        self._plan.store(int(Plan.TRIPPED), self.code.fresh(text, INDEX, False))
+        self._plan.store(int(Plan.ABORTED), self.code.fresh(text, INDEX, False))
 
     def _may_go_on(self) -> Register:
-        return (self._shared(1) | self._get(Plan.TRIPPED)).equals(0) & (self._get(Plan.BUDGET) > 0)
+        return (self._shared(1) | self._get(Plan.ABORTED)).equals(0) & (self._get(Plan.BUDGET) > 0)
 
     def _shared(self, place: int) -> Register:
         address = self._pointer(self._get(Plan.COUNTERS)).shifted(place * SHARED_STRIDE, "i64")
@@ -271,11 +271,11 @@ class _Writer:
     def _bank(self, number: Any) -> Register:
         return self._pointer(self._get(Plan.BANKS) + self._get(Plan.STRIDE) * number)
 
-    def _wishes(self, bank: Register) -> Register:
+    def _requests(self, bank: Register) -> Register:
         return self._at(bank, HEADER, is_varying=True).load(0)
 
-    def _wanting(self, wishes: Register, stage: Any) -> Register:
-        return wishes.equals(stage.astype(HEADER) if type(stage) is Register else stage).lanes()
+    def _wanting(self, requests: Register, stage: Any) -> Register:
+        return requests.equals(stage.astype(HEADER) if type(stage) is Register else stage).lanes()
 
     def _at(self, pointer: Register, dtype: np.dtype, is_varying: bool = False) -> Buffer:
         return Buffer(self.code, 0, dtype, is_varying and self._width > 1, pointer)
@@ -299,7 +299,7 @@ def _pop(lanes: Cell) -> Register:
 
 
 def _best(scores: list[Register]) -> tuple[Register, Register]:
-    """The place of the highest, the last if there are several; and that score."""
+    """Give the index of the highest score, the last if there are several; and that score."""
     place, highest = scores[0].like(0), scores[0]
     for number, score in enumerate(scores[1:], 1):
         place, highest = select(score >= highest, number, place), maximum(score, highest)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 _LONGEST_RANKED = 100
-"""Up to about here, n² plain comparisons cost less than the ½n·log₂²n exchanges of a network."""
+"""The longest sort by n² plain comparisons. A network's ½n·log₂²n exchanges cost less beyond it."""
 
 
 def sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
@@ -23,7 +23,7 @@ def sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Arra
 
 
 def _precedes(others: Sequence[Array], owns: Sequence[Array]) -> Array:
-    """Compares by each key in turn, with NaN last. The last keys are places, and never tie."""
+    """Compare by each key in turn, with NaN last. The last keys are places, and never tie."""
     precedes = others[-1] < owns[-1]
     for other, own in zip(others[-2::-1], owns[-2::-1], strict=True):
         is_less = (other < own) | ((own != own) & (other == other))
@@ -38,7 +38,7 @@ def _ranks(keys: list[Array]) -> Array:
 
 
 def _order(keys: list[Array]) -> Array:
-    """By Batcher's bitonic network, in the form where every exchange puts the lesser first.
+    """Sort by Batcher's bitonic network, in the form where each exchange puts the lesser first.
 
     That form needs no padding to a power of two: an element with no partner stays.
     """

@@ -12,13 +12,13 @@ from jaxdescent.native.arrays import Array, Constant, Index, Stored
 from jaxdescent.native.buffers import is_varying_index, offset_of
 from jaxdescent.native.code import Code
 from jaxdescent.native.emitter import Emitter
-from jaxdescent.native.program import TRIP, Step
+from jaxdescent.native.program import ABORT, Step
 from jaxdescent.native.registers import Register, maximum, minimum, select
 from jaxdescent.native.views import picked, window
 
 
 def _while(emitter: Emitter, step: Step, *_: Array) -> list[Array]:
-    """It goes on while any lane does. A lane that has left keeps what it carried."""
+    """Write a loop that goes on while any lane does. A lane that has left keeps its carry."""
     code, (test, body) = emitter.code, step.blocks
     pairs = zip(step.inputs, step.outputs, strict=True)
     outer = dict(emitter.to_overwrite(step, value, output) for value, output in pairs)
@@ -40,7 +40,7 @@ def _while(emitter: Emitter, step: Step, *_: Array) -> list[Array]:
 
 
 def _cond(emitter: Emitter, step: Step, index: Array) -> list[Array]:
-    """Each branch that any lane takes is run for all, and only its own lanes keep the results."""
+    """Run each branch that any lane takes for all lanes. Only its own lanes keep the results."""
     code, last = emitter.code, len(step.blocks) - 1
     buffers, olds = [], []
     for number, (output, value) in enumerate(zip(step.outputs, step.bases, strict=True)):
@@ -73,7 +73,7 @@ def _among(mask: Register | None, condition: Register) -> Register:
 
 
 def _link(emitter: Emitter, step: Step, *operands: Array) -> list[Array]:
-    """Its operands and its results are all varying."""
+    """Write a call to another kernel, whose operands and results are all varying."""
     function, given = emitter.function, []
     for array in operands:
         if not (type(array) is Stored and array.buffer.is_varying == function.has_items_in_lanes):
@@ -86,17 +86,17 @@ def _link(emitter: Emitter, step: Step, *operands: Array) -> list[Array]:
     return list(map(emitter.contents, buffers, step.outputs))
 
 
-def _trip(emitter: Emitter, step: Step) -> list[Array]:
+def _abort(emitter: Emitter, step: Step) -> list[Array]:
     code = emitter.code
     code.move_to(0)
-    emitter.function.trip()
+    emitter.function.abort()
     return [Constant(code, v, np.broadcast_to(v.dtype.type(0), v.shape)) for v in step.outputs]
 
 
 def _update(
     emitter: Emitter, step: Step, news: Array, target: Callable[[Index], Any], combine: Any
 ) -> list[Array]:
-    """`target` gives the place of each of the `news`, and whether it is wanted or None."""
+    """Write an update. `target` gives each new element's index, and if it is wanted or None."""
     (output,), operands = step.outputs, [emitter.array(value) for value in step.inputs[1:]]
     buffer, mask = emitter.to_overwrite(step, step.inputs[0], output)
 
@@ -120,7 +120,7 @@ def _update(
 
 
 def _in_turn(code: Code, changes: list[Any]) -> Iterator[Any]:
-    """Lanes that share one array take turns, unless they are known to change different elements."""
+    """Yield changes to a shared array a lane at a time, unless their elements surely differ."""
     nest = code.frame.nest
     for new, offset, tests in changes:
         if nest is None or not nest.is_in_lanes or (is_varying_index(offset) and offset.ramp):
@@ -154,7 +154,7 @@ STATEMENTS: dict[str, Callable[..., list[Array]]] = {
     "while": _while,
     "cond": _cond,
     "link": _link,
-    TRIP: _trip,
+    ABORT: _abort,
     "dynamic_update_slice": _dynamic_update_slice,
     "scatter": partial(_scatter, None),
     "scatter-add": partial(_scatter, operator.add),

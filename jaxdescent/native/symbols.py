@@ -9,16 +9,16 @@ from collections.abc import Iterator
 from jaxdescent.native.program import Unsupported
 
 _ELF, _MACH_O = b"\x7fELF\x02\x01", b"\xcf\xfa\xed\xfe"
-"""How each format begins, for 64 bits and little-endian. On Windows LLVM loads ELF too."""
+"""The first bytes of each format, for 64 bits and little-endian. On Windows LLVM loads ELF too."""
 _SYMBOL_TABLE = 2
-"""The type of that section in ELF, and of that command in Mach-O."""
+"""The type of the symbol table's section in ELF, and of its command in Mach-O."""
 _TABLE_OF_OFFSETS = "_GLOBAL_OFFSET_TABLE_"
-"""The loader makes this itself."""
+"""A symbol that the loader defines itself."""
 
 
 @functools.cache
 def address_in_system(name: str) -> int | None:
-    """Python itself is linked to C's library. Windows has its probe of the stack in ntdll."""
+    """Find a C function. Python is linked to C's library; Windows has its stack probe in ntdll."""
     for library in ("ucrtbase", "ntdll") if sys.platform == "win32" else (None,):
         if function := getattr(ctypes.CDLL(library), name, None):
             return ctypes.cast(function, ctypes.c_void_p).value
@@ -26,7 +26,7 @@ def address_in_system(name: str) -> int | None:
 
 
 def undefined_symbols(code: bytes) -> set[str]:
-    """Reads them from an object file, since LLVM adds calls that a module's text does not show."""
+    """Read an object file's undefined symbols, since LLVM adds calls that the text lacks."""
     if not code.startswith((_ELF, _MACH_O)):
         raise Unsupported("for this system, whose object files it cannot read")
     places = _names_in_elf(code) if code.startswith(_ELF) else _names_in_mach_o(code)

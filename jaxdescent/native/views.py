@@ -18,7 +18,7 @@ _WORD, _KEY = np.dtype("uint32"), np.dtype("uint64")
 
 
 def broadcast(array: Array, index: Sequence[Any]) -> Register:
-    """A scalar, or an axis of length 1, serves every index."""
+    """Give an element. A scalar, or an axis of length 1, serves every index."""
     return array.at(tuple(0 if n == 1 else i for i, n in zip(index, array.shape, strict=False)))
 
 
@@ -58,7 +58,7 @@ def _rev(code: Code, step: Step, x: Array) -> Getter:
 
 
 def needs_offsets(step: Step) -> bool:
-    """Whether a reshape merges axes. Its operand is then read as it lies in memory."""
+    """Say whether a reshape merges axes. Its operand is then read as it lies in memory."""
     old, new = ([n for n in v.shape if n > 1] for v in (step.inputs[0], step.outputs[0]))
     return old != new and len(old) > 1
 
@@ -99,7 +99,7 @@ def joined_axis(step: Step) -> int:
 
 
 def pieces(step: Step, parts: Sequence[Array]) -> list[tuple[int, int, Array]]:
-    """Of a concatenation or a stack: where each part begins and ends."""
+    """Give where each part of a concatenation or a stack begins and ends."""
     sizes = [1 if step.name == "stack" else part.shape[joined_axis(step)] for part in parts]
     ends = itertools.accumulate(sizes)
     return [(end - n, end, part) for n, end, part in zip(sizes, ends, parts, strict=True) if n]
@@ -122,7 +122,7 @@ def _join(code: Code, step: Step, *parts: Array) -> Getter:
 
 
 def _within(place: Any, size: int) -> tuple[Any, Any]:
-    """Whether 0 ≤ `place` < `size`; and `place` if so, or else one that is safe to read."""
+    """Say whether 0 ≤ `place` < `size`. Also give `place` if so, or else one safe to read."""
     if type(place) is int:
         return 0 <= place < size, place
     is_inside = place.instruction("icmp ult", size, BOOL)
@@ -157,7 +157,7 @@ def _pad(code: Code, step: Step, x: Array, fill: Array) -> Getter:
 
 
 def clamped(start: Register, last: int) -> tuple[Any, Register]:
-    """The nearest of 0 to `last`, and whether that is `start` itself."""
+    """Give the index from 0 to `last` nearest to `start`, and whether that is `start` itself."""
     start = start if start.dtype == _KEY else start.astype(INDEX)
     nearest = minimum(maximum(start, 0), last) if last else start.like(0)
     return as_index(nearest), nearest.equals(start)
@@ -166,7 +166,7 @@ def clamped(start: Register, last: int) -> tuple[Any, Register]:
 def window(
     whole: Sequence[int], part: Sequence[int], starts: Sequence[Array], index: Index
 ) -> Index:
-    """Where `index` of a `part` lies in the `whole`, if that is to begin at `starts`."""
+    """Give where `index` of a `part` lies in the `whole`, if the part begins at `starts`."""
     axes = zip(starts, whole, part, index, strict=True)
     return tuple(clamped(start.at(()), n - m)[0] + i for start, n, m, i in axes)
 
@@ -176,7 +176,7 @@ def _dynamic_slice(code: Code, step: Step, x: Array, *starts: Array) -> Getter:
 
 
 def picked(numbers: Any, shape: Any, sizes: Any, starts: Array, index: Index) -> tuple[Index, Any]:
-    """Where an element of a gather comes from, or one of a scatter goes; and if it is in bounds.
+    """Give where an element of a gather comes from, or a scatter's goes; and if it is in bounds.
 
     `sizes` are those of the output or of the updates. The two have `numbers` in the same order.
     """
@@ -241,7 +241,7 @@ VIEWS: dict[str, Callable[..., Any]] = {
     "transpose": _transpose,
     "unstack": _unstack,
 }
-"""These cost nothing, so they are never stored."""
+"""The rules that cost nothing, and so are never stored."""
 PICKS: dict[str, Callable[..., Any]] = {
     "dynamic_slice": _dynamic_slice,
     "gather": _gather,

@@ -1,11 +1,11 @@
-"""How much memory a run needs, and refusing too much before anything is allocated."""
+"""Refusing a run that needs too much memory, before anything is allocated."""
 
 from jaxdescent.common.checks import check_bytes
 from jaxdescent.machine.machine import Machine
 
 
 def check_capacity(machine: Machine, starts: int = 1, at_once: int = 1) -> None:
-    """`at_once` of the `starts` hold a method's memory at a time; all keep their history."""
+    """Refuse too much: `at_once` of the `starts` hold a method's memory, and all a history."""
     options, size = machine.options, machine.layout.size
     name = type(machine.method).__name__
     numbers_per_row = 3 + (size if options.history_has_x else 0)

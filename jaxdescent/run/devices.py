@@ -75,7 +75,7 @@ def _across_mesh(batch: Callable[..., Any], rows: list[Array], wave: int, mesh: 
 
 
 def stays_spread(size: int, mesh: Mesh) -> bool:
-    """Otherwise every device gets all the results: across hosts, so that each can read them."""
+    """Say whether results stay sharded. Across hosts they do not, so that each can read all."""
     return size % mesh.size == 0 and not mesh.is_multi_process
 
 

@@ -181,6 +181,6 @@ def _sweep(
 
 
 def _own_arrays(start: Any, args: tuple[Any, ...], rows: list[Any]) -> list[Any]:
-    """For each of `args`, its rows, or None if all starts share it."""
+    """Give the rows of each of `args`, or None for one that all starts share."""
     own = iter(rows[count_marks(start) :])
     return [next(own) if is_mark(leaf) else None for leaf in args]

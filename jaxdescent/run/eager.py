@@ -33,7 +33,7 @@ def sweep_eagerly(
     place: Any,
     checkpoint: Any,
 ) -> Sweep:
-    """`engine` is the class that computes. `place` is a mesh, a device or None."""
+    """Run a sweep with the class `engine`. `place` is a mesh, a device or None."""
     with outside_any_mesh() if isinstance(place, Mesh) else contextlib.nullcontext():
         sweep = _EagerSweep(engine, owner, job, args, rows, place, checkpoint)
         try:
@@ -87,7 +87,7 @@ class _EagerSweep:
             show = partial(_show, bar)
             if self._journal is not None:
                 if not self.tables.arrays:
-                    workers.lay_tables()
+                    workers.allocate_tables()
                 self.tables.load()
                 exits.callback(self.tables.save)
             outer.run_eagerly(
@@ -95,7 +95,7 @@ class _EagerSweep:
             )
 
     def _add_carries(self) -> Any:
-        """They are both inputs and results, so the two share their arrays."""
+        """Make the first carries. They are both inputs and results, which share their arrays."""
         numbers = np.arange(self._size, dtype="int32")
         marked, arrays = self._engine.map_rows(_first_carry, self._job, [*self._rows, numbers])
         self.tables.allocate(marked, arrays)
@@ -106,7 +106,7 @@ class _EagerSweep:
         return self._job.carry_in(self._rows)
 
     def _solve(self, workers: Any, show: Any, is_wanted: np.ndarray) -> None:
-        """Each host takes every so-manyth start, and then they exchange their results."""
+        """Solve this host's share of the starts, dealt in turn, and then exchange results."""
         hosts = len(self._hosts)
         places, is_wanted = range(self._host, self._size, hosts), is_wanted[self._host :: hosts]
         if is_wanted.any():
@@ -128,7 +128,7 @@ class _EagerSweep:
         self._job.outer.interrupt(self._job.carry_in(self._rows))
 
     def results(self) -> Sweep:
-        """The results so far. A start that never began is RUNNING, with an infinite value."""
+        """Give the results so far. A start that never began is RUNNING, with infinite value."""
         if self._job.outer.has_carry:
             marked, arrays = self._engine.map_rows(_conclude, self._job, self._rows)
         else:
@@ -158,7 +158,7 @@ def _show(bar: Bar | None, count: Any) -> None:
 
 
 def _first_carry(job: Job, args: Any, row: list[Any]) -> Any:
-    """The last of `row` is the start's number."""
+    """Give a start's first carry. The last of `row` is the start's number."""
     return job.first_carry(args, row[:-1], row[-1])
 
 

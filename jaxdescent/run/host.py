@@ -1,4 +1,4 @@
-"""Where Python watches an eager call between its slices: for Ctrl-C, callbacks and checkpoints."""
+"""The loop that watches an eager call between its slices, for Ctrl-C, callbacks and checkpoints."""
 
 import contextlib
 import time
@@ -54,9 +54,9 @@ class SlicedSweep(NamedTuple):
     """Some starts, which the workers of either compiler have under way."""
 
     advance: Callable[[], bool]
-    """Goes on for a slice of time, and says whether there is more to do."""
+    """A function that goes on for a slice of time, and says whether there is more to do."""
     write_tables: Callable[[], None] = lambda: None
-    """Brings the tables up to date, unless the workers keep them so."""
+    """A function that brings the tables up to date, unless the workers keep them so."""
 
 
 def follow_sweep(sweep: SlicedSweep, tables: Tables) -> None:
@@ -72,7 +72,7 @@ def follow_sweep(sweep: SlicedSweep, tables: Tables) -> None:
 
 
 def wait_for_workers(tasks: Sequence[Future[Any]]) -> None:
-    """Wait even through a second Ctrl-C, which must not leave them writing to the results."""
+    """Wait even through a second Ctrl-C, which must not leave workers writing to the results."""
     while not all(task.done() for task in tasks):
         with contextlib.suppress(KeyboardInterrupt):
             wait(tasks)

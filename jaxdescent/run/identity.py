@@ -1,4 +1,4 @@
-"""What a checkpoint records of a sweep, to tell it from any other.
+"""The identity that a checkpoint records of a sweep, to tell it from any other.
 
 All of it comes from what the user gave, and none from the machine, whose insides may change.
 """
@@ -28,7 +28,7 @@ _LIMITS = ("gtol", "gtol_norm", "fatol", "frtol", "xatol", "maxiter", "maxfev")
 
 
 def identify(owner: Any, job: Job, args: Any, rows: list[np.ndarray]) -> Identity:
-    """Every release must give the same `digests`, or it refuses the files of earlier ones."""
+    """Describe a sweep. Each release must give the same `digests`, or it refuses older files."""
     options, of_outer_loop = job.options._replace(callback=None), job.outer.settings()
     job, guesses = job._replace(options=options), count_marks(options)
     starts = guesses + count_marks(job.start)
@@ -69,7 +69,7 @@ def _values(job: Job, args: Any, rows: list[Array]) -> Array:
 
 
 def _program(job: Job, args: Any, row: list[Any], settings: dict[str, Any]) -> str:
-    """A digest of the user's code, and of what the numbers in `settings` leave out."""
+    """Digest the user's code, and what the numbers in `settings` leave out."""
     arrays, rest = split(args, numbers_are_data=True)
     traced = trace(lambda row, *data: _users_code(job, rest.fill(data), row), row, data=arrays)
     leaves = jax.tree.leaves((traced, settings))
@@ -92,7 +92,7 @@ def _users_code(job: Job, args: Any, row: list[Array]) -> list[Any]:
 
 
 def _a_direction(machine: Machine, x: Array) -> Any:
-    """Only the trace matters. Each input is made apart, so that it shows which are read."""
+    """Call the method for its trace alone. Each input is distinct, to show which are read."""
     method, objective = machine.method, machine.preconditioned(None)
     point, free = objective.evaluate(x), None if machine.box is None else x > 0
     s, y, scales, tried, turn = (x + i for i in range(5))
@@ -117,7 +117,7 @@ def _a_verdict(search: Any, x: Array) -> Any:
 
 
 def _digest(tree: Any) -> str:
-    """Of the arrays, numbers and strings in `tree`."""
+    """Digest the arrays, numbers and strings in `tree`."""
     digest = hashlib.blake2b(digest_size=16)
     for leaf in jax.tree.leaves(tree):
         if is_array(leaf):

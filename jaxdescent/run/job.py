@@ -1,4 +1,4 @@
-"""Parting a sweep's inputs into what all starts share and what each has of its own."""
+"""Splitting a sweep's inputs into what all starts share and what each has of its own."""
 
 import contextlib
 import dataclasses
@@ -21,7 +21,7 @@ from jaxdescent.tracing.skeleton import is_array, is_key, split
 
 @dataclasses.dataclass(frozen=True)
 class _Own:
-    """Marks a leaf that each start has its own of. PRNG keys travel as their raw bits."""
+    """The mark for a leaf that differs from start to start. PRNG keys travel as their raw bits."""
 
     type: Any
     key_kind: Any
@@ -48,7 +48,7 @@ class Job(NamedTuple):
         has_mesh: bool,
         outer_of: Callable[[Options], OuterLoop],
     ) -> tuple["Job", Any]:
-        """From what `part_inputs` marked. Also gives the `args` that the traced function takes."""
+        """Make a job of what `part_inputs` marked. Also give the `args` that its trace takes."""
         types = types_of((start, args))
         with on_one_device(types) if has_mesh else contextlib.nullcontext(types) as seen:
             options, taken = options.traced(*seen)
@@ -72,7 +72,7 @@ class Job(NamedTuple):
         return self.kind(job.options, job.start, job.outer, args, self.carry_in(row))
 
     def machine(self, args: tuple[Any, ...], row: Sequence[Array]) -> tuple[Machine, Array]:
-        """The machine and the first vector of one start."""
+        """Give the machine and the first vector of one start."""
         task = self.task(args, row)
         return task.machine, task.x
 
@@ -85,7 +85,7 @@ class Job(NamedTuple):
         return jax.vmap(partial(self.first_carry, args))(rows, numbers)
 
     def carrying(self, rows: Sequence[Any], carries: Any) -> tuple["Job", list[Any]]:
-        """The job and the rows of starts that go on from these `carries`."""
+        """Give the job and the rows of starts that go on from these `carries`."""
         return self._replace(carry=jax.tree.structure(carries)), self.with_carry(rows, carries)
 
     def carry_in(self, row: Sequence[Any]) -> Any:
@@ -110,7 +110,7 @@ def fill_marks(marked: Any, arrays: Sequence[Any]) -> Any:
 
 
 def types_of(marked: Any) -> Any:
-    """With the type of one start's own array in place of each mark."""
+    """Put the type of one start's own array in place of each mark."""
     return jax.tree.map(lambda leaf: leaf.type if is_mark(leaf) else leaf, marked)
 
 
@@ -121,7 +121,7 @@ def mark_of(table: Any) -> _Own:
 
 
 def as_row(table: Any) -> Any:
-    """Give such an array, or its type, as it goes among the `rows`."""
+    """Give a per-start array, or its type, as it goes among the `rows`: a key as its bits."""
     if not is_key(table):
         return table
     is_type = isinstance(table, jax.ShapeDtypeStruct)
@@ -143,7 +143,7 @@ def prepare_starts(starts: Any) -> Any:
 
 
 def part_inputs(starts: Any, args: tuple[Any, ...], args_axes: Any) -> tuple[Any, Any, list[Any]]:
-    """`starts` and `args` with marks for their per-start leaves, and those leaves, axis first."""
+    """Give `starts` and `args` with marks for per-start leaves, and those leaves, axis first."""
     rows: list[Any] = []
     sizes: list[tuple[str, int]] = []
 
@@ -178,7 +178,7 @@ def part_inputs(starts: Any, args: tuple[Any, ...], args_axes: Any) -> tuple[Any
 
 
 def part_multipliers(given: Any, starts: int) -> tuple[Any, list[Any]]:
-    """Do the same for a guess at the multipliers. Its rows go first, as the options do in a job."""
+    """Mark a guess at the multipliers, and give its rows. They go first, as a job's options do."""
     leaves, structure = jax.tree.flatten(given)
     if not all(is_array(leaf) and leaf.shape[:1] == (starts,) for leaf in leaves):
         raise ValueError(

@@ -47,13 +47,13 @@ class Batch(Keyed):
     is_own: tuple[bool, ...]
     """Whether each operand has a row for each start."""
     record_types: tuple[Any, ...]
-    """Those of one start's results."""
+    """The types of one start's results."""
     compiler: str | None
     lanes: int | None
-    """The loop's on each device of a mesh. The user's own choice is the job's."""
+    """The XLA loop's lanes on each device of a mesh. The user's own choice is in the job."""
     workers: int | None
     as_caller: Callable[..., Any]
-    """Calls a function with JAX's settings as they were when the solve was traced."""
+    """A caller of functions, with JAX's settings as they were when the solve was traced."""
 
     @property
     def key(self) -> Any:

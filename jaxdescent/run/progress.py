@@ -39,5 +39,5 @@ class Bar:
 
 
 def progress_bar(job: Any, starts: int) -> Bar | None:
-    """For a sweep, if it asks for one."""
+    """Make a sweep's bar, or give None if it asks for none."""
     return Bar(*job.outer.progress_scale(starts)) if job.options.progress else None

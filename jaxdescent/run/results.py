@@ -1,4 +1,4 @@
-"""From outcomes to a `Result` or a `Sweep`."""
+"""Converting outcomes to a `Result` or a `Sweep`."""
 
 import dataclasses
 from collections.abc import Callable

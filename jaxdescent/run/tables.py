@@ -74,7 +74,7 @@ class Tables:
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """On the CPU, JAX adopts an array that is aligned to 64 bytes without copying it."""
+    """Give zeros aligned to 64 bytes, which JAX on the CPU adopts without a copy."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.zeros(size + 64, np.uint8)
     offset = -memory.ctypes.data % 64

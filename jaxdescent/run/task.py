@@ -1,4 +1,4 @@
-"""What one start has to do: the moves that the native stages and XLA's loops both make."""
+"""The work of one start: the transitions that the native stages and XLA's loops both make."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -20,13 +20,13 @@ class Run(NamedTuple):
     """All that changes as a start goes on."""
 
     carry: Any
-    """The outer loop's."""
+    """The outer loop's state."""
     state: State
     """The solve that is under way. Once the loop has ended, the one that would go on with it."""
 
 
 class Task:
-    """Solves from `start` until the outer loop ends. That begins from `carry`, if one is given."""
+    """The solves from `start` until the outer loop ends. That begins from `carry`, if given."""
 
     may_pause: ClassVar[bool] = False
 
@@ -53,7 +53,7 @@ class Task:
         return self._at(self.outer.after(self.machine, *run))
 
     def restart_in_lane(self, run: Run, has_ended: Array) -> Run:
-        """Do so if the solve `has_ended`. A lane with no more to do keeps its ended state."""
+        """Restart if the solve `has_ended`. A lane with no more to do keeps its ended state."""
         new = self.restart(run)
         goes_on = has_ended & self.outer.goes_on(new.carry)
         return Run(select(has_ended, new.carry, run.carry), select(goes_on, new.state, run.state))
@@ -96,11 +96,11 @@ class Resume(NamedTuple):
     state: SolverState
     steps: Array
     evaluations: Array
-    """It pauses once it has used up either."""
+    """The budget in steps and in evaluations. The run pauses once it has used up either."""
 
 
 class Resumption(Task):
-    """Goes on from a `Solver`'s state, within a budget."""
+    """A task that goes on from a `Solver`'s state, within a budget."""
 
     may_pause = True
 

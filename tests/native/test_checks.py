@@ -14,7 +14,7 @@ from support import QUICK
 from test_rules import check, natively, normal
 
 import jaxdescent as jd
-from jaxdescent.native.program import Tripped, Unsupported
+from jaxdescent.native.program import Aborted, Unsupported
 
 
 @pytest.fixture(autouse=True)
@@ -41,12 +41,12 @@ def test_an_adaptive_solve_with_its_gradient_and_a_linear_solve():
 
 
 @pytest.mark.parametrize("width", [1, 4])
-def test_a_check_trips_only_in_a_lane_that_reaches_it(width):
+def test_a_check_aborts_only_in_a_lane_that_reaches_it(width):
     def root(x):
         return lax.cond(x > -5, lambda: jnp.sqrt(eqx.error_if(x, x < 0, "negative")), lambda: x)
 
     assert_allclose(natively(root, np.array([4.0, -9, 1, 9, 16]), width=width), [2, -9, 1, 3, 4])
-    with pytest.raises(Tripped):
+    with pytest.raises(Aborted):
         natively(root, np.array([4.0, -9, 1, 9, -1]), width=width)
 
 
@@ -54,7 +54,7 @@ def test_a_check_ends_the_kernel_before_the_endless_loop_that_it_guards():
     def count_down(x):
         return lax.while_loop(lambda x: x != 0, lambda x: x - 1, eqx.error_if(x, x < 0, "") + 0.5)
 
-    with pytest.raises(Tripped):
+    with pytest.raises(Aborted):
         natively(count_down, np.array([2.5, -1.0]))
 
 

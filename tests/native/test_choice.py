@@ -22,7 +22,7 @@ STARTS = np.random.default_rng(0).uniform(-2, 2, (37, 2))
 
 @pytest.fixture
 def traced_stages(monkeypatch):
-    """A list of the machine's stages that get traced."""
+    """Give a list of the machine's stages that get traced."""
     traced = []
     for stage, function in stages.TRANSITIONS.items():
 

@@ -24,7 +24,7 @@ ENTIRE = "exp exp2 expm1 sin cos tan sinh cosh tanh logistic abs sign square neg
 
 
 def joined(real, imag, dtype=complex):
-    """Arithmetic would lose the signs of zeros, and make NaN of infinities."""
+    """Join two parts. Arithmetic would lose the signs of zeros, and make NaN of infinities."""
     z = np.array(np.broadcast_arrays(real, imag)[0], dtype)
     z.imag = imag
     return z

@@ -23,7 +23,7 @@ def compiler(request):
 
 
 def valley(x, place):
-    """Its minimum is at (place, place²)."""
+    """Give a valley whose minimum is at (place, place²)."""
     return (place - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
 
 

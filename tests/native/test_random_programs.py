@@ -8,7 +8,7 @@ from test_rules import check, normal
 
 
 def random_program(random, shape, depth):
-    """A function from three arrays of that shape to three more."""
+    """Make a function from three arrays of that shape to three more."""
 
     def place(a):
         return (7 * a[0, 0]).astype("int32") % shape[0]

@@ -27,7 +27,7 @@ def natively(function, *rows, shared=(), width=4):
 
 
 def check(functions, *rows, shared=(), widths=(4,), tolerance=1e-12):
-    """A dictionary of functions makes one program for each compiler."""
+    """Compare the compilers. A dictionary of functions makes one program for each."""
 
     def each(*arrays):
         return {name: function(*arrays) for name, function in functions.items()}
@@ -56,7 +56,7 @@ def awkward(dtype):
 
 
 def everywhere(dtype):
-    """Every magnitude, the usual ones densely, and the edges of exp's range."""
+    """Give every magnitude, the usual ones densely, and the edges of exp's range."""
     random, info = np.random.default_rng(0), np.finfo(dtype)
     spread = 2.0 ** random.uniform(info.minexp, info.maxexp - 1, 1500)
     edges = np.log([float(info.max), float(info.tiny)])[:, None] + random.uniform(-1, 1, (2, 50))
@@ -262,7 +262,7 @@ def test_views_and_reductions(shape):
     ("size", "dtype"), [(48, np.float64), (51, np.float32), (1103, np.float64)]
 )
 def test_one_item_shares_its_long_loops_among_the_lanes(size, dtype):
-    """Only the first size fills a whole number of registers, and the last runs in chunks."""
+    # Only the first size fills a whole number of registers, and the last runs in chunks.
 
     def in_place(i, a):
         return lax.fori_loop(0, 3, lambda k, a: (2 * a + k).at[1:].add(1).at[::2].mul(0.5), a)

@@ -27,7 +27,7 @@ IN_STANDARD_C = {name + end for name in ("ceil", "floor", "rint", "round") for e
 
 
 def varied(x):
-    """Its frame is larger than a page, which the code must probe."""
+    # Its frame is larger than a page, which the code must probe.
     parts = [jnp.floor(x), jnp.ceil(x), jnp.round(x), x.astype(int) // 3, jnp.arcsin(x), x % 2]
     parts += [jnp.maximum(x, x[::-1]), x**x, jnp.sin(x), jnp.sqrt(x), x.astype("float32") ** 1.5]
     rows = [x * k + sum(parts) for k in range(40)]

@@ -21,7 +21,7 @@ jax.distributed.initialize(
 
 
 def sweep(checkpoint=None):
-    """The lowest minimum is the last, which the second process finds without a checkpoint."""
+    # The lowest minimum is the last, which the second process finds without a checkpoint.
     return jd.multistart(
         lambda x, target: (x - target) ** 2 - target,
         np.zeros(7),

@@ -119,7 +119,7 @@ def test_each_start_has_its_own_history():
 
 
 def tilted_wells(x):
-    """Wells near −1 and 1, the first the deeper, and a cliff beyond 3."""
+    """Give wells near −1 and 1, the first the deeper, and a cliff beyond 3."""
     return jnp.where(x < 3, (x**2 - 1) ** 2 + x / 4, -x)
 
 

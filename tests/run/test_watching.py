@@ -90,7 +90,7 @@ def test_a_progress_bar_counts_the_starts_of_a_sweep(wrap, capsys):
 
 @contextlib.contextmanager
 def ctrl_c_soon():
-    """After a little CPU time, so that a busy machine makes no difference."""
+    """Interrupt after a little CPU time, so that a busy machine makes no difference."""
     previous = signal.signal(signal.SIGPROF, signal.default_int_handler)
     gc.disable()  # A collection could use that time up.
     signal.setitimer(signal.ITIMER_PROF, 0.3)

@@ -1,4 +1,4 @@
-"""Which calls the native compiler takes, and with how many lanes. No timing enters."""
+"""Choosing the calls that the native compiler takes, and their lanes. No timing enters."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -20,22 +20,22 @@ from jaxdescent.tracing.settings import is_jit_disabled
 from jaxdescent.tracing.sharding import device_of
 
 _MOST_VARIABLES = 2**22
-"""With more, the wait for XLA is little beside the solve, and XLA can give that several cores."""
+"""The most variables. With more, the wait for XLA is little, and XLA can use several cores."""
 _MOST_WORK = 2**30
-"""Operations in an evaluation, which are limited for the same reason."""
+"""The most operations in an evaluation. With more, too, XLA repays the wait with its cores."""
 _MOST_DENSE_WORK = 2**24
-"""From here BLAS and LAPACK are so much better with the cache that they repay the wait."""
+"""The most dense algebra. Beyond it BLAS and LAPACK use the cache so well as to repay the wait."""
 _MOST_VARIABLES_IN_LANES = 256
-"""A start with more fills the registers by itself, and its state would crowd the cache."""
+"""The most variables in a lane. More fill the registers alone, and would crowd the cache."""
 _MOST_STEPS = 60_000
-"""LLVM's time grows as the square of a function's length, as where Python has unrolled a loop."""
+"""The most steps, as where Python has unrolled a loop. LLVM's time grows as their square."""
 _MOST_MOVED_BYTES = 2**16
-"""Of a run's state, which moves from lane to lane. A long history is more."""
+"""The largest state of a run, which moves from lane to lane. A long history is more."""
 _MOST_BYTES = 2**27
-"""Of a worker, which holds each array once for each lane."""
+"""The most memory of a worker, which holds each array once for each lane."""
 _MOST_LANES = 32
 _FEWEST_STARTS = 3
-"""With fewer, scalar code is as fast as lanes that are mostly empty."""
+"""The fewest starts for lanes. With fewer, scalar code is as fast as mostly empty lanes."""
 
 
 class TooWide(Unsupported):

@@ -49,7 +49,7 @@ def lower_natively(
 
     workers = max(1, min(workers or usable_cores(), -(-size // image.record.width)))
     # The kernels also write whether each start has ended, and need the workers' memory.
-    unused = jax.core.ShapedArray((size,), np.uint8), handler.room_for(image, workers)
+    unused = jax.core.ShapedArray((size,), np.uint8), handler.workspace_type(image, workers)
     context = context.replace(
         avals_in=list(map(jax.typeof, types)), avals_out=[*context.avals_out, *unused]
     )

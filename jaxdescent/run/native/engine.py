@@ -15,7 +15,7 @@ from jaxdescent.native.image import Image
 from jaxdescent.native.mapping import Map
 from jaxdescent.native.program import Unsupported
 from jaxdescent.native.scheduler import FINISHED, LEAVE, PAUSED
-from jaxdescent.native.team import Team
+from jaxdescent.native.workers import WorkerPool
 from jaxdescent.problem.precision import delivered
 from jaxdescent.result import Result
 from jaxdescent.run.host import SlicedSweep, wait_for_workers
@@ -31,7 +31,7 @@ from jaxdescent.tracing.sharding import row_type
 from jaxdescent.tracing.skeleton import split
 
 
-class _Crew:
+class _Execution:
     """Some starts on their way through the kernels, and into `tables`."""
 
     def __init__(
@@ -46,25 +46,25 @@ class _Crew:
         self._programs, self._kernels, self._pace = programs, kernels, Pace(programs.notes, kernels)
         self.is_halted, self.progress = np.zeros((), bool), np.zeros(len(rows[0]), np.uint8)
         sources = [_as_table(rows[number]) for number in kernels.order]
-        self.team = Team(sources, [*tables, self.progress], places, workers)
+        self.pool = WorkerPool(sources, [*tables, self.progress], places, workers)
         self._connect(kernels.image)
 
     def take_turn(self) -> int:
         """Run the first worker in this thread, for a slice of time."""
         budget = self._pace.begin()
-        if (answer := self.team.workers[0].run(budget)) == PAUSED:
+        if (answer := self.pool.workers[0].run(budget)) == PAUSED:
             self._pace.end(budget)
         return answer
 
     def has_finished(self, answers: list[int]) -> bool:
-        """By what each worker's `run` gave. Any stage that they miss is compiled."""
+        """Say whether all workers' `answers` are FINISHED. Compile any stage that they miss."""
         for stage in set(answers) - {FINISHED, PAUSED}:
             self._connect(self._kernels.image_with(self._programs, stage))
         return set(answers) == {FINISHED}
 
     def _connect(self, image: Image) -> None:
         slots = self._kernels.slots(self._programs, image)
-        self.team.connect(image, slots | {HALT.base: self.is_halted})
+        self.pool.connect(image, slots | {HALT.base: self.is_halted})
 
 
 def _row_types(rows: Sequence[Any]) -> list[Any]:
@@ -73,7 +73,7 @@ def _row_types(rows: Sequence[Any]) -> list[Any]:
 
 @functools.lru_cache(maxsize=256)
 def _row_type(shape: tuple[int, ...], dtype: Any) -> Any:
-    """Give it as a traced call would. It is remembered, since it is slow to make."""
+    """Give a row's type as a traced call would. It is cached, since it is slow to make."""
     return row_type(jax.ShapeDtypeStruct((1, *shape), dtype))
 
 
@@ -82,7 +82,7 @@ def _as_table(rows: np.ndarray) -> np.ndarray:
 
 
 def map_rows(programs: Programs, function: Callable[..., Any], rows: Any, width: int) -> Any:
-    """`function(settings, args, row)` for each row: its result with marks, and their arrays."""
+    """Apply `function(settings, args, row)` to each row. Give its marked result, and the arrays."""
     rows = [_as_table(np.asarray(table)) for table in rows]
     types = [jax.ShapeDtypeStruct(table.shape[1:], table.dtype) for table in rows]
 
@@ -102,7 +102,7 @@ def map_rows(programs: Programs, function: Callable[..., Any], rows: Any, width:
 
 
 class NativeEngine:
-    """How an eager sweep computes. `XlaEngine` is the other way."""
+    """The native engine of an eager sweep. `XlaEngine` is the other."""
 
     def __init__(
         self, owner: Any, job: Job, args: Any, size: int, place: Any, is_forced: bool
@@ -133,7 +133,7 @@ class _Workers:
     threads: int
     tables: Tables
 
-    def lay_tables(self) -> None:
+    def allocate_tables(self) -> None:
         like = [np.empty((0, *kind.shape), kind.dtype) for kind in self.kernels.exit.types[:-1]]
         self.tables.allocate(self.kernels.marked(self.programs), like)
 
@@ -142,41 +142,41 @@ class _Workers:
         self, places: range, is_wanted: np.ndarray, show: Callable[[int], None]
     ) -> Iterator[SlicedSweep]:
         """Solve the wanted starts. Between slices of time no worker is writing."""
-        self.lay_tables()
+        self.allocate_tables()
         chosen = None if is_wanted.all() else np.flatnonzero(is_wanted)
-        run = _Crew(
+        run = _Execution(
             self.programs, self.kernels, self.rows, self.tables.arrays, chosen, self.threads
         )
         last = stages.RESTART if self.job.outer.has_carry else LEAVE
 
         def advance(threads: ThreadPoolExecutor) -> bool:
-            ended = run.team.served(last)
+            ended = run.pool.served(last)
             is_finished = run.has_finished(_slice(run, threads))
-            show(run.team.served(last) - ended)
+            show(run.pool.served(last) - ended)
             return not is_finished
 
-        with ThreadPoolExecutor(len(run.team.workers), "jaxdescent") as threads:
+        with ThreadPoolExecutor(len(run.pool.workers), "jaxdescent") as threads:
             yield SlicedSweep(partial(advance, threads), partial(self._note_progress, run))
 
-    def _note_progress(self, run: _Crew) -> None:
-        run.team.report()
+    def _note_progress(self, run: _Execution) -> None:
+        run.pool.report()
         places = slice(None) if run.progress.all() else np.flatnonzero(run.progress)
         is_finished = run.progress[places] == stages.ENDED
         self.tables.note_written(places, is_finished | self.job.outer.has_carry)
         run.progress[:] = 0
 
 
-def _slice(run: _Crew, threads: ThreadPoolExecutor) -> list[int]:
-    """This thread is the first worker. One that only waited would compete for a core."""
+def _slice(run: _Execution, threads: ThreadPoolExecutor) -> list[int]:
+    """Run a slice, with this thread as first worker. If it only waited it would take up a core."""
     tasks = []
     try:
-        run.team.pause(False)
-        for worker in run.team.workers[1:]:
+        run.pool.pause(False)
+        for worker in run.pool.workers[1:]:
             tasks.append(threads.submit(worker.run))
         if (own := run.take_turn()) == FINISHED:
             wait(tasks, SLICE_SECONDS)
     finally:
-        run.team.pause()
+        run.pool.pause()
         wait_for_workers(tasks)
     return [own, *(task.result() for task in tasks)]
 
@@ -189,41 +189,41 @@ class NativeSolve:
     ) -> None:
         kernels = Kernels.of(programs, _row_types(rows), width, is_forced, stages.results)
         tables = [np.zeros((1, *kind.shape), kind.dtype) for kind in kernels.exit.types[:-1]]
-        self._programs, self._device, self._may_trip = programs, device, kernels.image.may_trip
-        self._run = _Crew(programs, kernels, rows, tables, None, 1)
+        self._programs, self._device, self._may_abort = programs, device, kernels.image.may_abort
+        self._run = _Execution(programs, kernels, rows, tables, None, 1)
         self._found = fill_marks(kernels.marked(programs), [t[0, ...] for t in tables]).results
         """Views of the outputs that were last stored."""
 
     @property
     def has_begun(self) -> bool:
-        return self._run.team.served(stages.ADVANCE) > 0
+        return self._run.pool.served(stages.ADVANCE) > 0
 
     def advance(self, is_stepwise: bool) -> bool:
         run = self._run
         if not is_stepwise:
             return not run.has_finished([run.take_turn()])
-        if self._may_trip:  # XLA would show the callback the same steps again.
+        if self._may_abort:  # XLA would show the callback the same steps again.
             raise Unsupported("a callback option with an objective that may call back too")
         # A call of a kernel takes one step at most. A solve that has ended is taken in at once.
-        while not run.has_finished([run.team.workers[0].run(1)]):
-            run.team.report()
+        while not run.has_finished([run.pool.workers[0].run(1)]):
+            run.pool.report()
             if run.progress[0] == stages.UNDER_WAY:
                 return True
         return False
 
     def steps(self) -> int:
-        self._run.team.report()
+        self._run.pool.report()
         return int(self._found.nit)
 
     def result(self, is_halted: bool = False) -> Result:
         self._run.is_halted[...] = is_halted
-        self._run.team.report()
+        self._run.pool.report()
         arrays, skeleton = split(_with_residuals(self._programs, self._found))
         return skeleton.fill(delivered([np.array(array) for array in arrays], self._device))
 
 
 def _with_residuals(programs: Programs, result: Result) -> Result:
-    """They are as long as the data, so the machine knows nothing of them."""
+    """Add the residuals. They are as long as the data, so the machine does not carry them."""
     function = programs.inputs(programs.arrays)[0].options.function.outputs.computation.output
     if function.fill([0] * len(function.leaves)).terms is None:
         return result

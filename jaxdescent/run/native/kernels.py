@@ -26,9 +26,9 @@ from jaxdescent.tracing.programs import Programs
 from jaxdescent.tracing.skeleton import Skeleton, split
 
 _LARGEST_DENSE_KKT = 512
-"""Variables. With more, LAPACK's factor is so much the quicker that it repays the wait for XLA."""
+"""The most variables for a dense KKT factor. With more, LAPACK's speed repays the wait for XLA."""
 HALT = Port("halt", is_varying=False)
-"""Whether a callback has stopped the run."""
+"""The input that says whether a callback has stopped the run."""
 
 
 class _Exit(NamedTuple):
@@ -94,7 +94,7 @@ def _without_functions(job: Job) -> Job:
 
 
 class Kernels:
-    """All that one job runs. It is kept by the job's `programs`, which each method is given.
+    """All the kernels of one job. The job's `programs` keep them, and are passed to each method.
 
     If it `is_linked` the machine is compiled without the objective, and shared with other jobs.
     """
@@ -126,7 +126,7 @@ class Kernels:
                 marked=programs.without_given(source.programs.with_given(last.marked))
             )
             self.places = {name: place for place, name in enumerate(whole.shared.names)}
-            """Which of the job's shared arrays each slot holds."""
+            """The index, among the job's shared arrays, of the one that each slot holds."""
             self.places |= zip(source.shared.names, self._machines_arrays(programs), strict=False)
         self._record = Record(width, ordered, jax.tree.leaves(machine.run))
         self._objective = ObjectiveKernels(machine.run.state.point.x)
@@ -147,7 +147,7 @@ class Kernels:
     def of(
         cls, programs: Programs, row: Sequence[Any], width: int, is_forced: bool, keep: stages.Keep
     ) -> "Kernels":
-        """`row` has the types of one start's own. A refusal is kept too, to spare the next call."""
+        """Give the kernels for a start whose own arrays have the types `row`. Cache refusals."""
 
         def build() -> Any:
             whole = Source(programs, "job", row, [], width, is_forced)
@@ -239,13 +239,13 @@ class Kernels:
             yield whole._replace(programs=bare, name="machine", rows=rows, row_ports=ports)
 
     def _machines_arrays(self, programs: Programs) -> list[int]:
-        """Where those of a linked machine are among the job's."""
+        """Give the indices of a linked machine's arrays among the job's."""
         job = programs.inputs(list(np.arange(len(programs.arrays))))[0]
         return split(_without_functions(job))[0] if self._is_linked else []
 
 
 def _check_functions(options: Any, is_forced: bool) -> None:
-    """As they were first traced, which takes no time."""
+    """Refuse the user's functions early, from their first traces, which takes no time."""
     if (
         isinstance(options.kkt, Dense)
         and options.kkt.variables > _LARGEST_DENSE_KKT

@@ -31,25 +31,25 @@ _CALLS: dict[str, Callable[..., Any]] = {
         *jnp.split(unknowns, [objective.layout.size])
     ),
 }
-"""What the kernel of each name computes, from the objective, the constraints and one vector."""
+"""The function that each named kernel computes, of the objective, the constraints and a vector."""
 _OPERATORS: dict[str, Callable[..., Operator | None]] = {
     "exact_hessian": lambda objective, _, x: objective.exact_hessian(x),
     "hessian_products": lambda objective, _, x: objective.hessian_products(x),
     "kkt_products": lambda objective, constraints, at: constraints.kkt_products(objective, at),
 }
-"""Each is two kernels. One prepares at a point, and the other takes a vector."""
+"""The linear operators. Each is two kernels: one prepares at a point, and one takes a vector."""
 _PRODUCTS = {name: f"{name} times" for name in _OPERATORS}
 
 
 class ObjectiveKernels:
-    """Those that a machine has asked for. `x` is the type of a point."""
+    """The objective's kernels that a machine has asked for. `x` is the type of a point."""
 
     def __init__(self, x: Any) -> None:
         self.kernels: dict[str, Kernel] = {}
         self._x = x
 
     def add(self, source: Source, name: str) -> bool:
-        """Whether the objective has this."""
+        """Compile the kernel `name` if need be, and say whether the objective has it."""
         if name in self.kernels or name in _PRODUCTS.values():  # A product comes with its operator.
             return True
         if name not in _CALLS and name not in _OPERATORS:
@@ -166,7 +166,7 @@ class _LinkedConstraintFunction(ConstraintFunction):
 
 
 def _linked_outputs(signature: Signature, x: Array) -> Outputs:
-    """Only the value has a kernel. Of the rest, a machine may read the types.
+    """Link the value, which alone has a kernel. Of the other outputs a machine may read the types.
 
     One that uses more still holds this link once its dead code is gone, and so cannot be linked.
     """

@@ -15,9 +15,9 @@ from jaxdescent.tracing.programs import Programs
 
 class Source(NamedTuple):
     programs: Programs
-    """Of the job and its `args`."""
+    """The programs of the job and its `args`."""
     name: str
-    """Of the slots that its shared arrays will be in."""
+    """The name of the slots that the shared arrays will be in."""
     rows: Sequence[Any]
     """The types of one start's own arrays."""
     row_ports: list[Port]

@@ -23,7 +23,7 @@ UNDER_WAY, ENDED = 1, 2
 """A start's last output is 0 until it is stored, and then one of these."""
 
 Keep = Callable[[Task, Run, Array], Any]
-"""What the last stage stores of a run, given whether a callback has stopped it."""
+"""A function for what the last stage stores of a run, given whether a callback stopped it."""
 
 
 def _enter(task: Task, _: None) -> Run:
@@ -72,7 +72,7 @@ def leave(keep: Keep, task: Task, run: Run, is_halted: Array) -> Any:
 
 
 def marked_row(tree: Any) -> tuple[Any, Sequence[Array]]:
-    """Do as `part_inputs` does, for one row."""
+    """Give one start's `tree` with marks for its arrays, and those arrays."""
     table = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None] if is_array(leaf) else leaf, tree)
     marked, _, arrays = part_inputs(table, (), None)
     return marked, [array[0] for array in arrays]

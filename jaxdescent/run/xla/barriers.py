@@ -1,4 +1,4 @@
-"""Where to stop XLA's CPU back end from computing a value more than once.
+"""Barriers that stop XLA's CPU back end from computing a value more than once.
 
 It fuses a chain of elementwise operations into each kernel that uses the result, and so
 repeats it. A barrier makes the chain a kernel of its own, and changes no result.
@@ -45,7 +45,7 @@ def barrier(array: Array) -> Array:
 
 
 def find_barriers(graph: Graph) -> set[int]:
-    """The values that are used more than once, and are dear to repeat."""
+    """Find the values that are used more than once, and are costly to repeat."""
     uses = Counter(graph.outputs)
     for step in graph.steps:
         for value, atom in dict(zip(step.inputs, step.eqn.invars, strict=True)).items():
@@ -64,8 +64,8 @@ def find_barriers(graph: Graph) -> set[int]:
         own = 0 if step.name in RESHAPING else _MOST_REPEATED + 1 if step.name in COSTLY else 1
         cost = own + sum(costs[value] for value in set(step.inputs))
         for value, var in zip(step.outputs, step.eqn.outvars, strict=True):
-            is_dear = own > 0 and cost > _MOST_REPEATED and uses[value] > 1
-            if (is_asked or is_dear) and _size(var) <= LARGEST_KEPT:
+            is_costly = own > 0 and cost > _MOST_REPEATED and uses[value] > 1
+            if (is_asked or is_costly) and _size(var) <= LARGEST_KEPT:
                 barriers.add(value)
             else:
                 costs[value] = cost

@@ -34,7 +34,7 @@ _MOST_TERMS = 16
 # Up to this many products, a contraction is not worth a matrix-multiplication kernel.
 _SMALL_PRODUCT = 4096
 _SMALL_OUTPUT = 256
-"""The same for a product of two of a lane's own matrices, however long its sums."""
+"""The largest output for which a product of two batched matrices needs no such kernel either."""
 
 
 class _Value(NamedTuple):
@@ -63,7 +63,7 @@ def map_lanes(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
 
 
 def _holds_only_arrays(jaxpr: Any) -> bool:
-    """A mutable reference, for one, cannot be handed to `jax.vmap` an equation at a time."""
+    """Say whether every value is an array. `jax.vmap` cannot take a reference piecemeal."""
     atoms = (atom for eqn in equations(jaxpr) for atom in (*eqn.invars, *eqn.outvars))
     return all(isinstance(atom.aval, jax.core.ShapedArray) for atom in atoms)
 
@@ -150,7 +150,7 @@ def _reduction(eqn: JaxprEqn, inputs: list[_Value], lanes: int) -> _Outputs:
 
 
 def _folds(array: Any) -> bool:
-    """XLA sums narrower floats in float32, which adding slices would not."""
+    """Say whether to reduce by slices. XLA sums narrower floats in float32; slices would not."""
     return array.size > 0 and array.dtype in (jnp.float32, jnp.float64)
 
 
@@ -207,7 +207,7 @@ def _scatter(eqn: JaxprEqn, inputs: list[_Value], lanes: int) -> _Outputs:
 
 
 def _product(eqn: JaxprEqn, inputs: list[_Value], lanes: int) -> _Outputs:
-    """A small product, or one of a lane's own matrix and vector, as a multiplication and a sum."""
+    """Batch a small product, or a lane's own matrix times a vector, as products and a sum."""
     contracted, (batch_axes, _) = eqn.params["dimension_numbers"]
     shapes, output = [_shape(atom) for atom in eqn.invars], _shape(eqn.outvars[0])
     if batch_axes or len(contracted[0]) != 1 or not _folds(inputs[0].array):
@@ -250,7 +250,7 @@ def _dynamic_slice(eqn: JaxprEqn, inputs: list[_Value], lanes: int) -> _Outputs:
 
 
 def _update_row(eqn: JaxprEqn, inputs: list[_Value], lanes: int) -> _Outputs:
-    """One of a few rows, which each lane picks for itself. `vmap` would transpose and scatter."""
+    """Update one of a few rows, which each lane picks. `vmap` would transpose and scatter."""
     shape = _shape(eqn.invars[0])
     if not shape or shape[0] > _MOST_TERMS * 2 or _shape(eqn.invars[1]) != (1, *shape[1:]):
         return None
@@ -280,7 +280,7 @@ def _cond(eqn: JaxprEqn, inputs: list[_Value], lanes: int) -> _Outputs:
 
 
 def _while(eqn: JaxprEqn, inputs: list[_Value], lanes: int) -> _Outputs:
-    """A loop that each lane leaves in its own time."""
+    """Batch a loop that each lane leaves in its own time."""
     tested, shared, carried = split_while_inputs(eqn, inputs)
 
     def test(carried: list[_Value]) -> _Value:
@@ -302,7 +302,7 @@ def _while(eqn: JaxprEqn, inputs: list[_Value], lanes: int) -> _Outputs:
 
 
 def _in_step(eqn: JaxprEqn, inputs: list[_Value], lanes: int) -> list[_Value] | None:
-    """A branch or a counted loop that all lanes take together, if it holds only what has a rule."""
+    """Batch a branch or counted loop that all lanes take together, if all inside has a rule."""
     inner = (each for jaxpr in bodies(eqn) for each in equations(jaxpr))
     if eqn.effects or not all(each.primitive.name in _UNDERSTOOD for each in inner):
         return None

@@ -20,7 +20,7 @@ from jaxdescent.tracing.sharding import fit_to_carry
 
 Transition = Callable[[State], State]
 PASSES_PER_TURN = 4
-_LONGEST_UNSHARED = 2**16
+_LONGEST_KEEPING_MEMORY = 2**16
 """Above this many variables, the method's memory is freed during a review."""
 
 
@@ -112,7 +112,7 @@ def go_on(
     only: str | None = None,
     may_overrun: bool = False,
 ) -> Run:
-    """The outer loop of one start, which pauses in the middle of a solve unless `proceed`."""
+    """Run the outer loop of one start, and pause in the middle of a solve unless `proceed`."""
 
     def solve(run: Run) -> Run:
         def keeps_on(state: State) -> Any:
@@ -148,15 +148,15 @@ def _with_bar(transitions: Transitions, proceed: Callable[[State], Any]) -> Tran
 def run_alone(task: Task) -> Any:
     """Take one start from its beginning to its record."""
     run = task.begin()
-    if lends_memory(task) and not (task.may_pause or task.machine.options.progress):
-        return task.record(Run(None, _drive_in_legs(task.machine, run.state)))
+    if frees_memory(task) and not (task.may_pause or task.machine.options.progress):
+        return task.record(Run(None, _drive_freeing_memory(task.machine, run.state)))
     return task.record(go_on(task, run, task.proceeds, may_overrun=not task.may_pause))
 
 
-def lends_memory(task: Task) -> bool:
-    """A review restarts every method that it can send on, so the two can share their space."""
+def frees_memory(task: Task) -> bool:
+    """Say whether a review frees the method's memory. It would restart the method anyway."""
     machine = task.machine
-    is_long = machine.layout.size > _LONGEST_UNSHARED
+    is_long = machine.layout.size > _LONGEST_KEEPING_MEMORY
     return is_long and machine.search.monotone and not task.outer.has_carry
 
 
@@ -165,19 +165,19 @@ def with_fresh_memory(machine: Machine, state: State) -> State:
     return state._replace(memory=fit_to_carry(memory, state.point.x))
 
 
-def _drive_in_legs(machine: Machine, state: State) -> State:
-    """`drive` a new run whose method has no memory during a review."""
+def _drive_freeing_memory(machine: Machine, state: State) -> State:
+    """Drive a new run, and hold none of the method's memory during a review."""
     passes = Transitions.of(machine, "advance", may_overrun=True)
     with_memory = partial(with_fresh_memory, machine)
 
     def reviewed(bare: State) -> State:
         return review(machine, with_memory(bare))._replace(memory=None)
 
-    def leg(bare: State) -> State:
+    def turn(bare: State) -> State:
         state = take_turn(passes, with_memory(bare), Waits.none(bare), None)[0]
         return lax.cond(
             state.is_in_review, reviewed, lambda same: same, state._replace(memory=None)
         )
 
     start = state._replace(memory=None)
-    return with_memory(tuned(lambda: lax.while_loop(lambda bare: bare.is_running, leg, start)))
+    return with_memory(tuned(lambda: lax.while_loop(lambda bare: bare.is_running, turn, start)))

@@ -26,7 +26,7 @@ from jaxdescent.tracing.backend import platform
 from jaxdescent.tracing.branches import Style, styled
 
 _RETURN_IN_PASSES = 100
-"""About what it costs to leave one program for another."""
+"""The rough cost, in passes, of leaving one program for another."""
 
 
 class Pool(NamedTuple):
@@ -41,18 +41,18 @@ class Pool(NamedTuple):
         return self.state.status.shape[-1]
 
 
-class Feeding(NamedTuple):
+class Progress(NamedTuple):
     pool: Pool
     outcomes: Any
-    """A row for each start in the block, then one for each run that the pool came with."""
+    """The outcomes: a row for each start in the block, then for each run the pool came with."""
     slots: Array
     """The row of `outcomes` that each lane writes to."""
     taken: Array
     passes: Array
     ended: Array
-    """How many solves have."""
+    """The number of solves that have ended."""
     drained: Array
-    """How many of the passes came after the last start was taken."""
+    """The number of passes that came after the last start was taken."""
 
 
 class Lanes:
@@ -61,7 +61,7 @@ class Lanes:
     def __init__(
         self, job: Job, args: tuple[Any, ...], count: int, only: str | None = None
     ) -> None:
-        """With `only` one transition, `feed` returns when the other is needed."""
+        """Set up the lanes. With `only` one transition, `run_block` returns for the other."""
         self._only = only
         self._job, self._args, self._count = job, args, count
         # Jitted so that each is traced once.
@@ -76,7 +76,7 @@ class Lanes:
         state = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
         return Pool(state, inputs, Waits.none(state))
 
-    def feed(
+    def run_block(
         self,
         pool: Pool,
         block: list[Array],
@@ -84,7 +84,7 @@ class Lanes:
         drain: Any = None,
         budget: Any = None,
         report: Callable[[Array], None] | None = None,
-    ) -> Feeding:
+    ) -> Progress:
         """Run the first `count` starts of `block`, for about `budget` passes at most.
 
         Once they have all been taken, it goes on for about `drain` passes at most. None is no
@@ -96,24 +96,24 @@ class Lanes:
             self._outcome.eval_shape(pool.inputs, pool.state),
         )
 
-        def goes_on(feeding: Feeding) -> Array:
-            pool = feeding.pool
-            drains = drain is None or feeding.drained < drain
-            has_work = (feeding.taken < count) | (drains & jnp.any(pool.state.is_running))
+        def goes_on(progress: Progress) -> Array:
+            pool = progress.pool
+            drains = drain is None or progress.drained < drain
+            has_work = (progress.taken < count) | (drains & jnp.any(pool.state.is_running))
             if self._only is not None:
                 is_due = self.is_review_due(pool)
                 has_work = is_due if self._only == "review" else has_work & ~is_due
-            return has_work if budget is None else has_work & (feeding.passes < budget)
+            return has_work if budget is None else has_work & (progress.passes < budget)
 
-        def go_round(feeding: Feeding) -> Feeding:
-            pool, slots, taken = self._refill(feeding, block, count)
+        def go_round(progress: Progress) -> Progress:
+            pool, slots, taken = self._refill(progress, block, count)
             # A lone lane has no one to keep waiting, so it runs on.
             most = (
                 PASSES_PER_TURN
                 if self._count > 1
                 else None
                 if budget is None
-                else budget - feeding.passes
+                else budget - progress.passes
             )
             state, waits = take_turn(self._transitions(pool), pool.state, pool.waits, most)
             passes = jnp.max(state.nfev - pool.state.nfev)
@@ -125,28 +125,28 @@ class Lanes:
                 report(ended)
             outcomes = jax.tree.map(
                 lambda table, new: table.at[slots].set(jnp.moveaxis(new, -1, 0), mode="drop"),
-                feeding.outcomes,
+                progress.outcomes,
                 self._outcome(pool.inputs, pool.state),
             )
-            drained = feeding.drained + jnp.where(taken < count, 0, passes)
-            counts = taken, feeding.passes + passes, feeding.ended + ended, drained
-            return Feeding(pool, outcomes, slots, *counts)
+            drained = progress.drained + jnp.where(taken < count, 0, passes)
+            counts = taken, progress.passes + passes, progress.ended + ended, drained
+            return Progress(pool, outcomes, slots, *counts)
 
         slots = jnp.arange(len(block[0]), rows, dtype="int32")
         slots = jnp.where(pool.state.is_running, slots, rows)
-        start = Feeding(pool, outcomes, slots, *[jnp.int32(0)] * 4)
+        start = Progress(pool, outcomes, slots, *[jnp.int32(0)] * 4)
         return tuned(lambda: lax.while_loop(goes_on, go_round, start), (self._count,))
 
     def is_review_due(self, pool: Pool) -> Array:
         return jnp.any(self._transitions(pool).queues.due(pool.waits, pool.state)[0])
 
     def _refill(
-        self, feeding: Feeding, block: list[Array], count: Any
+        self, progress: Progress, block: list[Array], count: Any
     ) -> tuple[Pool, Array, Array]:
-        is_idle = ~feeding.pool.state.is_running
+        is_idle = ~progress.pool.state.is_running
         if self._job.outer.wave(self._count) > 1:
             is_idle &= jnp.all(is_idle)
-        index = feeding.taken + jnp.cumsum(is_idle, dtype="int32") - 1
+        index = progress.taken + jnp.cumsum(is_idle, dtype="int32") - 1
         # A lane with nothing left to take holds the last start, so that it stays harmless.
         source = jnp.clip(index, 0, jnp.maximum(count - 1, 0))
         inputs = [
@@ -158,11 +158,11 @@ class Lanes:
         state, inputs = jax.tree.map(
             lambda new, old: lax.select(lax.broadcast(is_idle, new.shape[:-1]), new, old),
             (fresh, inputs),
-            feeding.pool[:2],
+            progress.pool[:2],
         )
         nowhere = len(block[0]) + self._count
-        slots = jnp.where(is_idle, jnp.where(index < count, index, nowhere), feeding.slots)
-        return Pool(state, inputs, feeding.pool.waits), slots, jnp.minimum(index[-1] + 1, count)
+        slots = jnp.where(is_idle, jnp.where(index < count, index, nowhere), progress.slots)
+        return Pool(state, inputs, progress.pool.waits), slots, jnp.minimum(index[-1] + 1, count)
 
     def _transitions(self, pool: Pool) -> Transitions:
         def each(name: str) -> Callable[[State], State] | None:
@@ -189,7 +189,7 @@ class Lanes:
         return mask & self._job.outer.goes_on(self._job.carry_in(inputs))
 
     def _restart(self, pool: Pool, has_ended: Array) -> Pool:
-        """A start that has another solve to do keeps its lane."""
+        """Begin the next solve of each start that has one, in the same lane."""
         job = self._job
 
         def one(row: list[Array], state: State, has_ended: Array) -> tuple[State, list[Array]]:

@@ -18,7 +18,7 @@ from jaxdescent.status import Status
 from jaxdescent.tracing.sharding import is_split, may_be_spread, varying_axes
 
 Report = Callable[[Array], None] | None
-"""It is told how many solves have just ended."""
+"""A function that is told how many solves have just ended."""
 
 
 def solve_in_loop(
@@ -43,12 +43,12 @@ def solve_in_loop(
     lanes = lanes or choose_lanes(job, args, rows, job.outer.sized_for(size, rough_size(size)))
     machine = Lanes(job, args, lanes)
     count = size if count is None else count
-    outcomes = machine.feed(machine.idle_pool(rows), rows, count, report=report).outcomes
+    outcomes = machine.run_block(machine.idle_pool(rows), rows, count, report=report).outcomes
     return jax.tree.map(lambda table: table[:size], outcomes)
 
 
 def _must_stay_in_place(job: Job, rows: list[Array]) -> bool:
-    """Lanes would pick their starts from the rows of every device."""
+    """Say whether to avoid lanes, which would pick their starts from every device's rows."""
     if varying_axes(rows) or any(map(is_split, rows)):
         return True
     return job.lanes is None and any(map(may_be_spread, rows))
@@ -66,7 +66,7 @@ def _side_by_side(job: Job, args: Any, rows: list[Array], report: Report) -> Any
 
         return partial(each, move, carries)
 
-    def leg(runs: Run) -> Run:
+    def solve_each(runs: Run) -> Run:
         is_due, (carries, state) = job.outer.goes_on(runs.carry), runs
         moves = transition("advance", carries), transition("review", carries)
         transitions = Transitions(
@@ -82,7 +82,7 @@ def _side_by_side(job: Job, args: Any, rows: list[Array], report: Report) -> Any
 
     runs = each(lambda task: task.begin())
     if job.outer.has_carry:
-        runs = lax.while_loop(lambda runs: jnp.any(job.outer.goes_on(runs.carry)), leg, runs)
+        runs = lax.while_loop(lambda runs: jnp.any(job.outer.goes_on(runs.carry)), solve_each, runs)
     else:
-        runs = leg(runs)
+        runs = solve_each(runs)
     return each(lambda task, run: task.record(run), runs)

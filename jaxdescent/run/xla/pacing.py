@@ -8,7 +8,7 @@ _MOST_PASSES = 2**30
 
 
 class Pace:
-    """How many passes of the machine fit in a slice. It is remembered in `notes[key]`."""
+    """The number of passes of the machine that fit in a slice. It is kept in `notes[key]`."""
 
     def __init__(self, notes: dict[Any, Any], key: Any = "pace") -> None:
         self._notes, self._key = notes, key

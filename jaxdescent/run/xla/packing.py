@@ -17,7 +17,7 @@ _LARGEST_GATHERED = 2**10
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Parcel:
+class PackedTree:
     """A pytree between two compiled calls, with its small arrays in one vector per dtype."""
 
     vectors: dict[str, Array]
@@ -27,21 +27,22 @@ class Parcel:
     """The dtype and shape of each leaf, or None for one of `large`."""
 
     @classmethod
-    def of(cls, tree: Any) -> "Parcel":
+    def of(cls, tree: Any) -> "PackedTree":
         leaves, structure = jax.tree.flatten(tree)
         types = tuple((a.dtype, a.shape) if _is_small(a) else None for a in leaves)
         groups: dict[str, list[Array]] = {}
         for leaf in itertools.compress(leaves, types):
-            name = _carrier(leaf.dtype)
+            name = _packed_dtype(leaf.dtype)
             groups.setdefault(name, []).append(leaf.ravel().astype(name))
         vectors = {name: jnp.concatenate(group) for name, group in groups.items()}
         return cls(vectors, [a for a in leaves if not _is_small(a)], structure, types)
 
-    def open(self) -> Any:
+    def unpack(self) -> Any:
         rest, large = dict(self.vectors), iter(self.large)
 
         def take(dtype: Any, shape: tuple[int, ...]) -> Array:
-            piece, rest[_carrier(dtype)] = jnp.split(rest[_carrier(dtype)], [math.prod(shape)])
+            name = _packed_dtype(dtype)
+            piece, rest[name] = jnp.split(rest[name], [math.prod(shape)])
             return piece.reshape(shape).astype(dtype)
 
         return self.structure.unflatten([take(*t) if t else next(large) for t in self.types])
@@ -51,5 +52,5 @@ def _is_small(array: Array) -> bool:
     return not is_key(array) and array.size <= _LARGEST_GATHERED and is_unsharded(array)
 
 
-def _carrier(dtype: Any) -> str:
+def _packed_dtype(dtype: Any) -> str:
     return "int32" if dtype.kind == "b" else str(dtype)

@@ -1,4 +1,4 @@
-"""Which of the runs in a batch to review now, and which to keep waiting.
+"""Choosing which of the runs in a batch to review now, and which to keep waiting.
 
 A review holds up the runs that step, and passes hold up those that wait. So one is due once
 runs have waited, between them, as long as it will cost the others. It lasts as long as its
@@ -15,11 +15,11 @@ from jaxdescent.machine.state import State
 from jaxdescent.methods.choice import LARGEST_DENSE
 
 _PASSES_PER_PRODUCT = 6
-"""About what a review takes for each product, with its samples and its slowest member."""
+"""The rough cost in passes of each product of a review, with its samples and slowest member."""
 
 
 class Waits(NamedTuple):
-    """For how many passes, between them, the runs in each queue have waited."""
+    """The total number of passes for which the runs in each queue have waited."""
 
     brief: Array
     full: Array
@@ -32,16 +32,15 @@ class Waits(NamedTuple):
 
 class Queues(NamedTuple):
     size: int
-    """The number of variables."""
     overhead: int = 0
-    """Passes that each review costs on top of its own work."""
+    """The passes that each review costs on top of its own work."""
 
     def after_passes(self, waits: Waits, state: State, passes: Array) -> Waits:
         brief, full = self._members(state)
         return Waits(waits.brief + passes * _count(brief), waits.full + passes * _count(full))
 
     def due(self, waits: Waits, state: State) -> tuple[Array, Waits]:
-        """The runs to review, and the waits once that is done."""
+        """Give the runs to review, and the waits once that is done."""
         if state.status.size == 1:
             return state.is_in_review, waits
         (brief, full), stepping = self._members(state), _count(state.is_stepping)
@@ -57,7 +56,7 @@ class Queues(NamedTuple):
 
     @property
     def _products(self) -> int:
-        """About how many a review takes."""
+        """The rough number of products that a review takes."""
         most = 2 * LARGEST_DENSE
         return self.size if self.size <= LARGEST_DENSE else SCALING_PRODUCTS + min(self.size, most)
 

@@ -25,7 +25,7 @@ COMBINERS: dict[str, tuple[Callable[[Array, Array], Array], float]] = {
 
 
 def _reduces_a_vector(eqn: Any) -> bool:
-    """Whether it makes one number of a vector. `vmap` of a scalar's norm reduces no axis."""
+    """Say whether `eqn` makes one number of a vector. A batched scalar's norm reduces no axis."""
     kind = eqn.invars[0].aval
     is_whole = kind.ndim == len(eqn.params["axes"]) == 1
     return is_whole and kind.dtype in (jnp.float32, jnp.float64) and is_unsharded_type(kind)
@@ -41,7 +41,7 @@ def fold(array: Array, axis: int, parts: int, reduction: str) -> Array:
 
 
 def gather_long_reductions(graph: Graph) -> dict[int, list[Any]]:
-    """Make one step of those that can share a pass over memory, and reorder the graph to suit.
+    """Merge the reductions that can share a pass over memory, and reorder the graph to suit.
 
     Returns the equations of each such step, by its first output.
     """
@@ -70,7 +70,7 @@ def gather_long_reductions(graph: Graph) -> dict[int, list[Any]]:
 
 
 def _long_reductions(graph: Graph) -> set[int]:
-    """Their outputs. A shared pass is not vectorised, so it must not take in a costly function."""
+    """Find long reductions' outputs. A shared pass is scalar, so it takes no costly function."""
     uses = Counter([*graph.outputs, *(value for step in graph.steps for value in step.inputs)])
     costly, found = set[int](), set[int]()
     for step in graph.steps:

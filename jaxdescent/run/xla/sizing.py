@@ -1,4 +1,4 @@
-"""How many lanes and threads a sweep gets."""
+"""Choosing a sweep's lanes, and the size of its blocks."""
 
 import math
 from collections.abc import Callable
@@ -14,12 +14,12 @@ from jaxdescent.tracing.jaxprs import size_in_bytes
 
 
 def rough_size(starts: int) -> int:
-    """So that sweeps of similar sizes share one program."""
+    """Round down to a power of two, so that sweeps of similar sizes share one program."""
     return min(2 ** (starts.bit_length() - 1), 2**20)
 
 
 def block_size(job: Job, rows: list[Any], workers: int) -> int:
-    """How many starts a worker sends at a time: a power of two, to limit recompiling."""
+    """Count the starts that a worker sends at a time: a power of two, to limit recompiling."""
     share = math.ceil(len(rows[0]) / workers)
     per_start = sum(array[0].nbytes for array in rows) * (1 + 2 * job.options.history_rows)
     most = longest_block(per_start)
@@ -27,7 +27,7 @@ def block_size(job: Job, rows: list[Any], workers: int) -> int:
 
 
 def choose_lanes(job: Job, args: tuple[Any, ...], rows: list[Array], starts: int) -> int:
-    """The lanes of each worker, for about `starts` starts. Refuses what cannot fit."""
+    """Choose each worker's lanes, for about `starts` starts. Refuse what cannot fit."""
     row = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in rows]
 
     def prepare(row: list[Array]) -> Any:

@@ -12,25 +12,23 @@ from jaxdescent.run.capacity import check_capacity
 from jaxdescent.run.job import Job
 from jaxdescent.run.results import to_result
 from jaxdescent.run.task import Run, Task
-from jaxdescent.run.xla.driver import go_on, lends_memory, with_fresh_memory
+from jaxdescent.run.xla.driver import frees_memory, go_on, with_fresh_memory
 from jaxdescent.run.xla.pacing import Pace
-from jaxdescent.run.xla.packing import Parcel
+from jaxdescent.run.xla.packing import PackedTree
 from jaxdescent.status import Status
 from jaxdescent.tracing.programs import Programs, device_constant
 
 
 class _Carried(NamedTuple):
-    """The run between slices."""
-
-    parcel: Parcel
+    packed: PackedTree
     memory: Any
-    """The method's, if it is kept apart so that it can be freed during a review."""
+    """The method's memory, if it is kept apart so that it can be freed during a review."""
 
     @classmethod
     def of(cls, task: Task, run: Run) -> "_Carried":
-        if not lends_memory(task):
-            return cls(Parcel.of(run), None)
-        return cls(Parcel.of(_with_memory(run, None)), run.state.memory)
+        if not frees_memory(task):
+            return cls(PackedTree.of(run), None)
+        return cls(PackedTree.of(_with_memory(run, None)), run.state.memory)
 
 
 class XlaSolve:
@@ -40,9 +38,9 @@ class XlaSolve:
         programs.move_to_device()
         self._programs, self._pace = programs, Pace(programs.notes)
         self._carried = programs.run(_begin)
-        self._lends = self._carried.memory is not None
+        self._frees = self._carried.memory is not None
         # With `gtol` few runs need a review, so that is a program of its own.
-        is_whole = job.outer.has_carry or (job.options.limits.has_default_test and not self._lends)
+        is_whole = job.outer.has_carry or (job.options.limits.has_default_test and not self._frees)
         self._only = None if is_whole else "advance"
         self._result: Any = None
         self._nit = self._nfev = 0
@@ -53,13 +51,13 @@ class XlaSolve:
 
     def advance(self, is_stepwise: bool) -> bool:
         run, carried, last_nfev = self._programs.run, self._carried, self._nfev
-        if self._lends and self._only == "review":
+        if self._frees and self._only == "review":
             carried = self._carried = carried._replace(memory=None)
-        elif self._lends and carried.memory is None:
-            carried = carried._replace(memory=run(_fresh_memory, carried.parcel))
-        orders = device_constant((self._pace.begin(), 1 if is_stepwise else 2**30), np.int32)
+        elif self._frees and carried.memory is None:
+            carried = carried._replace(memory=run(_fresh_memory, carried.packed))
+        limits = device_constant((self._pace.begin(), 1 if is_stepwise else 2**30), np.int32)
         self._carried, self._result, counts = run(
-            _resume, carried, orders, donate=True, only=self._only, is_stepwise=is_stepwise
+            _resume, carried, limits, donate=True, only=self._only, is_stepwise=is_stepwise
         )
         status, self._nit, self._nfev, inner_status = np.asarray(counts).tolist()
         if self._only is not None:
@@ -72,7 +70,7 @@ class XlaSolve:
         return self._nit
 
     def result(self, is_halted: bool = False) -> Result:
-        return self._programs.run(_halt, self._carried.parcel) if is_halted else self._result
+        return self._programs.run(_halt, self._carried.packed) if is_halted else self._result
 
 
 def _with_memory(run: Run, memory: Any) -> Run:
@@ -85,28 +83,28 @@ def _begin(job: Job, args: tuple[Any, ...]) -> _Carried:
     return _Carried.of(task, task.begin())
 
 
-def _fresh_memory(job: Job, args: tuple[Any, ...], parcel: Parcel) -> Any:
-    return with_fresh_memory(job.machine(args, [])[0], parcel.open().state).memory
+def _fresh_memory(job: Job, args: tuple[Any, ...], packed: PackedTree) -> Any:
+    return with_fresh_memory(job.machine(args, [])[0], packed.unpack().state).memory
 
 
 def _resume(
-    job: Job, args: Any, carried: _Carried, orders: Array, only: str | None, is_stepwise: bool
+    job: Job, args: Any, carried: _Carried, limits: Array, only: str | None, is_stepwise: bool
 ) -> tuple[_Carried, Result, Array]:
-    """`orders` holds the most evaluations and the most accepted steps."""
-    task, first = job.task(args, []), carried.parcel.open()
-    is_lent = lends_memory(task) and carried.memory is None
-    if is_lent:
+    """Run one slice. `limits` holds the most evaluations and the most accepted steps."""
+    task, first = job.task(args, []), carried.packed.unpack()
+    is_freed = frees_memory(task) and carried.memory is None
+    if is_freed:
         first = Run(None, with_fresh_memory(task.machine, first.state))
-    elif lends_memory(task):
+    elif frees_memory(task):
         first = _with_memory(first, carried.memory)
-    proceed = task.budget(first, steps=orders[1], evaluations=orders[0])
+    proceed = task.budget(first, steps=limits[1], evaluations=limits[0])
     run = go_on(task, first, proceed, only, may_overrun=not is_stepwise)
     outcome = task.outcome(run)
     counts = jnp.stack([outcome.status, outcome.nit, outcome.nfev, run.state.status])
-    after = _Carried.of(task, _with_memory(run, None) if is_lent else run)
+    after = _Carried.of(task, _with_memory(run, None) if is_freed else run)
     return after, to_result(task.machine, outcome), counts
 
 
-def _halt(job: Job, args: tuple[Any, ...], parcel: Parcel) -> Result:
+def _halt(job: Job, args: tuple[Any, ...], packed: PackedTree) -> Result:
     task = job.task(args, [])
-    return to_result(task.machine, task.outcome(parcel.open(), jnp.array(True)))
+    return to_result(task.machine, task.outcome(packed.unpack(), jnp.array(True)))

@@ -11,10 +11,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.core import eval_jaxpr
 
 from jaxdescent.run.xla.barriers import barrier, find_barriers
-from jaxdescent.run.xla.reductions import (
-    gather_long_reductions,
-    reduce_together,
-)
+from jaxdescent.run.xla.reductions import gather_long_reductions, reduce_together
 from jaxdescent.tracing.computation import trace
 from jaxdescent.tracing.graph import Graph, Step
 from jaxdescent.tracing.jaxprs import bind, equations, is_counted_loop, repeat_like
@@ -39,7 +36,7 @@ def tuned(function: Callable[[], Any], batch: tuple[int, ...] = ()) -> Any:
 
 
 def in_strides(body: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """The body of a loop in `tuned`, for which a few rounds too many do no harm.
+    """Wrap the body of a loop in `tuned`, for which a few rounds too many do no harm.
 
     A GPU returns to the host for each test of a loop's condition, but not in a loop of known
     length. So there it is repeated. On the CPU it runs once.
@@ -69,7 +66,7 @@ def _evaluate(jaxpr: Any, inputs: Sequence[Any], batch: _Batch) -> list[Any]:
 
 
 def _shared(constant: Any) -> Any:
-    """With a name, a number is lowered once and not for each of its uses."""
+    """Name a number, so that it is lowered once and not for each of its uses."""
     return checkpoint_name(constant, "constant") if np.ndim(constant) == 0 else constant
 
 
@@ -86,7 +83,7 @@ def _while(eqn: Any, inputs: list[Any], batch: _Batch) -> list[Any]:
 
 
 def split_while_inputs(eqn: Any, inputs: list[Any]) -> tuple[list[Any], ...]:
-    """What the test closes over, what the body closes over, and what is carried."""
+    """Give what the test closes over, what the body closes over, and what is carried."""
     first = eqn.params["cond_nconsts"]
     second = first + eqn.params["body_nconsts"]
     return inputs[:first], inputs[first:second], inputs[second:]
@@ -103,7 +100,7 @@ def _cond(eqn: Any, inputs: list[Any], batch: _Batch) -> list[Any]:
 
 
 def _is_rare(jaxpr: Any, batch: _Batch) -> bool:
-    """In a single run, what holds a loop is a review, or is cheap beside that loop."""
+    """Say whether a single run's branch holds a loop: it is a review, or cheap beside the loop."""
     return batch == () and any(eqn.primitive.name == "while" for eqn in equations(jaxpr))
 
 

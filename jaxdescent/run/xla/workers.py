@@ -20,7 +20,7 @@ from jax.sharding import Mesh
 from jaxdescent.run.host import SlicedSweep, wait_for_workers
 from jaxdescent.run.job import Job, part_inputs
 from jaxdescent.run.tables import Tables, aligned_zeros
-from jaxdescent.run.xla.feeding import Setup, Tally, feed, idle_pool
+from jaxdescent.run.xla.blocks import BlockReport, Setup, idle_pool, run_block
 from jaxdescent.run.xla.lanes import Pool
 from jaxdescent.run.xla.pacing import SLICE_SECONDS, Pace
 from jaxdescent.run.xla.sizing import block_size, rough_size
@@ -29,19 +29,19 @@ from jaxdescent.tracing.settings import with_callers_settings
 from jaxdescent.tracing.sharding import spread_over
 from jaxdescent.tracing.skeleton import split
 
-_PATIENCE = 1024
-"""Passes of a nearly empty pool that justify compiling for a single lane."""
+_LONGEST_DRAIN = 1024
+"""The passes of a nearly empty pool that justify compiling for a single lane."""
 
 
 class XlaEngine:
-    """How an eager sweep computes, on a device or a mesh. `NativeEngine` is the other way."""
+    """XLA's engine of an eager sweep, on a device or a mesh. `NativeEngine` is the other."""
 
     def __init__(self, owner: Any, job: Job, args: Any, size: int, place: Any) -> None:
         self._owner, self._args, self._size = owner, args, size
         self._mesh = place if isinstance(place, Mesh) else None
 
     def map_rows(self, function: Callable[..., Any], job: Job, rows: Any) -> Any:
-        """`function(job, args, row)` for each row: its result with marks, and their arrays."""
+        """Apply `function(job, args, row)` to each row. Give its marked result, and arrays."""
         with Programs(self._owner, job, self._args) as programs:
             marked, _, arrays = part_inputs(programs.run(_mapped, rows, each=function), (), None)
         return marked, arrays
@@ -73,7 +73,7 @@ class _Worker:
 
     @property
     def drains(self) -> bool:
-        """Whether its runs are to end before it takes more."""
+        """Whether the worker's runs are to end before it takes more starts."""
         return self.is_shared or not self.queue
 
     def take(self) -> range:
@@ -85,9 +85,9 @@ class _Worker:
 
 
 class Workers:
-    """Solves starts, and writes their results into `tables`.
+    """The workers of a sweep, which solve starts and write their results into `tables`.
 
-    A thread drives a team: one worker, or on a mesh all of them in one program.
+    A thread drives a group: one worker, or on a mesh all of them in one program.
     """
 
     def __init__(
@@ -101,9 +101,9 @@ class Workers:
         self._programs, self._mesh = programs, setup.mesh
         self._show: Callable[[int], None] = lambda count: None
         self._rows, self._tables = rows, tables
-        self._team_size = 1 if setup.mesh is None else setup.mesh.size
-        self._teams = min(workers, len(rows[0])) if setup.mesh is None else 1
-        self._block = block_size(setup.job, rows, self._teams * self._team_size)
+        self._group_size = 1 if setup.mesh is None else setup.mesh.size
+        self._thread_count = min(workers, len(rows[0])) if setup.mesh is None else 1
+        self._block = block_size(setup.job, rows, self._thread_count * self._group_size)
         self._usual_transition = None if setup.job.options.limits.has_default_test else "advance"
         self._outer = setup.job.outer
         self._places: np.ndarray | None = None
@@ -111,11 +111,11 @@ class Workers:
         self._is_strict = setup.mesh is not None or tables.has_journal
         """Whether a slow run must stay in its pool: a lane of its own would round otherwise."""
 
-    def lay_tables(self) -> None:
-        """A slice with no starts shows the types of the results."""
+    def allocate_tables(self) -> None:
+        """Allocate by a slice with no starts, which shows the types of the results."""
         pool = self._idle_pool()
-        team = [_Worker(deque(), np.full(pool.lanes, -1)) for _ in range(self._team_size)]
-        self._run_slice(pool, team, [range(0)] * len(team))
+        group = [_Worker(deque(), np.full(pool.lanes, -1)) for _ in range(self._group_size)]
+        self._run_slice(pool, group, [range(0)] * len(group))
 
     @contextlib.contextmanager
     def running(
@@ -124,7 +124,7 @@ class Workers:
         """Solve the wanted starts at `places`. After Ctrl-C or an error, slices finish."""
         self._stop.clear()
         self._show = show
-        pools = [self._idle_pool() for _ in range(self._teams)]
+        pools = [self._idle_pool() for _ in range(self._thread_count)]
         self._places, size, lanes = None, len(self._rows[0]), pools[0].lanes
         if np.count_nonzero(is_wanted) < size:
             wave = self._outer.wave(lanes)
@@ -139,10 +139,10 @@ class Workers:
             ended, busy = wait(tasks, SLICE_SECONDS, FIRST_EXCEPTION)
             return bool(busy) and not any(task.exception() for task in ended)
 
-        with ThreadPoolExecutor(self._teams, "jaxdescent") as threads:
+        with ThreadPoolExecutor(self._thread_count, "jaxdescent") as threads:
             try:
                 for i, pool in enumerate(pools):
-                    tasks.append(threads.submit(work, pool, workers[i :: self._teams]))
+                    tasks.append(threads.submit(work, pool, workers[i :: self._thread_count]))
                 yield SlicedSweep(advance)
             finally:
                 self._stop.set()
@@ -152,11 +152,11 @@ class Workers:
 
     def _idle_pool(self) -> Pool:
         return self._programs.run(
-            idle_pool, self._for_team([self._cut(range(0))] * self._team_size)
+            idle_pool, self._for_group([self._padded(range(0))] * self._group_size)
         )
 
     def _share_out(self, size: int, lanes: int) -> list[_Worker]:
-        count, is_shared = self._teams * self._team_size, self._outer.wave(lanes) == lanes
+        count, is_shared = self._thread_count * self._group_size, self._outer.wave(lanes) == lanes
         if is_shared:
             self._block = max(self._block, lanes)
             # A slow start would hold up its worker's whole share, so they all use one queue.
@@ -166,19 +166,19 @@ class Workers:
             queues = [_blocks(range(w, size, count), self._block) for w in range(count)]
         return [_Worker(queue, np.full(lanes, -1), is_shared) for queue in queues]
 
-    def _work(self, pool: Pool, team: list[_Worker]) -> None:
-        drained, may_part = 0, not (self._is_strict or team[0].is_shared)
+    def _work(self, pool: Pool, group: list[_Worker]) -> None:
+        drained, may_split = 0, not (self._is_strict or group[0].is_shared)
         while not self._stop.is_set():
-            blocks = [worker.take() for worker in team]
+            blocks = [worker.take() for worker in group]
             if not any(blocks):
-                busy = sum(len(worker.busy) for worker in team)
+                busy = sum(len(worker.busy) for worker in group)
                 if not busy:
                     return
-                if may_part and drained >= _PATIENCE and busy <= min(4, pool.lanes // 8):
-                    return self._finish_one_by_one(pool, team[0])
-            # A slice ends at each multiple of the patience, so that no timing decides the above.
-            patience = _PATIENCE - drained % _PATIENCE if pool.lanes > 1 else 2**30
-            pool, passes = self._run_slice(pool, team, blocks, patience)
+                if may_split and drained >= _LONGEST_DRAIN and busy <= min(4, pool.lanes // 8):
+                    return self._finish_one_by_one(pool, group[0])
+            # A slice ends at each multiple of `_LONGEST_DRAIN`, so no timing decides the above.
+            drain = _LONGEST_DRAIN - drained % _LONGEST_DRAIN if pool.lanes > 1 else 2**30
+            pool, passes = self._run_slice(pool, group, blocks, drain)
             drained += passes
 
     def _finish_one_by_one(self, pool: Pool, worker: _Worker) -> None:
@@ -190,44 +190,44 @@ class Workers:
     def _run_slice(
         self,
         pool: Pool,
-        team: list[_Worker],
+        group: list[_Worker],
         blocks: list[range],
-        patience: int = 2**30,
+        drain: int = 2**30,
         only: str | None = None,
     ) -> tuple[Pool, int]:
-        """One compiled call, in which each worker takes its block, and after its last one drains
-        its pool for `patience` passes at most. Also gives how many such passes were made.
+        """Make one compiled call, in which each worker takes its block. After its last block it
+        drains its pool for `drain` passes at most. Also give how many such passes it made.
         """
         pace, only = Pace(self._programs.notes, pool.lanes), only or self._usual_transition
         budget = pace.begin()
-        orders = [
-            (self._cut(starts), np.array([len(starts), worker.drains * patience, budget], np.int32))
-            for worker, starts in zip(team, blocks, strict=True)
+        inputs = [
+            (self._padded(starts), np.array([len(starts), worker.drains * drain, budget], np.int32))
+            for worker, starts in zip(group, blocks, strict=True)
         ]
         pool, marked, *arrays = self._programs.run(
-            feed, pool, *self._for_team(orders), donate=True, only=only
+            run_block, pool, *self._for_group(inputs), donate=True, only=only
         )
         tables, vectors = jax.tree.map(lambda a: np.asarray(a)[... if self._mesh else None], arrays)
-        tallies = list(map(Tally.read, vectors))
+        reports = list(map(BlockReport.read, vectors))
         if only != "review":
-            pace.end(max(tally.passes for tally in tallies))
+            pace.end(max(report.passes for report in reports))
         self._tables.allocate(marked, [table[0] for table in tables])
-        for i, (worker, starts) in enumerate(zip(team, blocks, strict=True)):
-            self._store(worker, starts, [table[i] for table in tables], tallies[i])
-        if only == "advance" and any(tally.is_review_due for tally in tallies):
-            pool, _ = self._run_slice(pool, team, [range(0)] * len(team), only="review")
-        return pool, max(tally.drained for tally in tallies)
+        for i, (worker, starts) in enumerate(zip(group, blocks, strict=True)):
+            self._store(worker, starts, [table[i] for table in tables], reports[i])
+        if only == "advance" and any(report.is_review_due for report in reports):
+            pool, _ = self._run_slice(pool, group, [range(0)] * len(group), only="review")
+        return pool, max(report.drained for report in reports)
 
     def _store(
-        self, worker: _Worker, starts: range, tables: list[np.ndarray], tally: Tally
+        self, worker: _Worker, starts: range, tables: list[np.ndarray], report: BlockReport
     ) -> None:
-        taken, slots, lanes = tally.taken, tally.slots, worker.busy
+        taken, slots, lanes = report.taken, report.slots, worker.busy
         is_done = np.ones(self._block + len(slots), bool)
         is_done[slots[slots >= 0]] = self._outer.has_carry
         self._tables.write(
             self._where(starts[:taken]), [t[:taken] for t in tables], is_done[:taken]
         )
-        if len(lanes) and (tally.passes or tally.ended):  # An idle call has written nothing.
+        if len(lanes) and (report.passes or report.ended):  # An idle call has written nothing.
             rows = self._block + lanes
             self._tables.write(
                 self._where(worker.carried[lanes]), [t[rows] for t in tables], is_done[rows]
@@ -238,20 +238,20 @@ class Workers:
         )
         if taken < len(starts):
             worker.queue.appendleft(starts[taken:])
-        self._show(tally.ended)
+        self._show(report.ended)
 
     def _where(self, starts: Any) -> Any:
         index = slice(starts.start, starts.stop, starts.step) if type(starts) is range else starts
         return index if self._places is None else self._places[index]
 
-    def _cut(self, starts: range) -> list[np.ndarray]:
-        """The rows of `starts`, padded to a block. Idle lanes hold its first, a real start."""
+    def _padded(self, starts: range) -> list[np.ndarray]:
+        """Pad the rows of `starts` to a block. Idle lanes hold its first row, a real start."""
         block = [aligned_zeros((self._block, *rows.shape[1:]), rows.dtype) for rows in self._rows]
         for padded, rows in zip(block, self._rows, strict=True):
             padded[: len(starts) or 1] = rows[self._where(starts) if starts else 0]
         return block
 
-    def _for_team(self, each: list[Any]) -> Any:
+    def _for_group(self, each: list[Any]) -> Any:
         if self._mesh is None:
             return each[0]
         return jax.device_put(jax.tree.map(lambda *a: np.stack(a), *each), spread_over(self._mesh))

@@ -22,12 +22,12 @@ from jaxdescent.tracing.skeleton import split
 class Setup(NamedTuple):
     job: Job
     size: int
-    """Roughly how many starts there are."""
+    """The rough number of starts."""
     mesh: Mesh | None
 
 
-class Tally(NamedTuple):
-    """How a call of `feed` went. It crosses from the device as one vector."""
+class BlockReport(NamedTuple):
+    """The counts from a call of `run_block`, which cross from the device as one vector."""
 
     passes: int
     drained: int
@@ -38,7 +38,7 @@ class Tally(NamedTuple):
     """The row of the results that each lane is running, or -1."""
 
     @classmethod
-    def read(cls, vector: np.ndarray) -> "Tally":
+    def read(cls, vector: np.ndarray) -> "BlockReport":
         return cls._make((*vector[:5].tolist(), vector[5:]))
 
 
@@ -49,29 +49,31 @@ def idle_pool(setup: Setup, args: Any, block: list[Array]) -> Pool:
     return _on_each_device(setup, args, make, block)
 
 
-def feed(setup: Setup, args: Any, pool: Pool, block: list[Array], orders: Array, only: Any) -> Any:
-    """`Lanes.feed`, with its `count`, `drain` and `budget` in `orders`.
+def run_block(
+    setup: Setup, args: Any, pool: Pool, block: list[Array], limits: Array, only: Any
+) -> Any:
+    """Call `Lanes.run_block`, with its `count`, `drain` and `budget` in `limits`.
 
-    It gives the pool, the results with marks for their arrays, those arrays, and a `Tally`.
+    It gives the pool, the results with marks for their arrays, those arrays, and a `BlockReport`.
     """
-    return _on_each_device(setup, args, partial(_feed, only), pool, block, orders)
+    return _on_each_device(setup, args, partial(_run, only), pool, block, limits)
 
 
-def _feed(only: Any, job: Job, args: Any, pool: Pool, block: list[Array], orders: Array) -> Any:
+def _run(only: Any, job: Job, args: Any, pool: Pool, block: list[Array], limits: Array) -> Any:
     lanes = Lanes(job, args, pool.lanes, only)
-    feeding = lanes.feed(pool, block, *orders)
+    progress = lanes.run_block(pool, block, *limits)
 
-    kept = feeding.outcomes
+    kept = progress.outcomes
     if not job.outer.has_carry:
         pairs = zip(block, pool.inputs, strict=True)
         rows = [jnp.concatenate([new, jnp.moveaxis(old, -1, 0)]) for new, old in pairs]
         mapped = jax.vmap if job.options.postprocess is None else _in_lanes
         kept = to_sweep(job, args, rows, kept, mapped=mapped)
     marked, _, tables = part_inputs(kept, (), None)
-    slots = jnp.where(feeding.pool.state.is_running, feeding.slots, -1)
-    is_due = lanes.is_review_due(feeding.pool).astype("int32")
-    counts = jnp.stack([feeding.passes, feeding.drained, feeding.taken, feeding.ended, is_due])
-    return feeding.pool, marked, tables, jnp.concatenate([counts, slots])
+    slots = jnp.where(progress.pool.state.is_running, progress.slots, -1)
+    is_due = lanes.is_review_due(progress.pool).astype("int32")
+    counts = jnp.stack([progress.passes, progress.drained, progress.taken, progress.ended, is_due])
+    return progress.pool, marked, tables, jnp.concatenate([counts, slots])
 
 
 def _in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -7,14 +7,14 @@ import numpy as np
 
 from jaxdescent.native.buffers import ALIGNMENT
 from jaxdescent.native.image import WORD, Base, Image
-from jaxdescent.native.program import Tripped
+from jaxdescent.native.program import Aborted
 from jaxdescent.native.records import elements_of
 from jaxdescent.native.scheduler import ENDLESS, SHARED_STRIDE, Plan
 
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 
 
-class Team:
+class WorkerPool:
     """Workers that take items in turn, each on a thread that the caller provides.
 
     The `sources` and `tables` are in C's order. `places` are the rows to take, or None for all.
@@ -89,8 +89,8 @@ class Worker:
         """Make at most `budget` calls of a kernel. Give FINISHED, PAUSED or a missing stage."""
         self.words[Plan.BUDGET] = budget
         answer = _ENTRY(self._scheduler.address("run"))(self._address)
-        if self.words[Plan.TRIPPED]:
-            raise Tripped
+        if self.words[Plan.ABORTED]:
+            raise Aborted
         return answer
 
     def report(self) -> None:
