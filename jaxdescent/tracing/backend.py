@@ -1,4 +1,4 @@
-"""How to compile, and how many runs to put side by side, for each back end and version of XLA."""
+"""Compiler options and numbers of lanes, for each back end and version of XLA."""
 
 import math
 import os
@@ -14,17 +14,17 @@ from jaxdescent.tracing.jaxprs import equations, largest_temporary
 _HAS_ONE_KERNEL = jax.__version_info__ >= (0, 12)
 _CPU_LANES, _STARTS_PER_LANE = (32, 16) if _HAS_ONE_KERNEL else (256, 4)
 _MOST_VARIABLES = 64 if _HAS_ONE_KERNEL else 256
-"""Longer vectors vectorise well alone, and a single lane can skip work with branches."""
+"""The most variables for lanes. Longer vectors vectorise alone, and one lane can skip work."""
 _CPU_BYTES = 2**21
-"""About a core's own cache."""
+"""The rough size of a core's own cache."""
 _SHARED_BYTES = 2**24
-"""About its share of the next."""
+"""A core's rough share of the cache that it shares with others."""
 _FEWEST_LANES = 16
-"""With fewer, XLA does not vectorise across lanes, and one lane is faster."""
+"""The fewest lanes. With fewer, XLA does not vectorise across them, and one lane is faster."""
 _ACCELERATOR_LANES = 2**14
 _ACCELERATOR_BYTES = 2**30
 _METHOD_WORK = 40
-"""Operations on each variable in a pass."""
+"""The operations that a pass makes on each variable."""
 _CPU_OPTIONS = {
     # XLA keeps to 256 bits unless asked. On a processor with no more, asking changes nothing.
     "xla_cpu_prefer_vector_width": 512,
@@ -34,7 +34,7 @@ _CPU_OPTIONS = {
 
 
 def platform() -> str:
-    """Of the device that a program would run on now."""
+    """Give the platform of the device that a program would run on now."""
     device = jax.default_device.value
     return (
         device if isinstance(device, str) else device.platform if device else jax.default_backend()
@@ -42,19 +42,19 @@ def platform() -> str:
 
 
 def compiler_options() -> dict[str, Any]:
-    """For the library's own programs. What the user has set in XLA_FLAGS stands."""
+    """Give the options for the library's own programs. What XLA_FLAGS sets stands."""
     flags = os.environ.get("XLA_FLAGS", "")
     options = _CPU_OPTIONS if platform() == "cpu" else {}
     return {name: value for name, value in options.items() if name not in flags}
 
 
 def default_workers() -> int:
-    """Every core that the process may use, or one thread to drive an accelerator."""
+    """Count every core that the process may use, or one thread to drive an accelerator."""
     return usable_cores() if platform() == "cpu" else 1
 
 
 def longest_block(bytes_per_start: int) -> int:
-    """The most starts to send in one compiled call."""
+    """Give the most starts to send in one compiled call."""
     each = max(bytes_per_start, 1)
     if platform() != "cpu":
         return min(8 * _ACCELERATOR_LANES, 2**26 // each)
@@ -62,7 +62,7 @@ def longest_block(bytes_per_start: int) -> int:
 
 
 def best_lanes(platform: str, jaxpr: Any, variables: int, state_bytes: int, starts: int) -> int:
-    """For runs that each evaluate `jaxpr`. No timing enters, so that results can be repeated."""
+    """Choose lanes for runs that evaluate `jaxpr`. No timing enters, so that results repeat."""
     each = max(state_bytes + largest_temporary(jaxpr), 1)
     if platform != "cpu":
         return max(1, min(starts, _ACCELERATOR_LANES, _ACCELERATOR_BYTES // each))
@@ -75,7 +75,7 @@ def best_lanes(platform: str, jaxpr: Any, variables: int, state_bytes: int, star
 
 
 def _is_mostly_narrow(jaxpr: Any, variables: int) -> bool:
-    """Whether most work is on short rows or picked elements, which only lanes vectorise."""
+    """Say whether most work is on short rows or picked elements, which only lanes vectorise."""
     balance = -_METHOD_WORK * variables
     for eqn in equations(jaxpr):
         shapes = (getattr(atom.aval, "shape", ()) for atom in (*eqn.invars, *eqn.outvars))

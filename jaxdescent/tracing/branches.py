@@ -17,7 +17,7 @@ Tree = TypeVar("Tree")
 
 
 class Style(enum.Enum):
-    """What a branch costs in the code that is being traced."""
+    """The cost of a branch in the code that is being traced."""
 
     USUAL = enum.auto()
     """XLA copies the results of a branch, so only much work is worth skipping."""
@@ -45,7 +45,7 @@ def is_native() -> bool:
 
 
 def if_needed(is_needed: Array, compute: Callable[[], Tree], stand_in: Callable[[], Tree]) -> Tree:
-    """`compute()`. Unless it `is_needed`, `stand_in()` would do as well, and may be given."""
+    """Give `compute()`. Unless it `is_needed`, `stand_in()` does as well, and may be given."""
     if _style.get() is not Style.BRANCHING:
         return compute()
     axes = varying_axes(is_needed)
@@ -53,7 +53,7 @@ def if_needed(is_needed: Array, compute: Callable[[], Tree], stand_in: Callable[
 
 
 def rarely(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`compute()` if `condition` holds. A batch pays for it only if one of its members must."""
+    """Give `compute()` if `condition` holds. A batch pays for it only if some member must."""
 
     def chosen() -> Tree:
         return _select(condition, compute(), otherwise)
@@ -68,7 +68,7 @@ def rarely(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tr
 def refine(
     goes_on: Callable[[Tree], Array], improve: Callable[[Tree], Tree], start: Tree, rounds: int
 ) -> Tree:
-    """A `while_loop` whose every iterate is usable. Straight code has just that many `rounds`."""
+    """Run a `while_loop` whose every iterate is usable. Straight code makes just `rounds`."""
     if _style.get() is not Style.STRAIGHT:
         return lax.while_loop(goes_on, improve, start)
     return lax.scan(

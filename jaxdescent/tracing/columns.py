@@ -16,7 +16,7 @@ from jaxdescent.tracing.modes import has_forward_mode
 from jaxdescent.tracing.sharding import is_unsharded
 
 _MOST_COLUMNS, _MOST_STEPS = 8, 400
-"""Each column is a copy of the function to compile."""
+"""The limits on tracing each column apart, which makes a copy of the function to compile."""
 _KEEPS_ZERO = frozenset(
     "broadcast_in_dim convert_element_type div dot_general mul neg reduce_sum transpose".split()
 )
@@ -42,7 +42,7 @@ class _Known(NamedTuple):
 def jacobian(
     function: Callable[[Array], tuple[Array, Any]], x: Array
 ) -> tuple[Callable[..., Array], Any]:
-    """`rows(saturates)`, with a row for each variable; and the aux that `function` also gives.
+    """Give `rows(saturates)`, with a row for each variable; and the aux of `function`.
 
     With `saturates` its products stay finite, and 0·∞ is 0. That is slower, but gives the true
     derivative of a logistic whose exponential overflows, or of (t/τ)ᵇ at t = 0.

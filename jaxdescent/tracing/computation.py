@@ -31,7 +31,7 @@ class Computation:
         return fingerprint_of(self.jaxpr)
 
     def with_callbacks(self, callbacks: Iterator[Any]) -> "Computation":
-        """The same, with its host callbacks replaced in the order of the fingerprint's."""
+        """Replace the host callbacks, in the order in which the fingerprint lists them."""
 
         def replace(eqn: Any) -> dict[str, Any]:
             return {"callback": next(callbacks)} if eqn.primitive.name in CALLBACKS else {}
@@ -41,7 +41,7 @@ class Computation:
         return Computation(rewrite(self.jaxpr, replace), self.output)
 
     def with_exact_products(self) -> "Computation":
-        """A GPU would round convolutions, and the matrices that a batch makes of vectors."""
+        """Ask for full precision. A GPU would round convolutions and batched vector products."""
         if not any(map(_exact_precision, equations(self.jaxpr))):
             return self
         return Computation(rewrite(self.jaxpr, _exact_precision), self.output)
@@ -65,7 +65,7 @@ def _has_vector(product: Any) -> bool:
 
 
 class Traced(NamedTuple):
-    """Call it as the function was traced. Only the arrays among the arguments count."""
+    """A traced function, to call as it was traced. Only the arrays among the arguments count."""
 
     computation: Computation
     data: list[Any]
@@ -100,7 +100,7 @@ def trace(function: Callable[..., Any], *args: Any, data: Sequence[Any] = ()) ->
 
 
 def known_trace(function: Any, *args: Any) -> dict[Any, Any] | None:
-    """A place for what follows from a jitted function's trace, for as long as JAX reuses that.
+    """Give a cache for what follows from a jitted function's trace, for as long as JAX reuses it.
 
     It is None unless the call is eager, and every leaf of `args` is data to the function.
     """

@@ -1,4 +1,4 @@
-"""How many cores the process may keep busy."""
+"""Counting the cores that the process may keep busy."""
 
 import contextlib
 import functools
@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 
 
 def usable_cores() -> int:
-    """Those that it may run on, or fewer if a container's quota pays for fewer."""
+    """Count the cores that the process may run on, or fewer if a container's quota says so."""
     has_affinity = hasattr(os, "sched_getaffinity")
     cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
     return math.ceil(min(cores, quota()))
@@ -16,7 +16,7 @@ def usable_cores() -> int:
 
 @functools.cache
 def quota(root: Path = Path("/")) -> float:
-    """In cores: the tightest of the process's Linux control group and those above it."""
+    """Give the tightest limit, in cores, of the process's Linux control group and those above."""
     try:
         lines = (root / "proc/self/cgroup").read_text().splitlines()
     except (OSError, ValueError):

@@ -1,4 +1,4 @@
-"""What a jaxpr computes, as a key that is equal for equal computations and keeps nothing alive."""
+"""A jaxpr's fingerprint: a key that is equal for equal computations and keeps nothing alive."""
 
 import abc
 import hashlib
@@ -35,14 +35,14 @@ class Keyed(abc.ABC):
 
 
 class Fingerprint:
-    """Host callbacks are left out of the key, so that a program can be given new ones."""
+    """The key of a jaxpr. It leaves out host callbacks, so that a program can take new ones."""
 
     def __init__(self, jaxpr: Any) -> None:
         self.places_of_rules: list[int] = []
         """The equations whose derivatives or batches depend on more than the key shows."""
         self.callbacks: list[Any] = []
         self.constant_bytes = 0
-        """How much data a compiled program would have built into it."""
+        """The size of the data that a compiled program would have built into it."""
         places = {var: i for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
         parts = [*(var.aval for var in places), *map(self._array, constants(jaxpr))]
 
@@ -112,7 +112,7 @@ class Fingerprint:
         return array.dtype, array.shape, hashlib.blake2b(data).digest() if array.ndim else data
 
     def _lowered(self, eqn: Any) -> Any:
-        """An equation of another library, by the code that it turns into."""
+        """Give a key for an equation of another library, from the code that it lowers to."""
         types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
         try:
             text = jax.jit(lambda *inputs: bind(eqn, inputs)).lower(*types).as_text()
@@ -122,18 +122,18 @@ class Fingerprint:
 
 
 def fingerprint_of(jaxpr: Any) -> Fingerprint:
-    """JAX gives the same jaxpr for each call of a jitted function, so that is read once."""
+    """Give the fingerprint, cached: JAX gives one jaxpr for each call of a jitted function."""
     return _known.get(jaxpr) or _known.setdefault(jaxpr, Fingerprint(jaxpr))
 
 
 def plain_array(array: Any) -> np.ndarray:
-    """In NumPy, with a PRNG key as its bits."""
+    """Convert to NumPy, with a PRNG key as its bits."""
     has_keys = isinstance(array, jax.Array) and is_key(array)
     return np.asarray(jax.random.key_data(array) if has_keys else array)
 
 
 def _is_part_of_jax(value: Any) -> bool:
-    """Whether `value` is one of JAX's own settings or functions, which hold nothing of a user's."""
+    """Say whether `value` is a setting or function of JAX's, which holds nothing of a user's."""
     owner = value if hasattr(value, "__qualname__") else type(value)
     return (
         str(getattr(owner, "__module__", "")).partition(".")[0] in ("jax", "jaxlib")

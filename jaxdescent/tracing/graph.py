@@ -47,7 +47,7 @@ class Step(NamedTuple):
 
 
 class Graph:
-    """With calls inlined, and without the steps that nothing needs or that repeat others."""
+    """A jaxpr with its calls inlined, and without dead or repeated steps."""
 
     def __init__(self, jaxpr: Any) -> None:
         self._count = len(jaxpr.invars)
@@ -76,7 +76,7 @@ class Graph:
         return [values[i] for i in self.outputs]
 
     def reached(self, inputs: Sequence[bool]) -> list[bool]:
-        """Which outputs depend on the marked inputs."""
+        """Say which outputs depend on the marked inputs."""
         return self.run(
             inputs, lambda step, marks: [any(marks)] * len(step.outputs), lambda _: False
         )
@@ -112,7 +112,7 @@ class Graph:
 
 
 def _key(eqn: Any, operands: list[int]) -> Any:
-    """Equal for two equations that must give the same. A barrier would hide that from XLA."""
+    """Give a key that is equal for equations with equal results. A barrier hides that from XLA."""
     if eqn.primitive.name not in _PURE:
         return object()
     params = (tuple(p) if isinstance(p, list) else p for p in eqn.params.values())
@@ -120,6 +120,6 @@ def _key(eqn: Any, operands: list[int]) -> Any:
 
 
 def _can_inline(eqn: Any) -> bool:
-    """A `jit` that places its inputs or outputs on a mesh must stay."""
+    """Say whether `eqn` is a call to inline. A `jit` that places arrays on a mesh must stay."""
     shardings = (*eqn.params.get("in_shardings", ()), *eqn.params.get("out_shardings", ()))
     return eqn.primitive.name in _CALLS and not any(hasattr(s, "mesh") for s in shardings)

@@ -8,7 +8,7 @@ import jax
 from jax.extend import core
 
 _IS_MERGED = core.Jaxpr is core.ClosedJaxpr
-"""From JAX 0.12 a jaxpr holds its own constants."""
+"""Whether a jaxpr holds its own constants, as it does from JAX 0.12."""
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -24,7 +24,7 @@ def constants(jaxpr: Any) -> Sequence[Any]:
 
 
 def without_constants(jaxpr: Any) -> Any:
-    """The same jaxpr, taking its constants as its first arguments."""
+    """Give the same jaxpr, taking its constants as its first arguments."""
     return _body(jaxpr).replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
@@ -37,7 +37,7 @@ def bind(eqn: Any, inputs: Sequence[Any], **changes: Any) -> list[Any]:
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation, at any depth."""
+    """Yield every equation, at any depth."""
     for eqn in jaxpr.eqns:
         yield eqn
         for inner in bodies(eqn):
@@ -49,25 +49,25 @@ def bodies(eqn: Any) -> list[Any]:
 
 
 def is_counted_loop(scan: Any) -> bool:
-    """Whether a `scan` only carries values, and runs over no axis."""
+    """Say whether a `scan` only carries values, and runs over no axis."""
     body = scan.params["jaxpr"]
     pairs = zip((*scan.invars, *scan.outvars), (*body.invars, *body.outvars), strict=True)
     return all(outer.aval.shape == inner.aval.shape for outer, inner in pairs)
 
 
 def repeat_like(scan: Any, body: Callable[[list[Any]], list[Any]], start: list[Any]) -> list[Any]:
-    """A counted loop with a new `body`."""
+    """Repeat a new `body` as the counted loop `scan` repeats its own."""
     options = {name: scan.params[name] for name in ("length", "unroll")}
     return jax.lax.scan(lambda carried, _: (body(carried), None), start, **options)[0]
 
 
 def rewrite(jaxpr: Any, new_params: Callable[[Any], dict[str, Any]]) -> Any:
-    """`jaxpr` with `new_params(eqn)` set in each equation, in the order of `equations`."""
+    """Set `new_params(eqn)` in each equation of `jaxpr`, in the order of `equations`."""
     return _replace(jaxpr, lambda eqn: eqn.replace(params={**eqn.params, **new_params(eqn)}))
 
 
 def without_reverse_rules(jaxpr: Any) -> Any:
-    """With a plain call in place of each `custom_vjp`."""
+    """Put a plain call in place of each `custom_vjp`."""
 
     def opened(eqn: Any) -> Any:
         if eqn.primitive.name != "custom_vjp_call":
@@ -93,7 +93,7 @@ def _replace(jaxpr: Any, new_eqn: Callable[[Any], Any]) -> Any:
 
 
 def size_in_bytes(tree: Any) -> int:
-    """Of a pytree of arrays or of their types."""
+    """Give the size of a pytree of arrays, or of their types."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 

@@ -1,4 +1,4 @@
-"""Which kinds of derivative JAX can take of a function."""
+"""Finding which modes of differentiation JAX can apply to a function."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ class Modes(NamedTuple):
 
     @classmethod
     def of(cls, function: Callable[..., Any], *inputs: Any) -> "Modes":
-        """Of a function that computes a gradient.
+        """Find the modes of a function that computes a gradient.
 
         If that mixes loops with reverse rules, as Diffrax's does, it has neither mode. The rules
         have done their work by then, so forward mode may look inside them.
@@ -47,7 +47,7 @@ def _is_plain(jaxpr: Any) -> bool:
 
 
 def has_bare_loop(jaxpr: Any) -> bool:
-    """Whether it holds a `while_loop` that no reverse rule encloses."""
+    """Say whether `jaxpr` holds a `while_loop` that no reverse rule encloses."""
     return any(
         eqn.primitive.name == "while" or any(map(has_bare_loop, bodies(eqn)))
         for eqn in jaxpr.eqns
@@ -56,7 +56,7 @@ def has_bare_loop(jaxpr: Any) -> bool:
 
 
 def forward_differentiable(function: Callable[..., Any], *inputs: Any) -> Any:
-    """`function` as traced, or None if it cannot be traced or has no forward mode."""
+    """Give `function` as traced, or None if it cannot be traced or has no forward mode."""
     try:
         traced: Any = trace(function, *inputs)
     except _REFUSALS:
@@ -65,7 +65,7 @@ def forward_differentiable(function: Callable[..., Any], *inputs: Any) -> Any:
 
 
 def has_forward_mode(function: Callable[..., Any], *inputs: Any) -> bool:
-    """False for a `custom_vjp`, whose refusal would otherwise come only with the lowering."""
+    """Say whether `jvp` works. A `custom_vjp` would otherwise refuse only at the lowering."""
     try:
         jaxpr = jax.make_jaxpr(lambda *a: jax.jvp(lambda *a: function(*a), a, a)[0])(*inputs)
     except _REFUSALS:

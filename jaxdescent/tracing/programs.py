@@ -30,12 +30,12 @@ from jaxdescent.tracing.skeleton import NUMBERS, Skeleton, split
 
 MOST_ENTRIES = 128
 MOST_MAPPINGS = 0.6
-"""Of those that the system allows. The rest are left to the user's own programs."""
+"""The share of the system's memory mappings to fill. The rest are for the user's own programs."""
 FEWEST_ENTRIES = 4
-"""These stay even if the user's programs fill the room, or each call would compile afresh."""
+"""The entries that stay even if mappings run short, or each call would compile afresh."""
 _MOST_CONSTANT_BYTES = 2**16
 _OWN_DERIVATIVES = 1
-"""A traced objective with rules comes with its gradient, and a program takes Hessian products."""
+"""The derivatives that a program adds: Hessian products, of a gradient that is traced already."""
 _PLAIN = frozenset((type(None), str, bool, *NUMBERS))
 
 _entries: OrderedDict[Any, "_Entry"] = OrderedDict()
@@ -53,20 +53,18 @@ class HostFunction:
 
 
 class _Entry:
-    """The programs of one key."""
-
     def __init__(self, callbacks: int) -> None:
         self.programs: dict[Any, tuple[Any, Any]] = {}
-        """Each with the key of the rules that it was built from."""
+        """The programs, each with the key of the rules that it was built from."""
         self.notes: dict[Any, Any] = {}
         self.relays = [HostFunction() for _ in range(callbacks)]
-        """The programs call these, and they call whoever has the entry."""
+        """The callbacks that the programs hold, which forward to the entry's current user."""
         self.watchers: list[Any] = []
         self.lock = threading.RLock()
 
 
 class Programs:
-    """Within a `with` block, runs functions of `(settings, args, *operands)` as programs.
+    """A context that runs functions of `(settings, args, *operands)` as cached programs.
 
     Python numbers are constants in `settings`, and data in `args`. Where a program cannot help
     holding something of `owner`'s, it is kept only while `owner` lives.
@@ -91,7 +89,7 @@ class Programs:
         is_owned = any(p.constant_bytes > _MOST_CONSTANT_BYTES for p in prints) or (
             bool(prints) and not self._is_eager
         )
-        self._marks = tuple(map(_mark, (*leaves, owner if is_owned else None)))
+        self._marks = tuple(map(_key_part, (*leaves, owner if is_owned else None)))
         array_types = tuple(map(_type_of, self._arrays))
         self._key: Any = (structure, self._marks, array_types, self._is_eager, current_settings())
 
@@ -145,7 +143,7 @@ class Programs:
         return self.with_given(output).fill(arrays)
 
     def keep(self, key: Any, build: Callable[[], Any], order: int | None = _OWN_DERIVATIVES) -> Any:
-        """What `build` gave for these settings, with custom rules the same to that `order`."""
+        """Give what `build` gave for these settings, with custom rules equal to that `order`."""
         with self._entry.lock:
             rules = [rules_key(jaxpr, order) for jaxpr in self._with_rules]
             found = self._entry.programs.get(key)
@@ -158,15 +156,15 @@ class Programs:
 
     @property
     def arrays(self) -> list[Any]:
-        """Those of the settings, and then those of `args`."""
+        """The arrays of the settings, and then those of `args`."""
         return self._arrays
 
     def inputs(self, arrays: list[Any]) -> tuple[Any, Any]:
-        """The settings and `args`, with other `arrays`."""
+        """Give the settings and `args`, with other `arrays`."""
         return self._skeleton.fill(arrays)
 
     def without_given(self, output: Skeleton, leaves: Any = None) -> Skeleton:
-        """Fit for the cache, since it holds no leaf of the settings."""
+        """Replace the leaves of the settings in `output` by markers, so that it can be cached."""
         given = enumerate(leaves or self._skeleton.leaves)
         places = {id(leaf): _Given(i) for i, leaf in given if type(leaf) not in _PLAIN}
         return output._replace(leaves=tuple(places.get(id(leaf), leaf) for leaf in output.leaves))
@@ -177,7 +175,7 @@ class Programs:
         return Skeleton(output.structure, tuple(rest))
 
     def _derivatives(self, operands: list[Any]) -> int | None:
-        """How many orders of the custom rules this call can reach, or None for any number."""
+        """Count the orders of custom rules that this call can reach, or give None for any."""
         if self._is_eager or not self._with_rules:
             return _OWN_DERIVATIVES
         taken = derivatives_taken([*self._arrays, *operands])
@@ -192,7 +190,7 @@ class Programs:
                 inputs = self._skeleton._replace(leaves=leaves).fill(arrays)
                 results, output = split(function(*inputs, *operands, **dict(key[1])))
             outputs.append(output)
-            return _tied(results, arrays) if self._is_eager else results
+            return _depending_on(results, arrays) if self._is_eager else results
 
         flat.__name__ = flat.__qualname__ = function.__name__.lstrip("_")
         if self._is_eager:
@@ -217,7 +215,7 @@ class Programs:
 
 
 class _Given:
-    """Stands in an output for a leaf of the inputs, which the cache must not hold."""
+    """A marker in an output for a leaf of the inputs, which the cache must not hold."""
 
     def __init__(self, index: int) -> None:
         self.index = index
@@ -247,11 +245,10 @@ def key_of(skeleton: Skeleton) -> Any:
     """Give a key for what a pytree computes. If it calls back, that equals no other."""
     if any(map(_callbacks_of, skeleton.leaves)):
         return object()
-    return skeleton.structure, *map(_mark, skeleton.leaves)
+    return skeleton.structure, *map(_key_part, skeleton.leaves)
 
 
-def _mark(leaf: Any) -> Any:
-    """What stands for `leaf` in a key."""
+def _key_part(leaf: Any) -> Any:
     kind = type(leaf)
     if kind is Computation:
         return leaf.fingerprint.key, leaf.output
@@ -277,8 +274,8 @@ def _with_callbacks(leaf: Any, relays: Any) -> Any:
     return next(relays) if type(leaf) is HostFunction else leaf
 
 
-def _tied(results: list[Array], arrays: list[Any]) -> list[Array]:
-    """Even unused `arrays` must choose the devices. With `keep_unused` JAX 0.12 frees no code."""
+def _depending_on(results: list[Array], arrays: list[Any]) -> list[Array]:
+    """Make unused `arrays` choose the devices too. With `keep_unused` JAX 0.12 frees no code."""
     return [lax.optimization_barrier((first, arrays))[0] for first in results[:1]] + results[1:]
 
 
@@ -298,7 +295,7 @@ def _type_of(array: Any) -> Any:
 
 
 def device_constant(value: Any, dtype: Any) -> Array:
-    """A number or a tuple as an array. Remembered, since each transfer takes microseconds."""
+    """Give a number or a tuple as an array. It is cached, as a transfer takes microseconds."""
     return _device_constant(value, dtype, jax.enable_x64.value, jax.sharding.get_abstract_mesh())
 
 

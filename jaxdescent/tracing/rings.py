@@ -8,11 +8,11 @@ from jaxdescent.tracing.branches import is_native
 # Up to this size a masked write is as fast as an indexed one, and batches without a scatter.
 _LARGEST_MASKED, _MOST_MASKED_ROWS = 64, 32
 _MOST_MASKED_NATIVELY = 4
-"""Native code stores a row in place, a lane at a time."""
+"""The most rows to write by a mask in native code, which stores a row in place a lane at a time."""
 
 
 def write_row(rows: Array, slot: Array, row: Array, is_wanted: Array | bool) -> tuple[Array, Array]:
-    """The buffer, and which of its rows were overwritten.
+    """Give the buffer with `row` written, and which of its rows were overwritten.
 
     A long row is written even if it is not wanted, or XLA would copy the whole buffer.
     """

@@ -1,4 +1,4 @@
-"""What a jaxpr's custom rules compute, as a key.
+"""A key for what a jaxpr's custom rules compute.
 
 A rule for derivatives or for batches is Python that JAX runs only when it needs to, so a
 fingerprint cannot see it, and a compiled program has whatever it read built in. Here each rule is
@@ -20,15 +20,15 @@ from jaxdescent.tracing.jaxprs import bind, bodies
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
 _BATCHINGS = 3
-"""How often a program is batched: over a matrix's columns, over lanes, and by the caller."""
+"""The times that a program is batched: over a matrix's columns, over lanes, and by the caller."""
 _MOST_TRIED = 8
-"""A rule with more inputs is that of a library's solver, and takes a second to trace for each."""
+"""The most inputs to try one by one. More mean a library's solver, a second's tracing for each."""
 
 _known: weakref.WeakKeyDictionary[Any, dict[Any, Key]] = weakref.WeakKeyDictionary()
 
 
 def rules_key(jaxpr: Any, derivatives: int | None, batchings: int = _BATCHINGS) -> Key:
-    """Of the rules that so many more `derivatives` would apply. None is any number.
+    """Give the key of the rules that so many more `derivatives` apply. None is any number.
 
     JAX reuses the jaxpr of a jitted function together with its rules, so the key is reused too.
     """
@@ -41,7 +41,7 @@ def rules_key(jaxpr: Any, derivatives: int | None, batchings: int = _BATCHINGS) 
 
 
 def derivatives_taken(arrays: Sequence[Any]) -> int | None:
-    """How often the caller is differentiating `arrays`. Under `jit` that is yet to be known."""
+    """Count how often the caller differentiates `arrays`, or give None under `jit`."""
     if isinstance(lax.stop_gradient(jnp.zeros(())), Tracer):
         return None
     witness, depths = jax.custom_jvp(lambda depth, arrays: arrays, nondiff_argnums=(0,)), [0]
@@ -69,7 +69,7 @@ def _parts(eqn: Any, derivatives: int | None, batchings: int) -> Iterator[Any]:
 
 
 def _derivative(eqn: Any, derivatives: int, batchings: int) -> Any:
-    """With as many inputs moving as the rule allows."""
+    """Give the key of the derivative of `eqn`, with as many inputs moving as its rule allows."""
 
     def moving(places: list[int]) -> Any:
         return _traced(_differentiated(eqn, places), eqn, derivatives, batchings)
@@ -84,7 +84,7 @@ def _derivative(eqn: Any, derivatives: int, batchings: int) -> Any:
 
 
 def _traced(function: Callable[..., Any], eqn: Any, derivatives: int | None, batchings: int) -> Any:
-    """The key of `function` of the inputs of `eqn`, or the class of the error that it raises."""
+    """Give the key of `function` of the inputs of `eqn`, or the class of error that it raises."""
     try:
         jaxpr = jax.make_jaxpr(function)(*(atom.aval for atom in eqn.invars))
     except Exception as error:  # A program that needs this rule would raise it too.
@@ -115,7 +115,7 @@ def _differentiated(eqn: Any, places: list[int]) -> Callable[..., Any]:
 
 
 def _batch_axes(eqn: Any) -> list[tuple[int | None, ...]]:
-    """With every argument batched, and then with each alone. A tangent follows its argument."""
+    """Give axes that batch every argument, and then each alone. A tangent follows its argument."""
     tree = eqn.params["in_tree"]
     while tree.children()[0].node_data()[0] is tuple:  # Primals and tangents.
         tree = tree.children()[0]
@@ -135,7 +135,7 @@ def _batched(eqn: Any, axes: tuple[int | None, ...]) -> Callable[..., Any]:
 
 
 def _callback_key(callback: Any) -> Any:
-    """Two functions do the same if they run the same code on the very same variables."""
+    """Give a key that is equal for functions that run the same code on the very same variables."""
     function = getattr(callback, "callback_func", callback)
     if not isinstance(function, types.FunctionType):
         return _Itself(function)
@@ -145,7 +145,7 @@ def _callback_key(callback: Any) -> Any:
 
 
 class _Itself:
-    """Compares by identity. It holds on to its object, whose address could pass to another."""
+    """A key that compares by identity. It holds its object, whose address could be reused."""
 
     def __init__(self, held: Any) -> None:
         self._held = held

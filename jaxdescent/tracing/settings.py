@@ -16,7 +16,7 @@ _SETTINGS = [value for value in vars(jax).values() if isinstance(value, type(jax
 
 
 def is_eager() -> bool:
-    """Whether we are outside every JAX transformation."""
+    """Say whether the caller is outside every JAX transformation."""
     return get_opaque_trace_state() == _OUTSIDE
 
 

@@ -15,7 +15,7 @@ Tree = TypeVar("Tree")
 
 
 def is_unsharded(tree: Any) -> bool:
-    """Whether no leaf belongs to a mesh, so that it can be sliced and stacked at no cost."""
+    """Say whether no leaf belongs to a mesh, so that it can be sliced and stacked at no cost."""
     return all(is_unsharded_type(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree))
 
 
@@ -24,23 +24,23 @@ def is_unsharded_type(kind: Any) -> bool:
 
 
 def is_split(array: Any) -> bool:
-    """Whether the type of `array` says that it is spread over devices."""
+    """Say whether the type of `array` says that it is spread over devices."""
     return any(jax.typeof(array).sharding.spec)
 
 
 def strong(leaf: Any) -> Any:
-    """Without the weak type of a Python number, which a loop would not keep."""
+    """Remove the weak type of a Python number, which a loop would not keep."""
     return lax.convert_element_type(leaf, leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
 
 
 def may_be_spread(array: Any) -> bool:
-    """Whether it belongs to a mesh over which XLA, and not a `shard_map`, shares out the work."""
+    """Say whether `array` is on a mesh over which XLA, not a `shard_map`, shares out work."""
     mesh = jax.typeof(array).sharding.mesh
     return is_partitioned(mesh, mesh.manual_axes)
 
 
 def is_partitioned(mesh: Any, manual_axes: Any) -> bool:
-    """Say whether `mesh` has several devices along an axis that no `shard_map` has made manual."""
+    """Say whether `mesh` has several devices along an axis that no `shard_map` has taken."""
     return any(size > 1 for name, size in mesh.shape.items() if name not in manual_axes)
 
 
@@ -52,7 +52,7 @@ def type_of(kind: Any) -> jax.ShapeDtypeStruct:
 
 
 def row_type(array: Any) -> Any:
-    """The type of one row, as `vmap` would show it."""
+    """Give the type of one row, as `vmap` would show it."""
     kind = jax.typeof(array)
     sharding = kind.sharding.update(spec=PartitionSpec(*kind.sharding.spec[1:]))
     return type_of(kind.update(shape=kind.shape[1:], sharding=sharding, weak_type=False))
@@ -65,7 +65,7 @@ def stack_type(kind: Any, count: Any) -> Any:
 
 
 def mesh_of(arrays: list[Array]) -> contextlib.AbstractContextManager[Any]:
-    """New arrays can match an explicitly sharded one only inside its mesh."""
+    """Enter the mesh of any explicitly sharded array, since only there can new arrays match it."""
     spread = next(filter(is_split, arrays), None)
     if spread is not None and jax.sharding.get_abstract_mesh().empty:
         return jax.sharding.use_abstract_mesh(jax.typeof(spread).sharding.mesh)
@@ -74,7 +74,7 @@ def mesh_of(arrays: list[Array]) -> contextlib.AbstractContextManager[Any]:
 
 @contextlib.contextmanager
 def on_one_device(tree: Any) -> Iterator[Any]:
-    """Outside any mesh, with the types that the arrays in `tree` have there.
+    """Leave any mesh, and give `tree` with the types that its arrays then have.
 
     What is traced so can be used both inside and outside a `shard_map`.
     """
@@ -85,19 +85,19 @@ def on_one_device(tree: Any) -> Iterator[Any]:
 
 
 def outside_any_mesh() -> contextlib.AbstractContextManager[Any]:
-    """As a new thread is. For eager calls only."""
+    """Leave any mesh, as a new thread does. This is for eager calls only."""
     return (
         contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
     )
 
 
 def whole_sharding(array: Array) -> Any:
-    """For the result of summing over `array`: replicated if it is split, and otherwise None."""
+    """Give the sharding of a sum over `array`: replicated if that is split, or else None."""
     return jax.typeof(array).sharding.update(spec=PartitionSpec()) if is_split(array) else None
 
 
 def whole(tree: Tree) -> Tree:
-    """With every leaf complete on each device."""
+    """Make every leaf complete on each device."""
     return jax.tree.map(lambda a: jax.reshard(a, whole_sharding(a)) if is_split(a) else a, tree)
 
 
@@ -113,7 +113,7 @@ def sharded_like_rows(vector: Array, model: Array) -> Array:
 
 
 def varying_axes(tree: Any) -> frozenset[str]:
-    """The axes of an enclosing `shard_map` over which any leaf differs."""
+    """Give the axes of an enclosing `shard_map` over which any leaf differs."""
     types = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree))
     return frozenset().union(*(t.manual_axis_type.varying for t in types))
 
@@ -153,13 +153,13 @@ def typed_like(tree: Tree, model: Tree) -> Tree:
 
 
 def device_of(tree: Any) -> Any:
-    """The one device that the caller has put arrays of `tree` on, or None."""
+    """Give the one device that the caller has put arrays of `tree` on, or None."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if getattr(leaf, "committed", False))
     devices = set().union(*(array.devices() for array in arrays))
     return devices.pop() if len(devices) == 1 else None
 
 
 def spread_over(mesh: Mesh, is_spread: bool = True) -> NamedSharding:
-    """The leading axis split over all of `mesh`, or else everything on every device."""
+    """Give the sharding of the leading axis over all of `mesh`, or else the replicated one."""
     axes = mesh.explicit_axes or mesh.axis_names
     return NamedSharding(mesh, PartitionSpec(axes) if is_spread else PartitionSpec())

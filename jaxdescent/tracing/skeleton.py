@@ -1,4 +1,4 @@
-"""Parting a pytree into its arrays, which JAX can carry, and the rest."""
+"""Splitting a pytree into its arrays, which JAX can carry, and the rest."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -12,24 +12,24 @@ _JAX = (jax.ShapeDtypeStruct, jax.Array)
 
 
 def is_array(leaf: Any) -> bool:
-    """Whether `leaf` is an array of numbers, or the type of one."""
+    """Say whether `leaf` is an array of numbers, or the type of one."""
     if isinstance(leaf, _NUMPY):
         return leaf.dtype.kind not in "OSUMm"
     return isinstance(leaf, _JAX)
 
 
 def is_key(array: Any) -> bool:
-    """Whether an array, or the type of one, holds PRNG keys."""
+    """Say whether an array, or the type of one, holds PRNG keys."""
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 @jax.tree_util.register_static
 class Skeleton(NamedTuple):
-    """A pytree without its arrays."""
+    """A pytree without its arrays, which `fill` puts back."""
 
     structure: Any
     leaves: tuple[Any, ...]
-    """None in the place of each array."""
+    """The leaves, with None in the place of each array."""
 
     def fill(self, arrays: Iterable[Any]) -> Any:
         arrays = iter(arrays)

@@ -78,7 +78,7 @@ def trace_apart(
         return None if failures else capture(jaxpr), _copies_in(jaxpr)
 
     captured, copies = once()
-    if _unshare(copies):  # A float32 trace of the user's had lent this one its copy.
+    if _unshare(copies):  # This trace got its copy from a float32 trace of the user's.
         captured, copies = once()
         _unshare(copies)
     if failures:
@@ -87,14 +87,14 @@ def trace_apart(
 
 
 def _copies_in(jaxpr: Any) -> Copies:
-    """JAX's copies of the NumPy arrays that `jaxpr` holds, at any depth."""
+    """Give JAX's copies of the NumPy arrays that `jaxpr` holds, at any depth."""
     jaxprs = jaxpr, *(body for eqn in equations(jaxpr) for body in bodies(eqn))
     arrays = (array for each in jaxprs for array in constants(each))
     return [weakref.ref(a) for a in arrays if isinstance(a, np.ndarray) and id(a) not in _private]
 
 
 def _unshare(copies: Copies) -> bool:
-    """Replace those that a cached trace still holds. True if one may have been a narrow copy."""
+    """Replace the copies that a cached trace still holds. Say whether one may have been narrow."""
     held = {id(array): array for copy in copies if (array := copy()) is not None}
     if not held:
         return False

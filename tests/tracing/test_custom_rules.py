@@ -15,7 +15,7 @@ X = np.zeros(())
 
 
 def times(w, x):
-    """`w` is a vector, which is data to a program. A number would show in its key."""
+    """Multiply by `w`, a vector, which is data to a program. A number would show in its key."""
     return jnp.sum(w * x)
 
 
@@ -47,7 +47,7 @@ def rule_in_a_loop(w):
 
 
 def rule_on_the_host(w):
-    """exp(wx), of which only the second derivative asks the host."""
+    """Give exp(wx), of which only the second derivative asks the host."""
     slope = jax.custom_jvp(lambda x: times(w, jnp.exp(times(w, x))))
     slope.defjvp(lambda x, t: (slope(*x), jax.pure_callback(lambda: w[0], X) * slope(*x) * t[0]))
     grow = jax.custom_jvp(lambda x: jnp.exp(times(w, x)))
@@ -116,7 +116,7 @@ def test_a_batch_is_by_this_calls_rule(compilations):
 
 
 def chain(order, w):
-    """exp, whose rules are right until that for the derivative of `order`, which has w."""
+    """Give exp, whose rules are right until that for the derivative of `order`, which has w."""
     grow = jax.custom_jvp(lambda x: jnp.exp(x))
     after = (lambda x: w * jnp.exp(x)) if order == 1 else chain(order - 1, w)
     grow.defjvp(lambda x, t: (jnp.exp(*x), after(*x) * t[0]))

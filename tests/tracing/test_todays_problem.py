@@ -106,7 +106,7 @@ def test_a_rule_that_differs_where_the_value_does_not():
 
 
 def asking(target):
-    """An objective that gets its target from the host, deep inside a branch."""
+    """Make an objective that gets its target from the host, deep inside a branch."""
 
     def ask():
         return jax.pure_callback(lambda: np.array([target]), np.zeros(1))
