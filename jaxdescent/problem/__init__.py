@@ -1,1 +1,1 @@
-"""From the user's pytrees, bounds and function to flat vectors, and back."""
+"""Converting the user's pytrees, bounds and function to flat vectors, and back."""

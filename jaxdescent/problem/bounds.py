@@ -24,7 +24,7 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, sides: tuple[list[Any], list[Any]], layout: Layout, x: Array) -> "Box":
-        """The box of what `read_bounds` returned, around vectors like `x`."""
+        """Make the box of what `read_bounds` returned, around vectors like `x`."""
         if any(slot.is_complex for slot in layout.free_slots):
             raise ValueError(
                 "bounds need real parameters, but x0 is complex. Optimise the real and "
@@ -44,13 +44,13 @@ class Box(NamedTuple):
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
 
     def blocks(self, x: Array, direction: Array) -> Array:
-        """Which variables sit on a bound that `direction` would cross."""
+        """Say which variables sit on a bound that `direction` would cross."""
         on_lower, on_upper = x <= self.lower, x >= self.upper
         return (on_lower & ((direction < 0) | on_upper)) | (on_upper & (direction > 0))
 
 
 def reduced_gradient(box: Box | None, x: Array, grad: Array) -> tuple[Array, Any]:
-    """The gradient without what pushes against a bound, and which variables are free."""
+    """Give the gradient without what pushes against a bound, and which variables are free."""
     if box is None:
         return grad, None
     free = ~box.blocks(x, -grad)
@@ -62,7 +62,7 @@ def _has_room(lower: Any, upper: Any) -> Any:
 
 
 def read_bounds(bounds: Any, x0: Any, batch_axes: int = 0) -> tuple[list[Any], list[Any]]:
-    """The lower and the upper bound, or None, of each leaf of `x0`."""
+    """Give the lower and the upper bound, or None, of each leaf of `x0`."""
     shape = x0.shape[batch_axes:] if is_array(x0) else None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         # SciPy stores a scalar as an array of one element.
@@ -126,7 +126,7 @@ def _check_order(lower: Any, upper: Any) -> None:
 
 
 def _means_pairs(bounds: Any, shape: tuple[int, ...]) -> bool:
-    """Whether `bounds` is SciPy's list of pairs. Raises where it could be either form."""
+    """Say whether `bounds` is SciPy's list of pairs. Raise where it could be either form."""
     if not (
         _is_sequence(bounds)
         and len(bounds) == math.prod(shape)

@@ -18,7 +18,7 @@ from jaxdescent.common.checks import Hint, check_function, warn
 from jaxdescent.problem.constraint_function import ConstraintFunction
 from jaxdescent.problem.indices import check_indices
 from jaxdescent.problem.layout import spread_prefix, working_dtype
-from jaxdescent.problem.objective import sketch
+from jaxdescent.problem.objective import describe
 from jaxdescent.problem.ties import check_ties
 from jaxdescent.tracing.computation import trace
 from jaxdescent.tracing.settings import is_jit_disabled
@@ -36,7 +36,7 @@ _OF_ARGS = (
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Constraint:
-    """`lower <= fun(x, *args) <= upper`. Equal sides make an equality.
+    """The constraint `lower <= fun(x, *args) <= upper`. Equal sides make an equality.
 
     Args:
         fun: Gets the call's `args`, and returns a real array or any pytree of them.
@@ -51,7 +51,7 @@ class Constraint:
 
 @jax.tree_util.register_static
 class Shapes(NamedTuple):
-    """Of what the constraints return."""
+    """The structure and the shapes of what the constraints return."""
 
     structure: Any
     leaves: tuple[tuple[int, ...], ...]
@@ -65,7 +65,7 @@ class Shapes(NamedTuple):
         return sum(map(math.prod, self.leaves))
 
     def unravel(self, vector: Array) -> list[Any]:
-        """An entry for each constraint."""
+        """Split `vector` into an entry for each constraint."""
         pieces = lax.split(vector, [math.prod(shape) for shape in self.leaves])
         return self.structure.unflatten(map(jnp.reshape, pieces, self.leaves))
 
@@ -86,19 +86,19 @@ class Constraints(NamedTuple):
 
     @property
     def axes(self) -> frozenset[str]:
-        """Those of an enclosing `shard_map` over which they differ."""
+        """The axes of an enclosing `shard_map` over which the constraints differ."""
         return self.values.computation.jaxpr.outvars[0].aval.manual_axis_type.varying
 
 
 class Named(NamedTuple):
-    """One constraint, before it is traced."""
+    """One constraint before it is traced, with its name for messages."""
 
     name: str
     constraint: Constraint
 
 
 def read_constraints(given: Any) -> list[Named] | None:
-    """None if there are none."""
+    """Convert each of the user's constraints to a `Constraint`, or give None if there are none."""
     if given is None:
         return None
     is_many = isinstance(given, list | tuple)
@@ -113,7 +113,7 @@ def read_constraints(given: Any) -> list[Named] | None:
 
 
 def with_fewer_args(given: Any, end: int) -> Any:
-    """The same constraints, for a call where only `args[:end]` are the user's."""
+    """Give the same constraints, for a call where only `args[:end]` are the user's."""
     if isinstance(given, list | tuple):
         return [with_fewer_args(each, end) for each in given]
     if not (isinstance(given, Constraint) and callable(given.fun)):
@@ -160,8 +160,8 @@ def _from_dictionary(name: str, given: Mapping[str, Any]) -> Constraint:
     kind = given.get("type")
     if not (isinstance(kind, str) and kind.lower() in ("eq", "ineq")):
         raise ValueError(f'The "type" of {name} must be "eq" or "ineq"; got {kind!r}.')
-    if strangers := [key for key in given if key not in ("type", "fun", "jac", "args")]:
-        raise ValueError(f"{name} has the key {strangers[0]!r}, not type, fun, jac or args.")
+    if unknown := [key for key in given if key not in ("type", "fun", "jac", "args")]:
+        raise ValueError(f"{name} has the key {unknown[0]!r}, not type, fun, jac or args.")
     check_function(f'The "fun" of {name}', given.get("fun"), "a function of x")
     args = given.get("args", ())
     fun = partial(_as_scipy_calls, given["fun"], args if isinstance(args, list | tuple) else [args])
@@ -175,7 +175,7 @@ def _as_scipy_calls(fun: Callable[..., Any], own_args: Any, x: Any, *_: Any) -> 
 
 def _product(matrix: Any, x: Any, *_: Any) -> Array:
     if not is_array(x) or x.size != matrix.shape[1]:
-        raise ValueError(f"A has {matrix.shape[1]} columns, but x0 is {sketch(x)}.")
+        raise ValueError(f"A has {matrix.shape[1]} columns, but x0 is {describe(x)}.")
     x = x.ravel()
     if not hasattr(matrix, "tocoo"):
         return jnp.dot(jnp.asarray(matrix, x.dtype), x, precision="highest")
@@ -193,7 +193,7 @@ def total_of(named: list[Named], x: Any, *args: Any) -> Array:
 def trace_constraints(
     named: list[Named], x: Any, args: tuple[Any, ...], taken: tuple[Any, ...], axes: frozenset[str]
 ) -> Constraints | None:
-    """At points like `x`, as a function of the arrays that the objective has `taken` of `args`."""
+    """Trace at points like `x`, as a function of the arrays that the objective has `taken`."""
     leaves, structure = jax.tree.flatten(args)
     data = split(taken, numbers_are_data=not is_jit_disabled())[0]
     places = _places(leaves, len(data))
@@ -229,7 +229,7 @@ def trace_constraints(
 
 
 def _places(leaves: list[Any], count: int) -> list[int]:
-    """The objective takes all arrays and numbers as data, or the arrays, or each start's own."""
+    """Find the `args` that the objective takes: arrays and numbers, arrays, or each start's."""
     for is_taken in (
         lambda leaf: bool(split([leaf], numbers_are_data=True)[0]),
         lambda leaf: bool(split([leaf])[0]),
@@ -259,7 +259,7 @@ def _call(named: Named, x: Any, args: tuple[Any, ...]) -> Any:
         is_number = is_array(leaf) or type(leaf) in (int, float)
         if not is_number or jnp.iscomplexobj(leaf) or jnp.result_type(leaf) == np.bool_:
             raise TypeError(
-                f"{name} must return real numbers, to lie between its sides; got {sketch(leaf)}."
+                f"{name} must return real numbers, to lie between its sides; got {describe(leaf)}."
             )
     return jax.tree.map(jnp.asarray, found)
 
@@ -310,7 +310,7 @@ def _joined(pieces: Any) -> Any:
 
 
 def _library(tree: Any) -> Any:
-    """NumPy where it can be, so that the numbers can be checked and nothing is compiled."""
+    """Choose NumPy where possible, so that the numbers can be checked and nothing is compiled."""
     return jnp if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree)) else np
 
 
@@ -338,7 +338,7 @@ def read_multipliers(given: Any, constraints: Constraints | None) -> list[Any] |
 
 
 def read_weights(l1: Any, x0: Any) -> list[Any]:
-    """The weight of the ℓ₁ term, or None, for each leaf of `x0`."""
+    """Give the weight of the ℓ₁ term, or None, for each leaf of `x0`."""
     accepted = "l1 must be a finite weight, 0 or more, or a pytree prefix of x0 with such weights"
     entries = spread_prefix("l1", l1, x0)
     for i, (entry, leaf) in enumerate(zip(entries, jax.tree.leaves(x0), strict=True)):

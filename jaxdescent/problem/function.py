@@ -13,7 +13,7 @@ from jaxdescent.common.checks import Hint, check_function
 from jaxdescent.problem.indices import check_indices
 from jaxdescent.problem.layout import Layout, in_native_order, is_inexact, is_pandas
 from jaxdescent.problem.narrowing import check_arguments
-from jaxdescent.problem.objective import Function, Objective, Outputs, sketch
+from jaxdescent.problem.objective import Function, Objective, Outputs, describe
 from jaxdescent.problem.precision import refuse_damage
 from jaxdescent.problem.squares import SumOfSquares, with_jacobian
 from jaxdescent.problem.ties import check_ties
@@ -26,13 +26,13 @@ from jaxdescent.tracing.skeleton import NUMBERS, is_array, split
 
 
 class Recipe(NamedTuple):
-    """How to get a value and a gradient: `minimize`'s arguments of the same names."""
+    """The user's way to get a value and a gradient: `minimize`'s arguments of the same names."""
 
     fun: Callable[..., Any]
     jac: Any
     has_aux: bool
     checks_args: bool = True
-    """False if the caller has already checked what narrowing does to them."""
+    """Whether to check what narrowing does to the `args`, which the caller may have done."""
 
     @classmethod
     def read(cls, fun: Any, jac: Any, has_aux: bool) -> "Recipe":
@@ -59,7 +59,7 @@ class Recipe(NamedTuple):
     def trace(
         self, x: Any, args: Any, fixed: list[Any] | None = None, axes: frozenset[str] = frozenset()
     ) -> tuple[Function, tuple[Any, ...]]:
-        """The function at points like `x`, and the arrays of `args` that it is to be given.
+        """Trace the function at points like `x`. Also give the arrays of `args` it takes.
 
         `axes` are those of an enclosing `shard_map` over which the options differ.
         """
@@ -81,7 +81,7 @@ class Recipe(NamedTuple):
         refuse_damage()
 
     def accepts(self, x: Any, args: Any) -> bool:
-        """Whether the function can be traced with these, and gives what it should."""
+        """Say whether the function can be traced with these inputs, and gives what it should."""
         return self.try_trace(x, args) is not None
 
     def try_trace(self, x: Any, args: Any) -> Traced | None:
@@ -121,7 +121,7 @@ class Recipe(NamedTuple):
         return function._replace(outputs=traced), arrays
 
     def _trace_with_numbers(self, x: Any, args: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
-        """Python numbers in `args` are data, unless `fun` needs them for a shape or a branch."""
+        """Trace with Python's numbers in `args` as data, unless they set a shape or a branch."""
         arrays, skeleton = split(args, numbers_are_data=True)
         try:
             call = partial(_outputs_of_arrays, self, skeleton)
@@ -133,12 +133,12 @@ class Recipe(NamedTuple):
 
 
 def as_args(args: Any) -> tuple[Any, ...]:
-    """As in SciPy, anything but a tuple is the only argument."""
+    """Give `args` as a tuple. As in SciPy, anything but a tuple is the only argument."""
     return in_native_order(args if isinstance(args, tuple) else (args,))
 
 
 def _has_only_forward_mode(traced: Traced, x: Any, arrays: tuple[Any, ...]) -> bool:
-    """Reverse mode cannot go through a `while_loop` that has no rule of its own."""
+    """Say whether reverse mode fails, as at a `while_loop` that has no rule of its own."""
     if not has_bare_loop(traced.computation.jaxpr):
         return False
     leaves, skeleton = split(x)
@@ -159,7 +159,7 @@ def _has_only_forward_mode(traced: Traced, x: Any, arrays: tuple[Any, ...]) -> b
 
 
 def _across_shards(x: Any, of_value: frozenset[str], axes: frozenset[str]) -> tuple[Any, Any]:
-    """Inside `shard_map`, a point differs over every axis that the value or an option does."""
+    """Make `x` vary over each axis of `shard_map` that the value or an option varies over."""
     arrays, skeleton = split(x)
     if varying_axes(arrays) - of_value:
         raise ValueError(
@@ -198,7 +198,7 @@ def _outputs_of_arrays(recipe: Recipe, skeleton: Any, x: Any, *arrays: Any) -> A
 def _differentiate_trace(
     owner: Any, function: Any, held: Any, x: Any, arrays: tuple[Any, ...]
 ) -> Any:
-    """The trace with its gradient, and `arrays`; or None if a rule closes over a traced value."""
+    """Give the trace with its gradient, and `arrays`; or None if a rule closes over a tracer."""
     traced = function.outputs
 
     # What the function closes over comes as `data`, or an inner `jit` would make it constant.
@@ -223,14 +223,14 @@ def _differentiate_trace(
 
 
 def _has_only_jitted_rules(computation: Any) -> bool:
-    """JAX keeps those anyway, as of `softplus`. A cache must not hold on to any other's data."""
+    """Say whether JAX keeps all the rules anyway, as for `softplus`. No other may be cached."""
     eqns, fingerprint = computation.jaxpr.eqns, computation.fingerprint
     names = {eqns[place].primitive.name for place in fingerprint.places_of_rules}
     return names == {"jit"} and not fingerprint.callbacks
 
 
 def _differentiate_call(recipe: Recipe, function: Function, held: Any, x: Any, args: Any) -> Any:
-    """The same, by running the function again, so that its rules can read `args`."""
+    """Trace the gradient by running the function again, so that its rules can read `args`."""
     arrays, skeleton = split(args)
     types = tuple(array for array in arrays if isinstance(array, jax.ShapeDtypeStruct))
     known = [None if isinstance(a, jax.ShapeDtypeStruct) else jnp.asarray(a) for a in arrays]
@@ -282,7 +282,7 @@ def _hint(error: Exception, count: int) -> str | None:
 
 
 def _unpack(recipe: Recipe, output: Any) -> tuple[Array, Any, Any]:
-    """The value, the gradient if `fun` gives one, and the aux."""
+    """Give the value, the gradient if `fun` gives one, and the aux."""
     grad = aux = None
     if recipe.jac is True:
         form = "((value, aux), gradient)" if recipe.has_aux else "(value, gradient)"
@@ -297,12 +297,12 @@ def _with_aux(output: Any) -> tuple[Any, Any]:
     try:
         return output, jax.tree.map(jnp.asarray, aux)
     except TypeError:
-        raise TypeError(f"fun's aux must be a pytree of arrays; got {sketch(aux)}.") from None
+        raise TypeError(f"fun's aux must be a pytree of arrays; got {describe(aux)}.") from None
 
 
 def _pair(output: Any, requirement: str) -> Any:
     if not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError(f"{requirement}, but it returned {sketch(output)}.")
+        raise TypeError(f"{requirement}, but it returned {describe(output)}.")
     return output
 
 
@@ -319,4 +319,4 @@ def _scalar(output: Any) -> Array:
         value = jnp.asarray(output)
         value = value.reshape(()) if value.ndim else value
         return value.astype(value.dtype if jnp.issubdtype(value.dtype, jnp.floating) else float)
-    raise TypeError(f"fun must return a real scalar, but it returned {sketch(output)}. {advice}")
+    raise TypeError(f"fun must return a real scalar, but it returned {describe(output)}. {advice}")

@@ -11,8 +11,8 @@ from jaxdescent.tracing.graph import RESHAPING, Graph, Step
 from jaxdescent.tracing.jaxprs import equations
 
 _VARIABLES = object()
-"""Stands for an array of x, or a view of one. Known integers are arrays, and the rest None."""
-_ON_THE_WAY: dict[str, Callable[..., Any]] = {
+"""A marker for an array of x, or a view of one. Known integers are arrays, and the rest None."""
+_INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": lambda _, a, b: a + b,
     "sub": lambda _, a, b: a - b,
     "lt": lambda _, a, b: a < b,
@@ -21,11 +21,11 @@ _ON_THE_WAY: dict[str, Callable[..., Any]] = {
     "concatenate": lambda eqn, *parts: np.concatenate(parts, eqn.params["dimension"]),
     "broadcast_in_dim": lambda eqn, a: _broadcast(a, **eqn.params),
 }
-"""What `jax.numpy` does to an index before it uses it."""
+"""The operations that `jax.numpy` applies to an index before it uses it."""
 
 
 def check_indices(traced: Traced, variables: int, arrays: Sequence[Any]) -> None:
-    """`traced` takes that many `variables`, and then the `arrays` of `args`."""
+    """Refuse a bad index in `traced`, which takes that many `variables` and then the `arrays`."""
     jaxpr = traced.computation.jaxpr
     if any(eqn.primitive.name in ("dynamic_slice", "gather") for eqn in equations(jaxpr)):
         inputs = *map(_known, traced.data), *[_VARIABLES] * variables, *map(_known, arrays)
@@ -46,8 +46,8 @@ def _follow(step: Step, inputs: list[Any]) -> list[Any]:
     if inputs and inputs[0] is _VARIABLES:
         _check(step, inputs[1:])
         return [_VARIABLES if step.name in RESHAPING else None] * len(step.outputs)
-    if step.name in _ON_THE_WAY and all(isinstance(value, np.ndarray) for value in inputs):
-        found = np.asarray(_ON_THE_WAY[step.name](step.eqn, *inputs))
+    if step.name in _INDEX_ARITHMETIC and all(isinstance(value, np.ndarray) for value in inputs):
+        found = np.asarray(_INDEX_ARITHMETIC[step.name](step.eqn, *inputs))
         return [found if step.eqn.outvars[0].aval.dtype.kind in "iub" else None]
     return [None] * len(step.outputs)
 

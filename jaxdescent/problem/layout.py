@@ -21,7 +21,7 @@ _COMMON = {np.dtype(np.float32), *_DOUBLE}  # Quicker to look up than to classif
 
 
 def is_number_list(value: Any) -> bool:
-    """Whether `value` is a flat list or tuple of plain numbers, which stands for a vector."""
+    """Say whether `value` is a flat list or tuple of plain numbers, which stands for a vector."""
     return (
         type(value) in (list, tuple)
         and len(value) > 0
@@ -38,12 +38,11 @@ def is_inexact(leaf: Any) -> bool:
 
 
 def count_reals(leaf: Any) -> int:
-    """How many variables a leaf holds."""
     return math.prod(leaf.shape) * (1 + (leaf.dtype.kind == "c")) if is_inexact(leaf) else 0
 
 
 def in_native_order(tree: Any) -> Any:
-    """With NumPy's arrays in this machine's byte order, which those of a FITS file are not."""
+    """Put NumPy's arrays in the processor's byte order, which those of a FITS file are not in."""
 
     def is_foreign(leaf: Any) -> bool:
         return isinstance(leaf, np.ndarray) and not leaf.dtype.isnative
@@ -74,12 +73,12 @@ def prepare_start(x0: Any, name: str = "x0") -> Any:
 
 
 def _is_table(node: Any) -> bool:
-    """Whether `node` is nothing but numbers, in lists to any depth."""
+    """Say whether `node` is nothing but numbers, in lists to any depth."""
     return type(node) is list and all(type(i) in (int, float) or _is_table(i) for i in node)
 
 
 def _unify_numbers(node: Any) -> Any:
-    """As in NumPy, one float in a list makes floats of the integers beside it."""
+    """Make floats of the integers in a list that has a float, as NumPy does."""
     if _is_table(node) and any(type(item) is float for item in jax.tree.leaves(node)):
         return jax.tree.map(float, node)
     return node
@@ -98,13 +97,13 @@ def _to_float(leaf: Any) -> Any:
 
 
 def working_dtype(x0: Any) -> type:
-    """float64 if any leaf of `x0` is that precise, and otherwise float32."""
+    """Give float64 if any leaf of `x0` is that precise, and otherwise float32."""
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(x0) if is_array(leaf)]
     return np.float32 if _DOUBLE.isdisjoint(dtypes) else np.float64
 
 
 def spread_prefix(name: str, prefix: Any, tree: Any, default: Any = None) -> list[Any]:
-    """One entry of `prefix` for each leaf of `tree`. None and lists of numbers are entries.
+    """Give an entry of `prefix` for each leaf of `tree`. None and lists of numbers are entries.
 
     What a dictionary does not name gets `default`.
     """
@@ -131,8 +130,8 @@ def spread_prefix(name: str, prefix: Any, tree: Any, default: Any = None) -> lis
 
 def _completed(name: str, prefix: Any, tree: Any, default: Any) -> Any:
     if type(tree) in (dict, OrderedDict, defaultdict) and isinstance(prefix, dict):
-        if strangers := [key for key in prefix if key not in tree]:
-            raise ValueError(f"{name} names {strangers[0]!r}, which is not among {list(tree)}.")
+        if unknown := [key for key in prefix if key not in tree]:
+            raise ValueError(f"{name} names {unknown[0]!r}, which is not among {list(tree)}.")
         whole = copy.copy(tree)
         for key, branch in tree.items():
             whole[key] = _completed(name, prefix.get(key, default), branch, default)
@@ -147,7 +146,7 @@ def _completed(name: str, prefix: Any, tree: Any, default: Any) -> Any:
 
 
 class _Slot(NamedTuple):
-    """Where one leaf lives: in the vector, among the held arrays, or here as a constant."""
+    """The place of one leaf: in the vector, among the held arrays, or here as a constant."""
 
     shape: tuple[int, ...] = ()
     dtype: Any = None
@@ -170,7 +169,7 @@ class _Slot(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Maps pytrees like `x0` to vectors and back. A complex leaf takes two reals."""
+    """The map from pytrees like `x0` to vectors, and back. A complex leaf takes two reals."""
 
     held: list[Any]
     """For each leaf, the array that supplies whatever the vector does not."""
@@ -225,13 +224,13 @@ class Layout:
 
     @property
     def movable(self) -> Array | None:
-        """Which places in the vector are not fixed, or None if all are."""
+        """A mask of the places in the vector that are not fixed, or None if none is fixed."""
         if all(mask is None for mask in self.masks):
             return None
         return self.spread("fixed", [1.0] * len(self.slots), 0.0) > 0
 
     def ravel(self, tree: Any) -> Array:
-        """The vector of a pytree like `x0`, whatever it has at leaves that are not optimised."""
+        """Give the vector of a pytree like `x0`, ignoring the leaves that are not optimised."""
         return self.join(self.structure.flatten_up_to(tree))
 
     def join(self, leaves: list[Any]) -> Array:
@@ -246,7 +245,7 @@ class Layout:
         return pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)
 
     def spread(self, name: str, entries: list[Any], default: float) -> Array:
-        """A vector from an entry for each leaf, with `default` for None and for what is fixed."""
+        """Make a vector from an entry for each leaf, with `default` for None and the fixed."""
         leaves = []
         for slot, entry, mask in zip(self.slots, entries, self.masks, strict=True):
             if slot.free:
@@ -261,7 +260,7 @@ class Layout:
         return self.join(leaves)
 
     def ravel_gradient(self, tree: Any) -> Array:
-        """The vector of a gradient in `jax.grad`'s convention, which conjugates."""
+        """Give the vector of a gradient in `jax.grad`'s convention, which conjugates."""
         pieces = zip(self.slots, self.structure.flatten_up_to(tree), self.masks, strict=True)
         return self.join(
             [
@@ -271,7 +270,7 @@ class Layout:
         )
 
     def unravel(self, vector: Array) -> Any:
-        """The pytree like `x0` at `vector`."""
+        """Give the pytree like `x0` at `vector`."""
         leaves = []
         for slot, piece, held, mask in zip(
             self.slots, self._pieces(vector), self.held, self.masks, strict=True
@@ -282,11 +281,11 @@ class Layout:
         return self.structure.unflatten(leaves)
 
     def unravel_floats(self, vector: Array) -> Any:
-        """Like `unravel`, with None at leaves that are not floats."""
+        """Do as `unravel`, with None at leaves that are not floats."""
         return jax.tree.map(lambda leaf: leaf if is_inexact(leaf) else None, self.unravel(vector))
 
     def unravel_direction(self, vector: Array) -> Any:
-        """Like `unravel`, with zeros at fixed leaves and None at those that are not floats."""
+        """Do as `unravel`, with zeros at fixed leaves and None at those that are not floats."""
         return self.structure.unflatten(
             jnp.zeros(slot.shape, slot.dtype) if slot.is_inexact and not slot.free else piece
             for slot, piece in zip(self.slots, self._pieces(vector), strict=True)

@@ -1,4 +1,4 @@
-"""Which of a model's arrays are its parameters."""
+"""Telling a model's parameters from its other arrays."""
 
 import sys
 from typing import Any
@@ -7,7 +7,7 @@ import jax
 
 
 def hold_model_state(fixed: list[Any] | None, x0: Any) -> list[Any] | None:
-    """`fixed`, with True for the variables of a Flax NNX model that are not parameters."""
+    """Give `fixed`, with True for the variables of a Flax NNX model that are not parameters."""
     nnx = sys.modules.get("flax.nnx")  # If it is not loaded, `x0` holds no such model.
     if nnx is None:
         return fixed

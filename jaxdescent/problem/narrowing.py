@@ -13,15 +13,15 @@ from jaxdescent.tracing.computation import Traced
 _SINGLE = np.finfo(np.float32)
 _LEAST, _GREATEST = float(_SINGLE.tiny), float(_SINGLE.max)
 HALF_THE_DIGITS = float(_SINGLE.eps) ** 0.5
-"""Rounding of this share of a variable's spread leaves half of float32's digits to compute with."""
+"""The share of a variable's spread whose rounding leaves half of float32's digits to work with."""
 _PLAINLY_SPREAD = 0.01
 """A few points that span this share of their size show that a series has no large offset."""
 _ROUND_OFF = 64 * float(np.finfo(float).eps)
 """A series that varies by no more than this share of its size is a constant."""
 _MOST_COLUMNS = 16
-"""Up to this many columns are variables, of which one may be a time. More are points."""
+"""The most columns that are read as variables, of which one may be a time. More are points."""
 _SAMPLE = 256
-"""Points, and series. Means of so many are good to a few per cent."""
+"""The most points, and series, to sample. Means of so many are good to a few per cent."""
 _TURN_ON = 'turn on 64-bit types with jax.config.update("jax_enable_x64", True).'
 
 
@@ -34,7 +34,7 @@ def check_data(name: str, data: Any, share: float = HALF_THE_DIGITS, columns: bo
 
 
 def check_arguments(traced: Traced, arrays: Sequence[Any], args: Any) -> None:
-    """The same for those of `arrays`, the last inputs of `traced`, that it uses."""
+    """Report damage to those of `arrays`, the last inputs of `traced`, that it uses."""
     if jax.enable_x64.value:
         return
     jaxpr = traced.computation.jaxpr
@@ -45,16 +45,16 @@ def check_arguments(traced: Traced, arrays: Sequence[Any], args: Any) -> None:
 
 
 def check_conversion(name: str, integers: np.ndarray) -> None:
-    """Even float64 rounds a time in nanoseconds."""
+    """Warn of integers that even float64 rounds, such as times in nanoseconds."""
     if integers.itemsize == 8 and integers.size and abs(float(integers.flat[0])) > 2**53:
         first, rounded = integers.flat[0], integers.astype(float)
         exact = np.where(integers < first, -1.0 * (first - integers), integers - first)
-        if _is_blurred(exact, rounded - rounded.flat[0] - exact, HALF_THE_DIGITS, True):
+        if _loses_digits(exact, rounded - rounded.flat[0] - exact, HALF_THE_DIGITS, True):
             warn(f"{name} has integers too long for float64. Subtract an origin from them first.")
 
 
 def _damage(array: Any, share: float = HALF_THE_DIGITS, columns: bool = True) -> str | None:
-    """What narrowing does to `array` and the cure, or None if that is harmless."""
+    """Describe what narrowing does to `array`, and the cure; or give None if it is harmless."""
     if not (isinstance(array, np.ndarray | np.generic) and array.size):
         return None
     kind, width = array.dtype.kind, array.itemsize
@@ -73,7 +73,7 @@ def _damage(array: Any, share: float = HALF_THE_DIGITS, columns: bool = True) ->
     if size > _GREATEST or 0 < size < _LEAST:
         return f"is out of the range of float32, which JAX computes in. Rescale it, or {_TURN_ON}"
     lost = sample - sample.astype(np.complex64 if kind == "c" else np.float32)
-    if not _is_blurred(sample, lost, share, columns):
+    if not _loses_digits(sample, lost, share, columns):
         return None
     return (
         f"varies too little beside its size for float32, which JAX computes in: rounding moves "
@@ -83,7 +83,7 @@ def _damage(array: Any, share: float = HALF_THE_DIGITS, columns: bool = True) ->
 
 
 def _is_plainly_safe(array: Any) -> bool:
-    """A short cut for the usual vector, since every call pays for this check."""
+    """Say quickly whether the usual vector is safe, since every call pays for this check."""
     if array.ndim != 1:
         return False
     first, middle, last = (array.item(i) for i in (0, len(array) // 2, -1))
@@ -99,8 +99,8 @@ def _sample(array: np.ndarray) -> np.ndarray:
     return sample
 
 
-def _is_blurred(values: np.ndarray, lost: np.ndarray, share: float, columns: bool) -> bool:
-    """Whether what is `lost` passes that `share` of the spread, in the rows or a few columns."""
+def _loses_digits(values: np.ndarray, lost: np.ndarray, share: float, columns: bool) -> bool:
+    """Say whether what is `lost` passes that `share` of the spread, in rows or a few columns."""
     values, lost = (np.atleast_1d(np.squeeze(array)) for array in (values, lost))
     counts = abs(values) >= _LEAST  # Not NaN, nor a tail that underflows beside the rest.
     counts |= values == 0

@@ -28,23 +28,23 @@ class Point(NamedTuple):
     grad: Array
     aux: Any
     factor: Factor | None = None
-    """Of the residuals' Jacobian, for a method that steps by it."""
+    """The factor of the residuals' Jacobian, for a method that steps by it."""
 
 
 class Outputs(NamedTuple):
     value: Array
     grad: Any
-    """None if it is left to autodiff."""
+    """The gradient, or None if it is left to autodiff."""
     aux: Any
     terms: Terms | None
-    """Of a sum of squares."""
+    """The residuals and their weights, if the objective is a sum of squares."""
 
 
 class Function(NamedTuple):
     outputs: Callable[..., Outputs]
-    """From a pytree like `x0` and the `args`."""
+    """The function of a pytree like `x0` and of the `args`."""
     is_forward: bool
-    """Whether it can be differentiated in forward mode only."""
+    """Whether the function can be differentiated in forward mode only."""
     eps: float
     """The precision of the value."""
     axes: frozenset[str]
@@ -82,7 +82,7 @@ class Objective:
         self._evaluate: Callable[[Array], Any] = self._plain
 
     def factored(self) -> "Objective":
-        """The same sum of squares, with its Jacobian's factor in every point."""
+        """Give the same sum of squares, with its Jacobian's factor in every point."""
         other = copy.copy(self)
         other._evaluate = jax.jit(
             partial(_factored, self._outputs, self.layout.movable), inline=True
@@ -108,51 +108,51 @@ class Objective:
         return other
 
     def precondition(self, vector: Array) -> Array:
-        """`vector` times the best guess at the inverse Hessian that is not the method's own."""
+        """Multiply `vector` by the best guess at the inverse Hessian, the method's own aside."""
         return vector if self._preconditioner is None else self._preconditioner(vector)
 
     def longest_step(self, direction: Array) -> Array | None:
-        """The largest multiple of `direction` that `max_step` allows, or None without one."""
+        """Give the largest multiple of `direction` that `max_step` allows, or None if unset."""
         if self._max_step is None:
             return None
         return ratio(1.0, largest(lax.stop_gradient(direction) / self._max_step), jnp.inf)
 
     def share_allowed(self, step: Array) -> Any:
-        """How much of `step` `max_step` allows."""
+        """Give the share of `step` that `max_step` allows."""
         return 1 if (longest := self.longest_step(step)) is None else jnp.minimum(longest, 1)
 
     def confine(self, x: Array) -> Array:
-        """The nearest point to `x` within the bounds."""
+        """Give the nearest point to `x` within the bounds."""
         return x if self.box is None else self.box.clip(x)
 
     def evaluate(self, x: Array) -> Point:
-        """The value, gradient and aux at `x`, the value in the dtype that `fun` gave it."""
+        """Give the value, gradient and aux at `x`, the value in the dtype that `fun` gave it."""
         return Point(x, *self._evaluate(x))
 
     def blank_point(self, x: Array) -> Point:
-        """With the types of a point at `x`, and zeros for all that is not yet evaluated."""
+        """Give a point at `x`, with zeros of the right types for all that is not evaluated."""
         aux = jax.eval_shape(self._outputs, x).aux
         aux = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype, device=a.sharding), aux)
         factor = None if self._evaluate is self._plain else Factor.blank(x.size, x.dtype)
         return Point(x, jnp.zeros((), x.dtype), jnp.zeros_like(x), aux, factor)
 
     def plain_value(self, x: Array) -> Array:
-        """The value alone, with no derivative."""
+        """Give the value alone, with no derivative."""
         return self._outputs(x).value
 
     def terms(self, x: Array) -> Terms | None:
         return self._outputs(x).terms
 
     def factor(self, x: Array) -> Factor:
-        """Of the Jacobian, with next to no weight for an outlier."""
+        """Factorise the residuals' Jacobian, with next to no weight for an outlier."""
         return _factored(self._outputs, self.layout.movable, x, self.layout.eps)[-1]
 
     def jacobian(self, x: Array) -> Array:
-        """The residuals' Jacobian, with a row for each variable."""
+        """Give the residuals' Jacobian, with a row for each variable."""
         return _linearised(self._outputs, x)[0](True)
 
     def jacobian_products(self, x: Array, *least: float) -> tuple[Operator, Operator, int]:
-        """v ↦ Av and u ↦ Aᵀu, where AᵀA approximates the Hessian; and the length of u.
+        """Give v ↦ Av and u ↦ Aᵀu, where AᵀA approximates the Hessian; and the length of u.
 
         `least` is as in `Terms.roots`: the floor on an outlier's weight, which steps have higher.
         """
@@ -173,7 +173,7 @@ class Objective:
         return lambda v: roots * push(v), lambda u: pull(roots * u)[0], terms.residuals.size
 
     def sparse_curvature(self, x: Array) -> tuple[Matrix, Operator]:
-        """JᵀJ or the Hessian, whichever `sparsity` is of: as measured, and as exact products."""
+        """Give JᵀJ or the Hessian, as `sparsity` says: both measured and as exact products."""
         if not isinstance(self.sparsity, Gram):
             product = self.hessian_products(x)
             return self.sparsity.measure(product, x), product
@@ -181,7 +181,7 @@ class Objective:
         return self.sparsity.measure(push, pull, x), lambda vector: pull(push(vector))
 
     def value(self, x: Array) -> Array:
-        """The value at `x`, moved within the bounds, as a differentiable function."""
+        """Give the value at `x`, moved within the bounds, as a differentiable function."""
 
         def with_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
             point = self.evaluate(*primals)
@@ -192,11 +192,11 @@ class Objective:
         return value(self.confine(x))
 
     def hvp(self, x: Array, vector: Array) -> Array:
-        """The Hessian at `x` times `vector`."""
+        """Give the Hessian at `x` times `vector`."""
         return self.hessian_products(x)(vector)
 
     def hessian_products(self, x: Array) -> Operator:
-        """v ↦ Hv, by whichever mode of autodiff the gradient allows."""
+        """Give v ↦ Hv, by whichever mode of autodiff the gradient allows."""
         grad, has_forward, _ = Modes.of(lambda x: self.evaluate(x).grad, x)
         if has_forward:
             return jax.linearize(grad, x)[1]
@@ -204,16 +204,16 @@ class Objective:
         return lambda vector: pull(vector)[0]
 
     def exact_hessian(self, x: Array) -> Operator | None:
-        """v ↦ Hv, or None unless forward mode can take the gradient's derivative as it stands."""
+        """Give v ↦ Hv, or None unless forward mode can differentiate the gradient as it is."""
         grad = forward_differentiable(lambda x: self._plain(x)[1], x)
         return grad and jax.linearize(grad, x)[1]
 
     def ravel(self, tree: Any) -> Array:
-        """The vector of a pytree that is shaped like `x0`."""
+        """Give the vector of a pytree that is shaped like `x0`."""
         return self.layout.ravel(tree)
 
     def unravel(self, vector: Array) -> Any:
-        """The pytree of a direction or a gradient, with None at leaves that are not floats."""
+        """Give the pytree of a direction or gradient, with None at leaves that are not floats."""
         return self.layout.unravel_direction(vector)
 
 
@@ -253,11 +253,11 @@ def _factored(outputs: Callable[[Array], Outputs], free: Any, x: Array, *least: 
     roots, dtype = terms.roots(*least), jnp.promote_types(terms.residuals.dtype, x.dtype)
 
     def columns(saturates: bool) -> Array:
-        return (rows(saturates) if roots is None else rows(saturates) * roots[None, :]).astype(
-            dtype
-        )
+        found = rows(saturates)
+        return (found if roots is None else found * roots[None, :]).astype(dtype)
 
-    target = (terms.pulls if roots is None else ratio(terms.pulls, roots)).astype(dtype)
+    scaled = terms.scaled_residuals
+    target = (scaled if roots is None else ratio(scaled, roots)).astype(dtype)
     found = factorise(columns(False), target, free, partial(columns, True), jnp.isfinite(value))
     factor, grad = jax.tree.map(lambda array: array.astype(x.dtype), found)
     return value, grad, aux, factor
@@ -271,11 +271,11 @@ def _read_gradient(grad: Any, layout: Layout) -> Array:
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"jac must give a gradient with the structure and shapes of x0, but it gave "
-            f"{sketch(grad)}: {error}."
+            f"{describe(grad)}: {error}."
         ) from None
 
 
-def sketch(output: Any) -> str:
+def describe(output: Any) -> str:
     if is_array(output):
         return f"a {output.dtype} array of shape {output.shape}"
     if isinstance(output, tuple | list):

@@ -29,9 +29,9 @@ class _Call:
     """A public call whose start asks for float64."""
 
     tie: str | None = None
-    """Why it computes in float32 all the same."""
+    """The reason why the call computes in float32 all the same."""
     damage: str | None = None
-    """What that does to its data."""
+    """The harm that float32 does to the call's data."""
     has_called_back: bool = False
     mistake: Exception | None = None
     """The error that ended the try in 64 bits, if it seems to have nothing to do with widths."""
@@ -89,7 +89,7 @@ def _within(call: _Call | None, compute: Callable[[], Returned]) -> Returned:
 
 
 def returns_numpy() -> bool:
-    """Outside the call, JAX would narrow a float64 array of its own again."""
+    """Say whether results go back in NumPy. Outside the call JAX would narrow its own again."""
     return (call := _call.get()) is not None and call.tie is None
 
 
@@ -98,7 +98,7 @@ def _as_returned(tree: Any) -> Any:
 
 
 def in_numpy(tree: Any) -> Any:
-    """The same with arrays that can be written to, and with scalars that `round` takes."""
+    """Convert to NumPy: to arrays that can be written to, and to scalars that `round` takes."""
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) and not is_key(leaf):
@@ -109,12 +109,12 @@ def in_numpy(tree: Any) -> Any:
 
 
 def delivered(arrays: list[np.ndarray], device: Any) -> list[Any]:
-    """Results that were computed on the host, in the place where the call returns them."""
+    """Put results that were computed on the host in the place where the call returns them."""
     return arrays if returns_numpy() else jax.device_put(arrays, device)
 
 
 def as_users_code(callback: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """A callback that sees what the call will return, and runs under the user's own settings."""
+    """Wrap a callback to see what the call will return, and to run under the user's settings."""
     if (call := _call.get()) is None or call.tie is not None:
         return callback
 
@@ -136,6 +136,6 @@ def report_damage(message: str) -> None:
 
 
 def refuse_damage() -> None:
-    """Call it once the function is traced, so that a mistake in that is reported first."""
+    """Raise any damage that was reported. Call it after tracing, so that mistakes come first."""
     if (call := _call.get()) is not None and call.damage is not None:
         raise call.mistake or ValueError(call.damage)

@@ -25,7 +25,7 @@ def find_sparsity(
     max_bytes: float,
     given: Any = None,
 ) -> Any:
-    """A `Gram` or a `Symmetric`, as `kind` says; or None. `inputs` are a point and the `args`.
+    """Give a `Gram` or `Symmetric`, as `kind` says, or None. `inputs` are a point and `args`.
 
     `given` is a pattern of J from the user, which takes the place of the search.
     """

@@ -23,24 +23,24 @@ LOSSES: dict[str, Callable[[Array], Array] | None] = {
 
 
 class Terms(NamedTuple):
-    """The gradient is Jᵀ(slopes·r), and the Hessian is about JᵀWJ, with `weights` in W."""
+    """A sum of squares' terms. Its gradient is Jᵀ(slopes·r), and its Hessian about JᵀWJ."""
 
     given: Any
     """The residuals as the user's function returned them."""
     residuals: Array
-    """The same as one real vector, r."""
+    """The residuals as one real vector, r."""
     slopes: Array | None
     weights: Array | None
-    """None stands for 1."""
+    """The derivatives ρ′ of the loss, and the diagonal of W. None stands for 1."""
     jacobian: Any = None
-    """Like `x0` with a leading axis, in `jax.grad`'s convention; or None to differentiate r."""
+    """The user's J, like `x0` with a leading axis, in `jax.grad`'s convention; or else None."""
 
     @property
-    def pulls(self) -> Array:
+    def scaled_residuals(self) -> Array:
         return self.residuals if self.slopes is None else self.slopes * self.residuals
 
     def roots(self, least: float = 0.1) -> Array | None:
-        """√W, with W at least that share of ρ′. An outlier's own weight is 0 or less."""
+        """Give √W, with W at least that share of ρ′. An outlier's own weight is 0 or less."""
         if self.slopes is None or self.weights is None:
             return None
         return jnp.sqrt(jnp.maximum(self.weights, least * abs(self.slopes)))
@@ -76,7 +76,7 @@ class SumOfSquares:
         return self.weigh(self.residuals(x, *args))[0]
 
     def weigh(self, given: Any) -> tuple[Array, Terms]:
-        """The value and its terms, from what `residuals` returned."""
+        """Give the value and its terms, from what `residuals` returned."""
         leaves = _leaves(given)
         residuals = jnp.concatenate([part for leaf in leaves for part in _real_parts(leaf)])
         if not callable(self.loss) and LOSSES[self.loss] is None:
@@ -101,7 +101,7 @@ class SumOfSquares:
 
 
 def with_jacobian(terms: Terms, jacobian: Any, x: Any) -> tuple[Terms, Any]:
-    """`terms` with the user's `jacobian`, and the gradient that follows from it."""
+    """Give `terms` with the user's `jacobian`, and the gradient that follows from it."""
     residuals, (leaves, structure) = _leaves(terms.given), jax.tree.flatten(x)
     variables = [leaf for leaf in leaves if is_inexact(leaf)]
     blocks = _blocks(jacobian, [r.size for r in residuals], [v.size for v in variables])
@@ -125,13 +125,13 @@ def with_jacobian(terms: Terms, jacobian: Any, x: Any) -> tuple[Terms, Any]:
         structure, [next(remaining) if is_inexact(leaf) else None for leaf in leaves]
     )
     grad = jax.tree.map(
-        lambda a: combine(terms.pulls, a.reshape(len(a), -1)).reshape(a.shape[1:]), rows
+        lambda a: combine(terms.scaled_residuals, a.reshape(len(a), -1)).reshape(a.shape[1:]), rows
     )
     return terms._replace(jacobian=rows), grad
 
 
 def _blocks(jacobian: Any, heights: list[int], widths: list[int]) -> list[list[Array]]:
-    """A matrix for each pair of a leaf of the residuals and a leaf of `x0`."""
+    """Split J into a matrix for each pair of a leaf of the residuals and a leaf of `x0`."""
     shape = sum(heights), sum(widths)
     parts = [jnp.asarray(part) for part in jax.tree.leaves(jacobian)]
     sizes = [(height, width) for height in heights for width in widths]

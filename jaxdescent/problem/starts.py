@@ -1,4 +1,4 @@
-"""What a start means, where only the function can tell."""
+"""Interpreting a start, where only the function can tell what it means."""
 
 from collections.abc import Callable
 from functools import partial
@@ -51,7 +51,7 @@ def integer_variables(
 
 
 def with_variables(x0: Any, places: list[int], rows: tuple[int, ...] = ()) -> Any:
-    """With floats for the integers at `places`. A Python integer is repeated for all `rows`."""
+    """Put floats for the integers at `places`. A Python integer is repeated for all `rows`."""
     if not places:
         return x0
     (leaves, structure), dtype = jax.tree.flatten(x0), working_dtype(x0)
@@ -70,7 +70,7 @@ def warn_of_integers(x0: Any) -> None:
 
 
 def _plain_integers(tree: Any) -> list[int]:
-    """Python's and NumPy's, in plain containers. In a model they are settings."""
+    """Find Python's and NumPy's integers in plain containers. In a model they are settings."""
     places, count = [], 0
     for node in jax.tree.leaves(tree, lambda node: not isinstance(node, dict | list | tuple)):
         is_numpy = isinstance(node, np.ndarray | np.generic)

@@ -1,4 +1,4 @@
-"""What ties a function to 32 bits, so that in 64 it would not be the one that its author runs."""
+"""Finding what ties a function to 32 bits, so that in 64 it would not be what its author runs."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ _MAY_MIX = frozenset(("convert_element_type", "dot_general", "sort", *CALLBACKS)
 
 
 def check_ties(traced: Traced, variables: int) -> None:
-    """In a widened call, raise if `traced` is tied. Its first `variables` arguments are x's."""
+    """Raise if a widened `traced` is tied to 32 bits. Its first `variables` arguments are x's."""
     if not is_widened():
         return
     jaxpr, narrows = traced.computation.jaxpr, False
@@ -35,7 +35,7 @@ def check_ties(traced: Traced, variables: int) -> None:
 
 
 def _always_sends_floats(jaxpr: Any) -> bool:
-    """A callback in a branch is mostly an error check. Any other fails once it is reached."""
+    """Say whether a callback takes floats outside any branch. One inside is mostly a check."""
     return any(
         _dtypes(eqn.invars) & (_SINGLE | _DOUBLE)
         if eqn.primitive.name in ("pure_callback", "io_callback")
@@ -49,7 +49,7 @@ def _dtypes(atoms: Any) -> set[Any]:
 
 
 def _reads_a_narrow_copy(eqn: Any) -> bool:
-    """JAX then leaves out a conversion, and the equation mixes the two widths."""
+    """Say whether `eqn` mixes the two widths, as when JAX reuses a float32 copy of an array."""
     if eqn.primitive.name == "jit":
         pairs = zip(eqn.invars, eqn.params["jaxpr"].invars, strict=True)
         return any(_dtypes([outer]) != _dtypes([inner]) for outer, inner in pairs)
@@ -59,7 +59,7 @@ def _reads_a_narrow_copy(eqn: Any) -> bool:
 
 
 def _narrows(eqn: Any) -> bool:
-    """A Python number that meets a float32 is narrowed too, but it has a weak type."""
+    """Say whether `eqn` converts to 32 bits. A Python number, with its weak type, is exempt."""
     return (
         eqn.primitive.name == "convert_element_type"
         and eqn.invars[0].aval.dtype in _DOUBLE

@@ -21,7 +21,7 @@ BEST = np.polyfit(CYCLES, ECLIPSES, 1)[::-1]
 
 @pytest.fixture(autouse=True)
 def in_32_bits():
-    """For all threads, as in a user's process."""
+    """Turn off 64-bit types for all threads, as in a user's process."""
     jax.config.update("jax_enable_x64", False)
     yield
     assert not jax.enable_x64.value
@@ -33,7 +33,7 @@ def ephemeris(n, epoch, period):
 
 
 def timing():
-    """A new function with arrays of its own, since JAX remembers both."""
+    """Make a new function with arrays of its own, since JAX remembers both."""
     cycles, eclipses = CYCLES.copy(), ECLIPSES.copy()
     return lambda p: jnp.sum((p[0] + p[1] * cycles - eclipses) ** 2)
 
@@ -221,7 +221,7 @@ def test_a_jax_or_float32_start_stays_in_float32(start):
 
 
 def test_a_checkpoint_in_float32_goes_on_in_float32(tmp_path):
-    """A tied function writes what any function once did."""
+    # A function that is tied to 32 bits writes its checkpoint in float32.
     starts, path = np.linspace(0, 1, 8).reshape(4, 2), tmp_path / "sweep"
 
     def plain(x):
