@@ -1,1 +1,1 @@
-"""Sparse symmetric matrices that are known by their products: the pattern, and a factor."""
+"""Linear algebra: vectors, dense factors, and sparse matrices that are known by their products."""

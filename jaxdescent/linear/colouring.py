@@ -1,4 +1,4 @@
-"""Columns that share no row can be measured by one product."""
+"""Colouring a sparse matrix's columns, so that one product measures all that share no row."""
 
 from typing import Any, NamedTuple
 
@@ -9,27 +9,27 @@ from jax import Array, lax
 from jaxdescent.linear.vectors import Operator
 
 
-def colour(clashes: Any) -> np.ndarray:
-    """For each column the first colour that none has with which it `clashes`, a CSR pattern."""
-    colours, starts = np.full(clashes.shape[0], -1), clashes.indptr.tolist()
-    # Those with the most clashes have the least choice, so they go first.
-    for column in np.argsort(-np.diff(clashes.indptr), kind="stable").tolist():
-        taken = set(colours[clashes.indices[starts[column] : starts[column + 1]]].tolist())
+def colour(conflicts: Any) -> np.ndarray:
+    """Give each column the first colour that none of its `conflicts`, a CSR pattern, has."""
+    colours, starts = np.full(conflicts.shape[0], -1), conflicts.indptr.tolist()
+    # Those with the most conflicts have the least choice, so they go first.
+    for column in np.argsort(-np.diff(conflicts.indptr), kind="stable").tolist():
+        taken = set(colours[conflicts.indices[starts[column] : starts[column + 1]]].tolist())
         colours[column] = min(set(range(len(taken) + 1)) - taken)
     return colours
 
 
 class Colouring(NamedTuple):
     colours: Any
-    """One for each column."""
+    """The colour of each column."""
     palette: Any
-    """Each colour once."""
+    """The distinct colours."""
     sources: Any
-    """Where each entry is among the products, once those are joined."""
+    """The index of each entry in the concatenated products."""
 
     @classmethod
     def of(cls, colours: np.ndarray, rows: Any, columns: Any, height: int) -> "Colouring":
-        """For the entries at `rows` and `columns` of an operator that has `height` rows."""
+        """Locate the entries at `rows` and `columns` of an operator that has `height` rows."""
         return cls(colours, np.arange(colours.max() + 1), colours[columns] * height + rows)
 
     def entries(self, operator: Operator, like: Array) -> Array:

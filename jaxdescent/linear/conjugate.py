@@ -22,7 +22,7 @@ class _Step(NamedTuple):
     residual: Array
     direction: Array
     energy: Array
-    """rᵀF⁻¹r, with F the factor."""
+    """The product rᵀF⁻¹r, where r is the residual and F the factor."""
     is_definite: Array
     taken: Array
 

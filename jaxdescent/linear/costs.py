@@ -1,11 +1,11 @@
-"""When a factor is worth more than conjugate gradients, and has room."""
+"""The limits in work and memory within which a sparse factor beats conjugate gradients."""
 
 from jaxdescent.linear.ordering import Budget
 
 _BYTES_PER_ENTRY = 48
-"""An entry has three or four indices, and a value in each of a few copies."""
+"""The memory of one entry: three or four indices, and a value in each of a few copies."""
 _MOST_ENTRIES = 2**30
-"""Indices have 32 bits."""
+"""The most entries that 32-bit indices are allowed to address."""
 _MOST_PRODUCTS = 8
 """A factor may cost as much as this many times √n products. Conjugate gradients take about √n on
 the mesh of a surface, whose factor is within this. That of a solid or of a random graph is not."""
@@ -16,7 +16,7 @@ def most_entries(max_bytes: float) -> float:
 
 
 def left_for_factor(size: int, entries: int, colours: int, height: int, max_bytes: float) -> Budget:
-    """What remains once `colours` products of `height` rows have measured that many `entries`."""
+    """Give the budget left once `colours` products of `height` rows have measured `entries`."""
     products = _MOST_PRODUCTS * size**0.5 - colours
     room = most_entries(max_bytes - 8 * colours * height) - entries
     return Budget(room if colours * height < _MOST_ENTRIES else 0, products * (entries + size))

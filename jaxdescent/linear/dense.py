@@ -27,16 +27,16 @@ _LARGEST_UNROLLED = 8
 
 
 class Factor(NamedTuple):
-    """A = QR. A column that depends on those before it has no row in R."""
+    """A factorisation A = QR. A column that depends on those before it has no row in R."""
 
     upper: Array
-    """R."""
+    """The triangular factor R."""
     inverse: Array
-    """R⁻ᵀ. The row of a dependent column is a combination of columns that gives 0."""
+    """The matrix R⁻ᵀ. A dependent column's row is a combination of columns that gives 0."""
     target: Array
-    """Qᵀb."""
+    """The rotated right-hand side Qᵀb."""
     norms: Array
-    """Of A's columns."""
+    """The norms of A's columns."""
 
     @classmethod
     def blank(cls, size: int, dtype: Any) -> "Factor":
@@ -49,14 +49,14 @@ class Factor(NamedTuple):
 
     @property
     def whitener(self) -> Array:
-        """W, with WᵀW a generalised inverse of AᵀA."""
+        """The matrix W for which WᵀW is a generalised inverse of AᵀA."""
         return where(self.is_independent[:, None], self.inverse, 0)
 
     def solution(self) -> Array:
         return -combine(self.target, self.inverse)
 
     def restricted(self, free: Array, moved: Array | None = None) -> "Factor":
-        """For the `free` variables alone, once the others have `moved`."""
+        """Give the factor of the `free` variables alone, once the others have `moved`."""
         target = self.target if moved is None else self.target + project(self.upper, moved)
         return factorise(
             where(free[:, None], self.upper.T, 0), target, free, is_wanted=jnp.any(self.norms > 0)
@@ -70,7 +70,7 @@ def factorise(
     again: Callable[[], Array] | None = None,
     is_wanted: Any = True,
 ) -> tuple[Factor, Array]:
-    """The factor, and Aᵀb. A column that is not `free` is 0.
+    """Give the factor, and Aᵀb. A column that is not `free` is 0.
 
     AᵀA takes one pass over the data, but squares the condition number. So it is used only where
     half of the digits survive that. Otherwise `again` may give the columns with more care.
@@ -89,7 +89,7 @@ def factorise(
 
 
 def from_products(gram: Array, overlaps: Array) -> Factor:
-    """Cholesky's method, as an elimination that also reaches Aᵀb and the identity."""
+    """Factorise AᵀA by Cholesky's method, as an elimination that also reaches Aᵀb and I."""
     size, norms = len(gram), jnp.sqrt(diagonal(gram))
     identity = jnp.eye(size, dtype=gram.dtype)
     if size > _LARGEST_UNROLLED:
@@ -108,7 +108,7 @@ def from_products(gram: Array, overlaps: Array) -> Factor:
 
 
 def orthogonalise(columns: Array, target: Array, ulps: float = 4) -> Factor:
-    """Modified Gram-Schmidt, which is as accurate for this as Householder's method.
+    """Factorise by modified Gram-Schmidt, which is as accurate here as Householder's method.
 
     The columns are taken to be right to within `ulps` of their last places.
     """

@@ -1,4 +1,4 @@
-"""JᵀJ, from products with a sparse J.
+"""Measuring JᵀJ from products with a sparse J.
 
 A few products measure J even where JᵀJ has long rows, as those of shared parameters are.
 """
@@ -20,25 +20,25 @@ from jaxdescent.linear.vectors import Operator, ratio, scattered, where
 from jaxdescent.tracing.branches import rarely
 
 _DRAWS = 8
-"""Random products that estimate a diagonal. With one or two, some entry would all but cancel."""
+"""The random products that estimate a diagonal. With one or two, some entry would nearly cancel."""
 
 
 class Gram(NamedTuple):
-    """Where J has entries: row by row, and within a row in the order of elimination."""
+    """The pattern of J: row by row, and within a row in the order of elimination."""
 
     elimination: Elimination
     colouring: Colouring
     starts: Any
-    """Of each row, and then the end of the last."""
+    """The first entry of each row, and then the end of the last row."""
     rows: Any
     columns: Any
     column_starts: Any
     by_columns: Any
-    """The entries' places, one column after another."""
+    """The indices of the entries, one column after another."""
 
     @classmethod
     def of(cls, pattern: Pattern, max_bytes: float) -> "Gram | None":
-        """None if a factor would not pay. It leaves out dense rows, which would fill it."""
+        """Analyse J, less the dense rows that would fill a factor. Give None if none pays."""
         entries, (height, size) = pattern.entries, pattern.entries.shape
         products = (entries.T @ entries).tocsr()
         colours = colour(products)
@@ -51,7 +51,7 @@ class Gram(NamedTuple):
         return cls(elimination, colouring, entries.indptr, rows, columns, *grouped(columns, size))
 
     def measure(self, push: Operator, pull: Operator, like: Array) -> Matrix:
-        """JᵀJ, from v ↦ Jv and u ↦ Jᵀu. Rows that the pattern gets wrong add only a diagonal."""
+        """Give JᵀJ from v ↦ Jv and u ↦ Jᵀu. A row with a wrong pattern adds only a diagonal."""
         entries, is_wrong = self.entries(push, like)
 
         def diagonal() -> Array:
@@ -65,7 +65,7 @@ class Gram(NamedTuple):
         return self.assemble(entries).plus_diagonal(rest)
 
     def entries(self, push: Operator, like: Array) -> tuple[Array, Array]:
-        """Those of J, with zeros in each row that one more product shows to be wrong; and which."""
+        """Give J's entries, and the rows that one more product shows to be wrong, left as 0."""
         entries = self.colouring.entries(push, like)
         # In these units no term is much above 1, whatever the units of the variables.
         test = scattered(like, 0) * ratio(1.0, _largest_in_columns(self, entries), 1.0)
@@ -80,7 +80,7 @@ class Gram(NamedTuple):
 
 @sequential_vmap
 def _largest_in_columns(gram: Gram, entries: Array) -> Array:
-    """A NaN is passed over, so that it spoils only its own row."""
+    """Give each column's largest size. A NaN is skipped, so that it spoils only its own row."""
 
     def include(entry: Array, sizes: Array) -> Array:
         column, size = at(gram.columns, entry), abs(at(entries, entry))
@@ -100,7 +100,7 @@ def _times(gram: Gram, entries: Array, vector: Array) -> Array:
 
 @sequential_vmap
 def _products(gram: Gram, entries: Array) -> Array:
-    """A column of the lower triangle sums the tails of the rows of J that reach that column."""
+    """Give the lower triangle of JᵀJ. A column sums the tails of the rows of J that reach it."""
     starts, rows, size = gram.elimination.starts, gram.elimination.rows, len(gram.column_starts) - 1
 
     def add_row(entry: Array, work: Array) -> Array:

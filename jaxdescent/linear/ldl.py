@@ -15,22 +15,22 @@ from jaxdescent.linear.ordering import Elimination
 
 
 class Matrix(NamedTuple):
-    """Vectors are in the variables' own order."""
+    """A sparse symmetric matrix. The vectors that it takes are in the variables' own order."""
 
     elimination: Elimination
     values: Array
-    """One for each entry of the factor."""
+    """The matrix's value at each entry of the factor."""
 
     def diagonal(self) -> Array:
         return self.values[self.elimination.starts[self.elimination.ranks]]
 
     def plus_diagonal(self, diagonal: Any) -> "Matrix":
-        """With a vector, or a number, added to the diagonal."""
+        """Add a vector, or a number, to the diagonal."""
         places = self.elimination.starts[self.elimination.ranks]
         return self._replace(values=self.values.at[places].add(diagonal, unique_indices=True))
 
     def scaled(self, weights: Array) -> "Matrix":
-        """WAW, for the diagonal matrix W of `weights`. A weight of 0 removes even a NaN."""
+        """Give WAW, where W is diagonal with these `weights`. A weight of 0 removes even NaN."""
         rows, columns = self._at_entries(weights)
         values = jnp.where((rows == 0) | (columns == 0), 0, rows * self.values * columns)
         return self._replace(values=values)
@@ -43,7 +43,7 @@ class Matrix(NamedTuple):
         return product[self.elimination.ranks]
 
     def largest_terms(self, vector: Array) -> Array:
-        """For each row, the size of the largest term in its product with `vector`."""
+        """Give the size of the largest term in each row's product with `vector`."""
         rows, columns = (abs(self.values * entries) for entries in self._at_entries(vector))
         sizes = jnp.zeros_like(vector).at[self.elimination.rows].max(columns)
         return sizes.at[self.elimination.columns].max(rows)[self.elimination.ranks]
@@ -59,11 +59,11 @@ class Matrix(NamedTuple):
 class LDL(NamedTuple):
     elimination: Elimination
     values: Array
-    """Those of LD."""
+    """The entries of LD."""
 
     @property
     def pivots(self) -> Array:
-        """D, which has as many negative entries as the matrix has negative eigenvalues."""
+        """The diagonal D. It has as many negative entries as the matrix negative eigenvalues."""
         return self.values[self.elimination.starts[:-1]]
 
     @property
@@ -76,21 +76,21 @@ class LDL(NamedTuple):
         return _backward(*self, halfway)[self.elimination.ranks]
 
     def whiten(self, vector: Array) -> Array:
-        """W times `vector`, where WᵀW is the inverse."""
+        """Give W times `vector`, where WᵀW is the inverse."""
         return _forward(*self, vector[self.elimination.order]) / jnp.sqrt(self.pivots)
 
     def unwhiten(self, vector: Array) -> Array:
-        """Wᵀ times `vector`."""
+        """Give Wᵀ times `vector`."""
         return _backward(*self, vector * jnp.sqrt(self.pivots))[self.elimination.ranks]
 
     def selected_inverse(self) -> Matrix:
-        """The inverse's entries where the factor has one, which include the diagonal."""
+        """Give the inverse's entries where the factor has one, which include the diagonal."""
         return Matrix(self.elimination, _takahashi(*self))
 
 
 @sequential_vmap
 def _factor(elimination: Elimination, values: Array) -> Array:
-    """Each column, less a multiple of each earlier one that has an entry in its row."""
+    """Give LD: each column, less a multiple of each earlier one that has an entry in its row."""
     _, _, starts, rows, columns, row_starts, by_rows = elimination
 
     def finish(column: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -111,7 +111,7 @@ def _factor(elimination: Elimination, values: Array) -> Array:
 
 @sequential_vmap
 def _forward(elimination: Elimination, values: Array, vector: Array) -> Array:
-    """L⁻¹ times `vector`."""
+    """Give L⁻¹ times `vector`."""
     starts, entries = elimination.starts, (elimination.rows, values)
 
     def eliminate(column: Array, x: Array) -> Array:
@@ -123,7 +123,7 @@ def _forward(elimination: Elimination, values: Array, vector: Array) -> Array:
 
 @sequential_vmap
 def _backward(elimination: Elimination, values: Array, vector: Array) -> Array:
-    """(DLᵀ)⁻¹ times `vector`."""
+    """Give (DLᵀ)⁻¹ times `vector`."""
     starts, entries = elimination.starts, (elimination.rows, values)
 
     def substitute(step: Array, x: Array) -> Array:
@@ -136,7 +136,7 @@ def _backward(elimination: Elimination, values: Array, vector: Array) -> Array:
 
 @sequential_vmap
 def _takahashi(elimination: Elimination, values: Array) -> Array:
-    """Z = D⁻¹L⁻¹ + (I − Lᵀ)Z from the last column, which reads Z only where L has entries."""
+    """Give Z = D⁻¹L⁻¹ + (I − Lᵀ)Z from the last column back, only where L has entries."""
     starts, rows, size = elimination.starts, elimination.rows, len(elimination.order)
     pivots, zero = values[starts[:-1]], jnp.zeros((), values.dtype)
     negated = -values / pivots[elimination.columns]
@@ -145,7 +145,7 @@ def _takahashi(elimination: Elimination, values: Array) -> Array:
         first, end = at(starts, size - 1 - step), at(starts, size - step)
 
         def add_column(entry: Array, inverse: Array) -> Array:
-            """The later column of this entry's row has each row that this one has below it."""
+            # The later column of this entry's row has each row that this one has below it.
 
             def add_pair(other: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
                 (inverse, total, place), row = state, at(rows, other)

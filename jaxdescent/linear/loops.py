@@ -60,6 +60,6 @@ def clear(dense: Array, places: Array, first: Any, end: Any) -> Array:
 
 
 def gather(dense: Array, entries: tuple[Array, Array], first: Any, end: Any) -> Array:
-    """The values of `entries`, with that stretch taken from `dense`."""
+    """Give the values of `entries`, with those from `first` to `end` taken from `dense`."""
     places, values = entries
     return for_each(first, end, lambda i, values: put(values, i, at(dense, at(places, i))), values)

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_CROWDED = 10
+_DENSE_ROW = 10
 """A row with this many times √n entries goes last: minimum degree would agree, but slowly."""
 
 
 class Budget(NamedTuple):
-    """The most that a factor may take."""
+    """The most memory and work that a factor may take."""
 
     entries: float
     multiplications: float
@@ -23,17 +23,17 @@ class Elimination(NamedTuple):
     ranks: Any
     """The row and column of each variable."""
     starts: Any
-    """Of each column, and then the end of the last."""
+    """The first entry of each column, and then the end of the last column."""
     rows: Any
     columns: Any
-    """Of each entry."""
+    """The row and the column of each entry."""
     row_starts: Any
     by_rows: Any
-    """The entries' places, one row after another."""
+    """The indices of the entries, one row after another."""
 
     @classmethod
     def of(cls, pattern: Any, budget: Budget, order_of: Any = None) -> "Elimination | None":
-        """For a symmetric CSR `pattern`; or None if the factor would not be within `budget`."""
+        """Analyse a symmetric CSR `pattern`. Give None if its factor would exceed `budget`."""
         order = (order_of or by_minimum_degree)(pattern)
         if (filled := _filled(pattern[order][:, order], budget)) is None:
             return None
@@ -48,7 +48,7 @@ class Elimination(NamedTuple):
 
 
 def grouped(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where each of `count` keys starts once they are sorted, and the places that sort them."""
+    """Give where each of `count` keys starts once they are sorted, and the order that sorts."""
     return np.r_[0, np.cumsum(np.bincount(keys, minlength=count))], np.argsort(keys, kind="stable")
 
 
@@ -57,7 +57,7 @@ def by_minimum_degree(pattern: Any) -> np.ndarray:
     from scipy.sparse.linalg import spilu
 
     degrees = np.diff(pattern.indptr)
-    is_last = degrees > _CROWDED * len(degrees) ** 0.5
+    is_last = degrees > _DENSE_ROW * len(degrees) ** 0.5
     rest = np.flatnonzero(~is_last)
     if rest.size:
         # SciPy gives an order only with a factor. One that drops every entry costs next to nothing.
@@ -72,7 +72,7 @@ def by_minimum_degree(pattern: Any) -> np.ndarray:
 
 
 def _filled(pattern: Any, budget: Budget) -> list[np.ndarray] | None:
-    """The rows of each column. Eliminating a variable joins its neighbours to the first of them."""
+    """Give each column's rows. Eliminating a variable joins its neighbours to the first one."""
     from scipy.sparse import eye_array, triu
 
     size = pattern.shape[0]

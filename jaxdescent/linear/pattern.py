@@ -1,4 +1,4 @@
-"""Where a linear operator has entries, found from which rows each group of columns reaches.
+"""Finding a linear operator's sparsity pattern, from the rows that each group of columns reaches.
 
 A column's number is written in digits. One product for each value of a digit shows which values
 occur in each row. Their combinations include every entry, and random groups rule out the rest.
@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 Probe = Callable[[np.ndarray, int], np.ndarray]
-"""From a group for each column and a count of groups, to a word for each row. Bit i of that says
+"""A map from each column's group, and a count of groups, to a word for each row. Bit i of it says
 whether group i reaches the row. A column whose group is not below the count takes no part."""
 
 WORD = 32
 _BASE = 127
-"""A prime, so that no stride through the variables puts a row's entries in one group."""
+"""The base of the digits: a prime, so that no stride puts all of a row's entries in one group."""
 _DENSE = 96
 """A row is dense with more entries than this, or more values of a digit of their columns."""
 _GROUPS_PER_ENTRY = 4
-"""So many random groups for each entry of a row leave a false one a chance of 1 in 4 at most."""
+"""The random groups for each entry of a row, which leave a false one a chance of 1 in 4 at most."""
 _SAMPLED = 8
 """A sparse row is all but sure to miss one of this many values of a digit."""
 
@@ -31,7 +31,7 @@ class Pattern(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Any) -> "Pattern":
-        """The pattern of an array, or of any of SciPy's sparse types."""
+        """Give the pattern of an array, or of any of SciPy's sparse types."""
         rows, columns = matrix.nonzero()
         entries = _csr(rows, columns, matrix.shape)
         return cls._without(entries, np.diff(entries.indptr) > _DENSE)
@@ -44,7 +44,7 @@ class Pattern(NamedTuple):
 
 
 def sample(probe: Probe, size: int) -> np.ndarray | None:
-    """A few products that tell one pattern from another, or None if most rows are dense."""
+    """Give a few products that tell one pattern from another, or None if most rows are dense."""
     digits = np.arange(size) % _BASE
     rest = _SAMPLED + np.random.default_rng(0).integers(_SAMPLED, size=size)
     words, first = probe(np.where(digits < _SAMPLED, digits, rest), 2 * _SAMPLED), 2**_SAMPLED - 1
@@ -52,7 +52,7 @@ def sample(probe: Probe, size: int) -> np.ndarray | None:
 
 
 def find_pattern(probe: Probe, size: int, most_entries: float) -> Pattern | None:
-    """The pattern of `size` columns, or None if over `most_entries` would have to be tried."""
+    """Find the pattern of `size` columns, or give None if over `most_entries` must be tried."""
     numbers, random, place = np.arange(size), np.random.default_rng(0), _BASE
     first = _reached(probe, numbers % _BASE)
     known = Pattern._without(first, np.diff(first.indptr) > _DENSE)
@@ -83,7 +83,7 @@ def _words(probe: Probe, groups: np.ndarray) -> np.ndarray:
 
 
 def _reached(probe: Probe, groups: np.ndarray) -> Any:
-    """A matrix with a column for each group."""
+    """Give the rows that each group reaches, as a matrix with a column for each group."""
     words = _words(probe, groups)
     numbers, rows = np.nonzero(words)
     left, found = words[numbers, rows], [(rows[:0], numbers[:0])]
@@ -96,7 +96,7 @@ def _reached(probe: Probe, groups: np.ndarray) -> Any:
 
 
 def _combined(known: Any, digits: Any, place: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each of a row's `known` remainders with each of its `digits` at `place`."""
+    """Combine each of a row's `known` remainders with each of its `digits` at `place`."""
     rows, remainders = known.nonzero()
     repeated = digits[rows]
     counts = np.diff(repeated.indptr)

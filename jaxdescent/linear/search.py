@@ -26,13 +26,13 @@ from jaxdescent.tracing.sharding import device_of, is_unsharded
 from jaxdescent.tracing.skeleton import is_array, split
 
 SPARSE_SIZES = range(257, 2**19)
-"""With fewer variables, products are so quick that a search is not repaid. With more, ordering
-them in Python takes longer than most solves by conjugate gradients."""
+"""The numbers of variables that suit a search. With fewer, products are too quick to repay it.
+With more, ordering them in Python takes longer than most solves by conjugate gradients."""
 _REMEMBERED = 4
 """A structure is as large as its factor, so only the latest few are kept."""
 
 Linearisation = Callable[[Any, Any], tuple[Operator, Array]]
-"""From settings and args, to the operator and a vector like those that it takes."""
+"""A map from settings and args to the operator, and to a vector like those that it takes."""
 
 _found: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
@@ -46,7 +46,7 @@ def find_structure(
     size: int,
     max_bytes: float,
 ) -> Any:
-    """A `kind` of structure, `Gram` or `Symmetric`; or None where conjugate gradients suit better.
+    """Find a structure of this `kind`, `Gram` or `Symmetric`; or None if no factor would pay.
 
     `inputs` are for `linearise`, which is to be the same function from call to call. They may
     hold tracers, or only the types of arrays. `owner` is as in `Programs`.
@@ -75,7 +75,7 @@ def find_structure(
 
 
 def structure_of(kind: Any, pattern: Pattern, max_bytes: float) -> Any:
-    """The same for a pattern that is known."""
+    """Give the structure of this `kind` for a known `pattern`, or None if no factor would pay."""
     entries = pattern.entries
     key = kind, entries.shape, max_bytes, _digest(entries.indptr), _digest(entries.indices)
     with jax.core.eval_context():
@@ -83,7 +83,7 @@ def structure_of(kind: Any, pattern: Pattern, max_bytes: float) -> Any:
 
 
 def suits_a_factor(size: int, arrays: list[Any]) -> bool:
-    """Whether so many variables do, with these arrays. The loops suit only one CPU."""
+    """Say whether a sparse factor suits this `size` and these arrays: it needs a single CPU."""
     if (
         size not in SPARSE_SIZES
         or not is_unsharded(arrays)
@@ -131,7 +131,7 @@ def _is_unknown(array: Any) -> bool:
 
 
 def _can_stand_in(array: Any) -> bool:
-    """An array of integers may be the indices that make the pattern."""
+    """Say whether made-up values can replace `array`. Integers may index, and so cannot."""
     if not _is_unknown(array):
         return True
     if not all(type(length) is int for length in array.shape):  # As `jax.export` allows.
@@ -140,7 +140,7 @@ def _can_stand_in(array: Any) -> bool:
 
 
 def _stand_in(array: Any, size: int, random: np.random.Generator) -> Any:
-    """Values that are valid in most models: positive and distinct numbers, and no point masked."""
+    """Make up values that suit most models: positive and distinct numbers, and nothing masked."""
     if not _is_unknown(array):
         return array
     if array.dtype.kind in "iu":  # As a rule a count, which is to be enough for the variables.

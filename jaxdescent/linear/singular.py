@@ -24,7 +24,7 @@ _LARGEST_DENSE = 128
 
 
 def solve_symmetric(matvec: Operator, b: Array, solver: Any = None) -> Array:
-    """A differentiable solve. `solver(matvec, b)` always gets a `b` of about unit size."""
+    """Solve differentiably. `solver(matvec, b)` always gets a `b` of about unit size."""
     if solver is None:
         solver = _by_factoring if b.size <= _LARGEST_DENSE else conjugate_residuals
 
@@ -36,7 +36,7 @@ def solve_symmetric(matvec: Operator, b: Array, solver: Any = None) -> Array:
 
 
 def _by_factoring(matvec: Operator, b: Array) -> Array:
-    """Cholesky's method, or the pseudo-inverse where H is not safely positive definite."""
+    """Solve by Cholesky's method, or by the pseudo-inverse unless H is safely definite."""
     eps = jnp.finfo(b.dtype).eps
     matrix = as_matrix(matvec, b)
     # A unit diagonal tells a badly scaled H from a singular one.
@@ -58,9 +58,9 @@ class _Krylov(NamedTuple):
     residual: Array
     direction: Array
     image: Array
-    """H times the direction."""
+    """The product of H and the direction."""
     energy: Array
-    """rᵀHr at the last residual."""
+    """The product rᵀHr at the last residual."""
     gain: Array
     """The largest ‖Hr‖/‖r‖ seen, which stands in for ‖H‖."""
     steps: Array
@@ -68,7 +68,7 @@ class _Krylov(NamedTuple):
 
 
 def conjugate_residuals(matvec: Operator, b: Array) -> Array:
-    """Unlike conjugate gradients, this converges when b is outside the range of H."""
+    """Solve by conjugate residuals, which converge even when b is outside the range of H."""
     eps = float(jnp.finfo(b.dtype).eps)
     unit = power_of_two(largest(matvec(b)))
     target = eps**1.6 * dot(b, b)

@@ -18,13 +18,13 @@ class Symmetric(NamedTuple):
     elimination: Elimination
     colouring: Colouring
     is_entry: Any
-    """Which entries of the factor the matrix itself has."""
+    """A mask of the factor's entries that the matrix itself has."""
 
     @classmethod
     def of(
         cls, pattern: Pattern, max_bytes: float, order_of: Any = None, budget: Budget | None = None
     ) -> "Symmetric | None":
-        """None if a factor would not pay. A dense row takes a product of its own, as a column."""
+        """Analyse `pattern`, or give None if no factor pays. A dense row has its own colour."""
         from scipy.sparse import csr_array, eye_array  # Slow to import.
 
         entries, is_dense = pattern
@@ -46,7 +46,7 @@ class Symmetric(NamedTuple):
         return cls(elimination, Colouring.of(colours, rows, columns, size), entries[rows, columns])
 
     def measure(self, product: Operator, like: Array) -> Matrix:
-        """The matrix. A row that one more product shows to be wrong keeps only its rough size."""
+        """Give the matrix. A row that one more product shows wrong keeps only its rough size."""
         entries = where(self.is_entry, self.colouring.entries(product, like), 0)
         matrix = Matrix(self.elimination, entries)
         test = scattered(like, 0) * ratio(1.0, jnp.sqrt(abs(matrix.diagonal())), 1.0)

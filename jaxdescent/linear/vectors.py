@@ -15,17 +15,17 @@ Operator = Callable[[Array], Array]
 
 
 def dot(a: Array, b: Array) -> Array:
-    """The inner product, as a sum: a GPU would round a matrix product to TF32."""
+    """Give the inner product, as a sum: a GPU would round a matrix product to TF32."""
     return jnp.sum(a * b)
 
 
 def project(rows: Array, vector: Array) -> Array:
-    """`rows @ vector` in full precision, also where the vector is sharded."""
+    """Give `rows @ vector` in full precision, also where the vector is sharded."""
     return jnp.dot(rows, vector, precision="highest", out_sharding=whole_sharding(vector))
 
 
 def overlaps_of(rows: Array, others: Array) -> Array:
-    """`rows @ others.T`, likewise."""
+    """Give `rows @ others.T` in full precision, also where they are sharded."""
     axes = ((1,), (1,)), ((), ())
     return lax.dot(
         rows, others, dimension_numbers=axes, precision="highest", out_sharding=whole_sharding(rows)
@@ -33,7 +33,7 @@ def overlaps_of(rows: Array, others: Array) -> Array:
 
 
 def combine(weights: Array, rows: Array) -> Array:
-    """`weights @ rows` in full precision."""
+    """Give `weights @ rows` in full precision."""
     return jnp.dot(weights, rows, precision="highest")
 
 
@@ -42,23 +42,23 @@ def outer(a: Array, b: Array) -> Array:
 
 
 def as_matrix(operator: Operator, like: Array) -> Array:
-    """Of a symmetric `operator` on vectors that are sharded `like` this, whole on each device."""
+    """Give a symmetric `operator`'s matrix, whole on each device. `like` is like its vectors."""
     units = jnp.eye(like.size, dtype=like.dtype) + jnp.zeros_like(whole(like))[None, :]
     return whole(jax.vmap(lambda unit: operator(sharded_like(unit, like)))(units))
 
 
 def diagonal(matrix: Array) -> Array:
-    """By a slice, since `jnp.diagonal` gathers."""
+    """Give the diagonal by a slice, since `jnp.diagonal` gathers."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def largest(vector: Array) -> Array:
-    """The infinity norm."""
+    """Give the infinity norm."""
     return jnp.max(abs(vector))
 
 
 def norm(vector: Array, order: float = 2) -> Array:
-    """The p-norm, without the overflow or underflow of the plain formula."""
+    """Give the p-norm, without the overflow or underflow of the plain formula."""
     if order == jnp.inf:
         return largest(vector)
     unit = power_of_two(largest(vector))
@@ -67,7 +67,7 @@ def norm(vector: Array, order: float = 2) -> Array:
 
 
 def power_of_two(size: Array) -> Array:
-    """The power of two at or below `size`. Dividing by it rescales without rounding."""
+    """Give the power of two at or below `size`. Dividing by it rescales without rounding."""
     info = jnp.finfo(size.dtype)
     # The upper limit keeps the reciprocal a normal number.
     size = lax.clamp(info.tiny, lax.stop_gradient(size), 1 / info.tiny)
@@ -76,7 +76,7 @@ def power_of_two(size: Array) -> Array:
 
 
 def where(condition: Any, chosen: Any, other: Any) -> Array:
-    """`jnp.where`, but a plain number takes the other arm's dtype and never becomes float64."""
+    """Do as `jnp.where`, but a plain number takes the other arm's dtype, and never float64."""
     if type(chosen) in (int, float):
         chosen = other.dtype.type(chosen)
     elif type(other) in (int, float):
@@ -89,18 +89,18 @@ def clip(value: Array, low: Any, high: Any) -> Array:
 
 
 def ratio(top: ArrayLike, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
-    """`top / bottom`, or `otherwise` where `bottom` is zero. Neither arm makes a NaN."""
+    """Give `top / bottom`, or `otherwise` where `bottom` is zero. Neither arm makes a NaN."""
     usable = bottom != 0
     return where(usable, top / where(usable, bottom, 1), otherwise)
 
 
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
-    """`where` on every leaf of two pytrees."""
+    """Apply `where` on every leaf of two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
 
 
 def scattered(like: Array, draw: Any) -> Array:
-    """Numbers of size ½ to 1½ and either sign, by a hash of their places. Repeatable, and quick."""
+    """Give repeatable numbers of size ½ to 1½ and either sign, by a quick hash of the index."""
     bits = lax.iota("uint32", like.size) + jnp.uint32(draw) * jnp.uint32(0x9E3779B9)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)

@@ -36,7 +36,7 @@ def grid(side):
 
 
 def bordered():
-    """A grid in a random order, with two variables that touch all the others. It is indefinite."""
+    """Give an indefinite grid in a random order, with two variables that touch all others."""
     random, matrix = np.random.default_rng(0), grid(18).toarray()
     matrix[:2] = random.normal(0, 0.3, (2, len(matrix)))
     order = random.permutation(len(matrix))
@@ -44,7 +44,7 @@ def bordered():
 
 
 def jacobian():
-    """Of a chain with some loops and one shared variable, in units that differ by 10⁸."""
+    """Give J of a chain with some loops and one shared variable, in units that differ by 10⁸."""
     random, matrix = (
         np.random.default_rng(0),
         np.eye(2 * SIZE, SIZE) + np.eye(2 * SIZE, SIZE, -SIZE),

@@ -18,7 +18,7 @@ T = np.linspace(0, 4, 12)
 PLACES = np.linspace(0, 1, SIZE)
 DATA = np.sin(6 * PLACES) + np.random.default_rng(0).normal(0, 0.1, SIZE)
 SMOOTHING = np.r_[np.eye(SIZE), 3000 * np.diff(np.eye(SIZE), 2, axis=0)]
-"""Its condition number is 10⁴, so conjugate gradients alone leave each step far from exact."""
+"""A matrix of condition 10⁴, so conjugate gradients alone leave each step far from exact."""
 
 
 def smoothing(x, data):
@@ -34,7 +34,7 @@ def graph(x, first, second, gaps):
 
 
 def loops():
-    """The edges of a ring with some chords, their gaps, and the incidence matrix."""
+    """Give the edges of a ring with some chords, their gaps, and the incidence matrix."""
     first = np.r_[np.arange(SIZE), np.arange(0, SIZE, 10)]
     second = np.r_[np.arange(1, SIZE + 1), np.arange(37, SIZE + 37, 10)] % SIZE
     incidence = np.r_[np.eye(SIZE)[second] - np.eye(SIZE)[first], np.eye(1, SIZE)]
@@ -46,7 +46,7 @@ def decays(t, rate, size, level):
 
 
 def decay_jacobian(p):
-    """In the order of the sorted names: level, rate, size."""
+    """Give the Jacobian, in the order of the sorted names: level, rate, size."""
     fading = np.exp(-p["rate"] * T)
     by_rate = np.outer(p["size"], -T * fading).reshape(-1, 1)
     own = (np.kron(np.eye(SETS), column[:, None]) for column in (np.ones_like(T), fading))
@@ -148,7 +148,7 @@ def test_a_given_pattern_serves_traced_indices_and_a_wrong_one_costs_only_time()
 
 def test_newtons_method_factorises_a_hessian_that_is_indefinite_at_first():
     def wells(x):
-        """Its only minima have every x at 1, or every x at −1."""
+        # Its only minima have every x at 1, or every x at −1.
         return jnp.sum((x**2 - 1) ** 2) + 1e6 * jnp.sum(jnp.diff(x) ** 2)
 
     start = 0.1 + 0.05 * np.sin(6 * PLACES)
@@ -206,7 +206,7 @@ def test_a_large_fit_that_fails_says_why():
 
 def test_with_no_room_for_a_matrix_there_are_still_errors_and_infinite_ones():
     def residuals(x, data):
-        """The last two variables count only by their sum."""
+        # The last two variables count only by their sum.
         return jnp.append(x[:-2], x[-2] + x[-1]) * (1 + PLACES[1:]) - data[1:]
 
     options = {"args": (DATA,), "max_bytes": 200_000}
