@@ -47,13 +47,13 @@ class Batch(Keyed):
     is_own: tuple[bool, ...]
     """Whether each operand has a row for each start."""
     record_types: tuple[Any, ...]
-    """Those of one start's results."""
+    """The types of one start's results."""
     compiler: str | None
     lanes: int | None
-    """The loop's on each device of a mesh. The user's own choice is the job's."""
+    """The XLA loop's lanes on each device of a mesh. The user's own choice is in the job."""
     workers: int | None
     as_caller: Callable[..., Any]
-    """Calls a function with JAX's settings as they were when the solve was traced."""
+    """A caller of functions, with JAX's settings as they were when the solve was traced."""
 
     @property
     def key(self) -> Any:
@@ -80,12 +80,10 @@ class Batch(Keyed):
 
 def solve_alone(job: Job, args: Any, compiler: str | None) -> Any:
     """Give the record of a job whose start is a single one, with no marks."""
-    arrays, skeleton = split(job.start)
     try:
         _check_can_bind(job, args)
-        tables = [strong(array[None]) for array in arrays]
-        marked = job._replace(start=skeleton.fill(map(mark_of, tables)))
-        records = _bind(marked, args, list(map(as_row, tables)), compiler, None, None)
+        marked, rows = job.as_batch()
+        records = _bind(marked, args, rows, compiler, None, None)
     except Unsupported as reason:
         refuse_if_forced(compiler, reason)
     else:

@@ -1,5 +1,6 @@
-"""What one start has to do: the moves that the native stages and XLA's loops both make."""
+"""The work of one start: the transitions that the native stages and XLA's loops both make."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -19,13 +20,13 @@ class Run(NamedTuple):
     """All that changes as a start goes on."""
 
     carry: Any
-    """The outer loop's."""
+    """The outer loop's state."""
     state: State
     """The solve that is under way. Once the loop has ended, the one that would go on with it."""
 
 
 class Task:
-    """Solves from `start` until the outer loop ends. That begins from `carry`, if one is given."""
+    """The solves from `start` until the outer loop ends. That begins from `carry`, if given."""
 
     may_pause: ClassVar[bool] = False
 
@@ -52,7 +53,7 @@ class Task:
         return self._at(self.outer.after(self.machine, *run))
 
     def restart_in_lane(self, run: Run, has_ended: Array) -> Run:
-        """Do so if the solve `has_ended`. A lane with no more to do keeps its ended state."""
+        """Restart if the solve `has_ended`. A lane with no more to do keeps its ended state."""
         new = self.restart(run)
         goes_on = has_ended & self.outer.goes_on(new.carry)
         return Run(select(has_ended, new.carry, run.carry), select(goes_on, new.state, run.state))
@@ -60,6 +61,16 @@ class Task:
     def proceeds(self, run: Run) -> Any:
         """Say whether the run may go on now, if it has not ended."""
         return True
+
+    def budget(self, first: Run, steps: Array, evaluations: Array) -> Callable[[Run], Array]:
+        """Give a test of whether a run has yet to use up either allowance since `first`."""
+        first_nit, first_nfev = self.outer.counts(*first)
+
+        def is_within(run: Run) -> Array:
+            nit, nfev = self.outer.counts(*run)
+            return (nit - first_nit < steps) & (nfev - first_nfev < evaluations)
+
+        return is_within
 
     def record(self, run: Run) -> Any:
         """Give what the run has come to, in the form that the caller keeps."""
@@ -85,11 +96,11 @@ class Resume(NamedTuple):
     state: SolverState
     steps: Array
     evaluations: Array
-    """It pauses once it has used up either."""
+    """The budget in steps and in evaluations. The run pauses once it has used up either."""
 
 
 class Resumption(Task):
-    """Goes on from a `Solver`'s state, within a budget."""
+    """A task that goes on from a `Solver`'s state, within a budget."""
 
     may_pause = True
 
@@ -109,8 +120,7 @@ class Resumption(Task):
         return Run(carry, state)
 
     def proceeds(self, run: Run) -> Array:
-        (nit, nfev), (first_nit, first_nfev) = (self.outer.counts(*r) for r in (run, self.begin()))
-        return (nit - first_nit < self._start.steps) & (nfev - first_nfev < self._start.evaluations)
+        return self.budget(self.begin(), self._start.steps, self._start.evaluations)(run)
 
     def record(self, run: Run) -> tuple[Run, Outcome | None]:
         return run, self.outcome(run) if self.outer.has_carry else None
