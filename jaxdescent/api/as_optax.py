@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class MethodState(NamedTuple):
-    """`value` and `grad` are at the updated parameters, for `optax.value_and_grad_from_state`."""
+    """The state. `optax.value_and_grad_from_state` reads `value` and `grad` at the new point."""
 
     value: Array
     grad: Any
@@ -35,7 +35,7 @@ class MethodState(NamedTuple):
 
 
 def as_optax(method: Any = None) -> "optax.GradientTransformationExtraArgs":
-    """A transformation whose every update is one iteration of `method`.
+    """Make a transformation whose every update is one iteration of `method`.
 
     As with optax's own line searches, call it as
     `update(grads, state, params, value=value, grad=grads, value_fn=fun)`. The direction

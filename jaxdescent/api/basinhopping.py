@@ -121,7 +121,7 @@ def basinhopping(
 
 
 def _as_walkers(recipe: Recipe, given: Any, args: Any) -> Any:
-    """Rows for a list of whole starts, or for SciPy's bare vector. None if `given` has them."""
+    """Give rows for a list of whole starts or SciPy's bare vector, or None if `given` has rows."""
     if is_array(given):
         is_whole = given.ndim == 1 and len(given) > 1 and recipe.accepts(given, args)
         return given[None] if is_whole else None
@@ -139,7 +139,7 @@ def _shapes(tree: Any) -> Any:
 
 
 def _has_rows(recipe: Recipe, starts: Any, args: Any) -> bool:
-    """Whether `starts` could be one pytree, with a row of each leaf for each walker."""
+    """Say whether `starts` could be one pytree, with a row of each leaf for each walker."""
     try:
         return recipe.accepts(types_of(part_inputs(starts, (), None)[0]), args)
     except ValueError:

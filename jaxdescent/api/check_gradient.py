@@ -1,4 +1,4 @@
-"""`check_gradient`: does the gradient belong to the function?"""
+"""`check_gradient`: a comparison of a gradient with finite differences."""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from jaxdescent.tracing.programs import Programs
 _MOST_VARIABLES = 200
 _RANDOM_DIRECTIONS = 20
 _STEPS = 4.0 ** -np.arange(1, 17)
-"""Relative to the size of x. Which is best depends on the function, so all are tried."""
+"""The steps, relative to the size of x. Which is best depends on the function, so all are tried."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +30,7 @@ class GradientCheck:
 
     ok: bool
     error: float
-    """The largest relative difference, beyond what the finite differences leave open."""
+    """The largest relative difference, beyond the error of the finite differences."""
     message: str
 
     def __bool__(self) -> bool:
@@ -86,7 +86,7 @@ def _check(recipe: Recipe, x: Any, args: Any, rtol: float | None) -> GradientChe
 
 
 def _sample(settings: tuple[Function, Any], args: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The claimed slope along each direction, and the values at each step to either side."""
+    """Give the claimed slope along each direction, and the values at each step to either side."""
     function, x0 = settings
     layout = Layout.of(x0)
     objective, x = Objective(function, layout, args), layout.ravel(x0)
@@ -113,7 +113,7 @@ def _sample(settings: tuple[Function, Any], args: tuple[Any, ...]) -> tuple[Any,
 def _best_differences(
     steps: np.ndarray, ahead: np.ndarray, behind: np.ndarray, eps: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each direction, the slope at the step where it is surest, and how sure that is."""
+    """Give each direction's slope at its most accurate step, and an estimate of its error."""
     with np.errstate(all="ignore"):
         slopes = (ahead - behind) / (2 * steps)
         # Truncation shows as a difference from the neighbouring steps, and so does noise.
@@ -121,14 +121,14 @@ def _best_differences(
         rounding = eps * (abs(ahead) + abs(behind)) / steps
         doubts = 2 * (gaps[:, 1:] + gaps[:, :-1] / 16) + 2 * rounding[:, 1:-1]
     # A step too short to change anything looks certain, but says nothing.
-    is_mute = (ahead == behind)[:, 2:] & np.any(ahead != behind, axis=1, keepdims=True)
-    ranks = np.where(np.isfinite(doubts), np.where(is_mute, np.finfo(float).max, doubts), np.inf)
+    is_tiny = (ahead == behind)[:, 2:] & np.any(ahead != behind, axis=1, keepdims=True)
+    ranks = np.where(np.isfinite(doubts), np.where(is_tiny, np.finfo(float).max, doubts), np.inf)
     rows, best = np.arange(len(slopes)), np.argmin(ranks, axis=1)
     return np.where(np.isfinite(doubts), slopes[:, 1:-1], np.nan)[rows, best], doubts[rows, best]
 
 
 def _name(x: Any, index: int) -> str:
-    """Where in the pytree `x` the variable at `index` of its vector is."""
+    """Say where in the pytree `x` the variable at `index` of its vector is."""
     layout = Layout.of(x)
     if layout.size <= _MOST_VARIABLES:
         for (path, _), slot in zip(jax.tree.leaves_with_path(x), layout.slots, strict=True):

@@ -16,6 +16,7 @@ from jaxdescent.common.interruption import Interrupted
 from jaxdescent.common.printing import is_concrete
 from jaxdescent.fitting import poisson
 from jaxdescent.fitting.columns import columns, namespace, on_device, on_host
+from jaxdescent.fitting.constrained_errors import spread_of_fit, with_plain_spread
 from jaxdescent.fitting.conventions import from_scipy
 from jaxdescent.fitting.covariance import Uncertainty, count_unfixed, scatter
 from jaxdescent.fitting.criterion import Criterion
@@ -25,7 +26,6 @@ from jaxdescent.fitting.diagnosis import diagnose, warn_of_errors
 from jaxdescent.fitting.fit import Fit
 from jaxdescent.fitting.omission import without_leaks, without_points
 from jaxdescent.fitting.parameters import read_fixed_and_bounds
-from jaxdescent.fitting.restraints import spread_of_fit, with_plain_spread
 from jaxdescent.fitting.solves import Solves
 from jaxdescent.fitting.sparse_errors import spread_of_large_fit
 from jaxdescent.fitting.stacks import Stack
@@ -137,8 +137,7 @@ def _fit(
     if options.get("constraints") or options.get("l1") is not None:
         unknowns = 1  # They may determine what the points do not.
     _check_enough(data, axes, bool(batched), unknowns)
-    named = {"p0": guess, "xdata": data.x, "ydata": data.y, "sigma": data[2:4]}
-    count = check_same_rows({name: named[name] for name in batched})
+    count = check_same_rows(batched, p0=guess, xdata=data.x, ydata=data.y, sigma=data[2:4])
 
     curve = Curve(model, jac, unknowns)
     is_present = omission and omission.is_present
@@ -153,7 +152,7 @@ def _fit(
     is_on_host = is_eager() and namespace(scaled, checked, guess) is np
     is_large = is_on_host and not (batched or checked.is_constrained) and len(names) in SPARSE_SIZES
     if not is_large:
-        checked = checked._replace(postprocess=_spread_of_counts if is_poisson else _spread)
+        checked = checked._replace(postprocess=_spread_of_counts if is_poisson else spread_of_fit)
 
     def as_fit(result: Result) -> Fit:
         xp, place = namespace(result), result.status
@@ -201,7 +200,7 @@ def _fit(
 
 
 def _misfit(result: Result, l1: Any, xp: Any) -> Any:
-    """Half of χ²: the value without its ℓ₁ term."""
+    """Give half of χ²: the value without its ℓ₁ term."""
     if l1 is None:
         return result.fun
     rank, leaves = result.status.ndim, jax.tree.leaves(result.x)
@@ -211,13 +210,13 @@ def _misfit(result: Result, l1: Any, xp: Any) -> Any:
 
 
 def _among(xp: Any, is_present: np.ndarray, residuals: Any) -> Any:
-    """With 0 at the omitted points, as a mask leaves it."""
+    """Put the residuals back among all the points, with 0 at the omitted ones as a mask leaves."""
     places = np.cumsum(is_present).reshape(is_present.shape) - 1
     return xp.where(is_present, residuals[places], 0)
 
 
 def _check_enough(data: Data, axes: Data, is_batch: bool, unknowns: int) -> None:
-    """In a batch, a row that omits too many points just fails."""
+    """Require a point for each unknown. In a batch, a row that omits too many just fails."""
     whole = math.prod(data.y.shape[axes.y is not None :]) * (1 + jnp.iscomplexobj(data.y))
     points = whole if is_batch or isinstance(data.count, Tracer) else data.count
     if points < unknowns:
@@ -257,10 +256,6 @@ def _names(model: Callable[..., Any], guess: Any, rows: int) -> tuple[str, ...]:
     )
 
 
-def _spread(machine: Machine, point: Point, result: Result) -> Any:
-    return spread_of_fit(machine, point, result)
-
-
 def _spread_of_counts(machine: Machine, point: Point, result: Result) -> Any:
     return spread_of_fit(machine, point, result, is_robust=False)
 
@@ -268,7 +263,7 @@ def _spread_of_counts(machine: Machine, point: Point, result: Result) -> Any:
 def _figures(
     result: Result, count: Any, unit: float, is_absolute: bool, xp: Any
 ) -> tuple[Any, ...]:
-    """The errors, χ² and the degrees of freedom, from a result with its residuals in `unit`."""
+    """Give the errors, χ² and the degrees of freedom, from a result with residuals in `unit`."""
     dof = count - count_unfixed(result, xp)
     scale = xp.full_like(result.fun, 1 / unit) if is_absolute else scatter(result.fun, dof, xp)
     errors = Uncertainty.of(result, result.aux, scale, xp)

@@ -37,32 +37,23 @@ def least_squares(
     Returns:
         A `Result`, with the `residuals` at `x`, and half their sum of squares as `cost`.
     """
-    problem = residuals, args, loss, f_scale, jac, jac_sparsity, kwargs, options
-    return in_precision_of(x0, lambda: _solve(prepare_start(x0), *problem))
 
+    def solve() -> Result:
+        start, given = prepare_start(x0), args
+        is_minpack = isinstance(options.get("method"), str) and options["method"] == "lm"
+        jacobian, ours = from_scipy(jac, options, is_array(start), is_minpack)
+        objective = SumOfSquares(residuals, loss, f_scale, jacobian)
+        last = (dict(kwargs),) if kwargs else ()
+        if last:
+            jacobian = jacobian and _by_keyword(jacobian)
+            objective = SumOfSquares(_by_keyword(residuals), loss, f_scale, jacobian)
+        checked = Options.read(objective, **ours)._replace(pattern=jac_sparsity)
+        is_listed = isinstance(args, list) and _binds(residuals, start, *args, **(kwargs or {}))
+        if is_listed and not checked.function.accepts(start, (args, *last)):
+            given = tuple(args)
+        return solve_one(checked, start, (*as_args(given), *last))
 
-def _solve(
-    x0: Any,
-    residuals: Any,
-    args: Any,
-    loss: Any,
-    f_scale: Any,
-    jac: Any,
-    pattern: Any,
-    kwargs: Any,
-    options: Any,
-) -> Result:
-    is_minpack = isinstance(options.get("method"), str) and options["method"] == "lm"
-    jac, options = from_scipy(jac, options, is_array(x0), is_minpack)
-    objective = SumOfSquares(residuals, loss, f_scale, jac)
-    last = (dict(kwargs),) if kwargs else ()
-    if last:
-        objective = SumOfSquares(_by_keyword(residuals), loss, f_scale, jac and _by_keyword(jac))
-    checked = Options.read(objective, **options)._replace(pattern=pattern)
-    is_listed = isinstance(args, list) and _binds(residuals, x0, *args, **(kwargs or {}))
-    if is_listed and not checked.function.accepts(x0, (args, *last)):
-        args = tuple(args)
-    return solve_one(checked, x0, (*as_args(args), *last))
+    return in_precision_of(x0, solve)
 
 
 def _binds(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> bool:
@@ -74,5 +65,5 @@ def _binds(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> bool:
 
 
 def _by_keyword(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The keywords come as the last of `args`, so that they are data too."""
+    """Wrap `function` to take its keywords as the last of `args`, so that they are data too."""
     return lambda x, *args: function(x, *args[:-1], **args[-1])

@@ -1,4 +1,4 @@
-"""`Solver`: the machine, driven by the caller."""
+"""`Solver`: a solve that the caller runs step by step."""
 
 from collections.abc import Callable
 from functools import partial
@@ -70,7 +70,7 @@ class Solver:
         return self._call(_run, args, state, steps)
 
     def result(self, state: SolverState) -> Result:
-        """The result so far. Its status is RUNNING until the run ends."""
+        """Give the result so far. Its status is RUNNING until the run ends."""
         with Programs(None, ()) as programs:
             return programs.run(_result, _checked(state))
 
@@ -134,7 +134,7 @@ def _needs_loop(machine: Machine) -> bool:
 
 
 def _reopen(limits: Limits, args: tuple[Any, ...], state: SolverState) -> SolverState:
-    """A run that has ended goes on, if it might not have ended so under these `limits`."""
+    """Resume a run that has ended, if it might not have ended so under these `limits`."""
     if state.run.status.ndim:
         return jax.vmap(partial(_reopen, limits, args))(state)
     if state.stage is not None:
@@ -165,7 +165,7 @@ def _reopen(limits: Limits, args: tuple[Any, ...], state: SolverState) -> Solver
 
 
 def _with_new_budget(limits: Limits, so_far: Outcome) -> Outcome:
-    """A run that has used up a budget goes on, if these `limits` allow more."""
+    """Resume a run that has used up a budget, if these `limits` allow more."""
     is_spent = (so_far.status == int(Status.MAXITER)) | (so_far.status == int(Status.MAXFEV))
     has_more = (so_far.nit < limits.most_steps) & (so_far.nfev < limits.most_evaluations)
     return so_far._replace(status=where(is_spent & has_more, int(Status.RUNNING), so_far.status))

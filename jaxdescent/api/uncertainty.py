@@ -14,6 +14,7 @@ from jaxdescent.common.checks import check_bytes, check_max_bytes, warn
 from jaxdescent.common.printing import name_of
 from jaxdescent.constrained.penalty.orthant import Orthant
 from jaxdescent.fitting.columns import columns
+from jaxdescent.fitting.constrained_errors import constrained_spread
 from jaxdescent.fitting.covariance import Spread, Uncertainty, count_unfixed, scatter, sides_of
 from jaxdescent.fitting.diagnosis import MOST_NAMED, listed, warn_of_errors
 from jaxdescent.fitting.ends import read_level
@@ -21,7 +22,6 @@ from jaxdescent.fitting.interval import Interval
 from jaxdescent.fitting.parameters import read_chosen
 from jaxdescent.fitting.profile import profile
 from jaxdescent.fitting.profile_penalty import Sweeps
-from jaxdescent.fitting.restraints import restrained_spread
 from jaxdescent.fitting.sparse_errors import sparse_spread
 from jaxdescent.linear.vectors import dot, where
 from jaxdescent.options.options import DEFAULT_MAX_BYTES
@@ -56,7 +56,7 @@ def uncertainty(
     l1: Any = None,
     max_bytes: float = DEFAULT_MAX_BYTES,
 ) -> Uncertainty:
-    """The covariance of `result.x`, where `result` is from minimising `fun(x, *args)`.
+    """Give the covariance of `result.x`, where `result` is from minimising `fun(x, *args)`.
 
     For a `SumOfSquares` it is s²(JᵀJ)⁻¹, with s² = Σr²/(m − n). For any other objective it is
     H⁻¹, as for a negative log-likelihood.
@@ -77,7 +77,7 @@ def uncertainty(
     given = fun, result, args, args_axes, absolute_sigma, max_bytes, constraints, l1
     errors = in_precision_of(result.x, lambda: _errors(*given)[0])
     if errors._is_known and not result.status.ndim:
-        _tell_of_infinities(errors)
+        _warn_of_infinities(errors)
     return errors
 
 
@@ -93,7 +93,7 @@ def interval(
     l1: Any = None,
     **options: Any,
 ) -> Interval:
-    """Profile-likelihood intervals for `result.x`, as Minuit's MINOS gives.
+    """Find profile-likelihood intervals for `result.x`, as Minuit's MINOS gives.
 
     An end is where `fun(x, *args)`, minimised over the other variables, has risen by z²/2, with z
     the `level` in standard deviations. So `fun` is a negative log-likelihood. For a `SumOfSquares`
@@ -137,7 +137,7 @@ def _interval(
     )
     errors, scale, dof, constraints = None, None, None, options.get("constraints")
     _constraints_of(result, constraints)
-    options["constraints"] = with_fewer_args(constraints, -1)  # The last is the spring.
+    options["constraints"] = with_fewer_args(constraints, -1)  # The last is the penalty.
     if recipe.jac is None or isinstance(fun, SumOfSquares):
         max_bytes = options.get("max_bytes", DEFAULT_MAX_BYTES)
         errors, scale, dof = _errors(
@@ -175,7 +175,7 @@ def _errors(
     constraints: Any,
     l1: Any,
 ) -> tuple[Uncertainty, Array, Array | None]:
-    """Also gives s, and the degrees of freedom if the scatter has set that."""
+    """Give the errors, s, and the degrees of freedom if the residuals' scatter has set s."""
     recipe, shape = Recipe.read(fun, None, result.aux is not None), result.status.shape
     x = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape[len(shape) :], a.dtype) if is_array(a) else a,
@@ -203,7 +203,7 @@ def _errors(
     with Programs(recipe.owner, settings, taken) as programs:
         errors, scale, dof, differs, is_far = programs.run(_uncertainty, rows)
     if errors._is_known:
-        _tell_of_mismatch(differs, is_far, shape, taken)
+        _warn_of_mismatch(differs, is_far, shape, taken)
     return errors, scale, dof
 
 
@@ -220,7 +220,7 @@ def _check_size(x: Any, count: int, max_bytes: float) -> None:
 
 
 def _parted(args: tuple[Any, ...], args_axes: Any, shape: tuple[int, ...]) -> tuple[Any, list[Any]]:
-    """`args` with marks for what each result has its own of, and those arrays."""
+    """Give `args` with placeholders for the arrays that have a row for each result; and those."""
     if not jax.tree.leaves(args_axes):
         return args, []
     if len(shape) != 1:
@@ -249,7 +249,7 @@ def _uncertainty(settings: tuple[Any, ...], args: Any, rows: list[Array]) -> Any
     bound = constraints and constraints.function(layout, args, False)
     weights = None if l1 is None else layout.spread("l1", l1, 0.0)
     if spread is None:
-        spread, ties = restrained_spread(objective, bound, weights, point, result)
+        spread, ties = constrained_spread(objective, bound, weights, point, result)
         result = dataclasses.replace(result, _ties=ties)
     scale, dof = jnp.ones((), layout.dtype), None
     if (terms := objective.terms(point.x)) is not None and not is_absolute:
@@ -263,18 +263,18 @@ def _uncertainty(settings: tuple[Any, ...], args: Any, rows: list[Array]) -> Any
 
 
 def _signs_of_mismatch(point: Point, result: Result, spread: Spread, scale: Any, eps: float) -> Any:
-    """Whether the value is not the result's, and whether the minimum is an error or more away."""
+    """Say whether the value is not the result's, and whether x is over 1σ from the minimum."""
     errors = where(spread.errors < jnp.inf, spread.errors, 0)
     # Values may differ in the second half of their digits, or by what that half of x's changes.
     reach = where(errors > 0, point.x / errors, 0)
     slack = eps**0.5 * abs(point.value) + eps * dot(reach, reach)
-    pulls = where(sides_of(result) == Side.FREE, errors * point.grad, 0)
-    decrement = dot(pulls, spread.correlated(pulls))
+    slopes = where(sides_of(result) == Side.FREE, errors * point.grad, 0)
+    decrement = dot(slopes, spread.correlated(slopes))
     return result.success & (abs(point.value - result.fun) > slack), decrement > scale**2
 
 
-def _tell_of_mismatch(differs: Any, is_far: Any, shape: Any, args: Any) -> None:
-    """The value alone may differ: a multiple of the objective has the same minimum."""
+def _warn_of_mismatch(differs: Any, is_far: Any, shape: Any, args: Any) -> None:
+    """Warn if the result is of other data. A mere multiple of the objective is no reason to."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(args) if is_array(leaf)]
     may_have_rows = bool(shape) and any(shape[-1] in each for each in shapes)
     if np.any(np.asarray(differs) & (may_have_rows | np.asarray(is_far))):
@@ -285,7 +285,7 @@ def _tell_of_mismatch(differs: Any, is_far: Any, shape: Any, args: Any) -> None:
         )
 
 
-def _tell_of_infinities(errors: Uncertainty) -> None:
+def _warn_of_infinities(errors: Uncertainty) -> None:
     if (places := np.flatnonzero(np.isinf(columns(errors.stderr)))).size:
         names = [name_of(errors.stderr, place) for place in places[:MOST_NAMED]]
         warn_of_errors(

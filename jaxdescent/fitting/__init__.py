@@ -1,1 +1,1 @@
-"""Fitting models to data: reading the data, covariances, and the report."""
+"""Fitting of models to data: reading the data, covariances, intervals and the printed report."""

@@ -1,4 +1,4 @@
-"""From whatever holds a user's data to arrays of numbers."""
+"""Conversion of a user's data, in whatever container, to arrays of numbers."""
 
 import datetime
 import reprlib
@@ -17,15 +17,15 @@ _TIMES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.tim
 
 
 class _Ragged(ValueError):
-    """Rows that differ in length."""
+    """The rows of the data differ in length."""
 
 
 class _Dates(TypeError):
-    """They would convert, but to a count of some unit since some epoch."""
+    """The data are dates or durations, which would convert to counts of an arbitrary unit."""
 
 
 def as_numbers(name: str, value: Any, keeps_integers: bool = False) -> Any:
-    """A floating-point array. A masked or missing entry becomes NaN."""
+    """Give a floating-point array. A masked or missing entry becomes NaN."""
     leaves = jax.tree.leaves(value)
     if any(isinstance(leaf, Tracer) for leaf in leaves):
         array: Any = jnp.asarray(value)
@@ -68,7 +68,7 @@ def _unmasked(name: str, leaf: Any) -> Any:
 
 
 def _holds_times(array: np.ndarray) -> bool:
-    """Dates with a time zone come as objects."""
+    """Say whether it holds dates or durations. Dates with a time zone come as objects."""
     if array.dtype == object:
         return any(isinstance(item, _TIMES) for item in array.flat)
     return array.dtype.kind in "Mm"
@@ -82,9 +82,9 @@ def _lengths_of_rows(value: Any) -> set[int]:
 
 
 def read_predictors(xdata: Any, keeps_integers: bool = False) -> Any:
-    """As in SciPy, a list or a tuple is one array if it can be. Any other pytree stays one.
+    """Convert `xdata`. As in SciPy, a list or a tuple is one array if it can be. Pytrees stay.
 
-    With `keeps_integers`, those stay apart from floats, so that they can be indices.
+    With `keeps_integers`, integers stay apart from floats, so that they can be indices.
     """
     if isinstance(xdata, list | tuple) and not hasattr(xdata, "_fields"):
         try:
@@ -102,7 +102,7 @@ def read_predictors(xdata: Any, keeps_integers: bool = False) -> Any:
         return as_numbers("xdata", leaf, keeps_integers) if is_data else leaf
 
     def convert_member(leaf: Any) -> Any:
-        """Inside a container, an array's integers may be indices."""
+        """Convert one leaf of a container, where an array's integers may be indices."""
         if is_array(leaf) and not np.ma.isMaskedArray(leaf):
             return in_native_order(leaf)
         return convert(leaf, keeps_integers or is_array(leaf))

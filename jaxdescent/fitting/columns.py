@@ -14,7 +14,7 @@ from jaxdescent.tracing.skeleton import is_array
 
 
 def namespace(*trees: Any) -> Any:
-    """NumPy, unless an array is traced or is spread over devices."""
+    """Give `numpy`, or `jax.numpy` if an array is traced or is sharded over devices."""
 
     def needs_jax(leaf: Any) -> bool:
         return isinstance(leaf, Tracer) or (
@@ -25,7 +25,7 @@ def namespace(*trees: Any) -> Any:
 
 
 def on_host(tree: Any) -> Any:
-    """With NumPy's arrays in place of JAX's. On the CPU they share their memory."""
+    """Replace JAX's arrays by NumPy's. On the CPU they share their memory."""
 
     def is_plain(leaf: Any) -> bool:
         return isinstance(leaf, jax.Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
@@ -34,7 +34,7 @@ def on_host(tree: Any) -> Any:
 
 
 def on_device(tree: Any, like: Any) -> Any:
-    """The way back, to where the array `like` is."""
+    """Undo `on_host`, putting the arrays where the array `like` is."""
     if _is_numpy(like):
         return in_numpy(tree)
     is_placed = not isinstance(like, Tracer) and getattr(like, "committed", False)
@@ -47,7 +47,7 @@ def _is_numpy(leaf: Any) -> bool:
 
 
 def in_rows(tree: Any, rank: int) -> Any:
-    """With one axis in place of the first `rank` of each array, even if that is 0."""
+    """Merge the first `rank` axes of each array into one. If `rank` is 0, that adds an axis."""
 
     def flatten(leaf: Any) -> Any:
         if not is_array(leaf):
@@ -58,14 +58,14 @@ def in_rows(tree: Any, rank: int) -> Any:
 
 
 def columns(tree: Any, rank: int = 0, xp: Any = np) -> Any:
-    """The elements of all leaves along one last axis, after the `rank` axes that they share."""
+    """Join the elements of all leaves along a last axis, after the `rank` axes that they share."""
     leaves = map(xp.asarray, jax.tree.leaves(tree))
     rows = [leaf.reshape(*leaf.shape[:rank], math.prod(leaf.shape[rank:])) for leaf in leaves]
     return xp.concatenate(rows, axis=-1)
 
 
 def real_columns(tree: Any, like: Any, rank: int = 0, xp: Any = np) -> Any:
-    """The same for the floating-point leaves of `like`, in the order of a covariance matrix.
+    """Give `columns` for the floating-point leaves of `like`, in a covariance matrix's order.
 
     Where `like` is complex and `tree` is not, as for a flag, its entry serves for both parts.
     """
@@ -100,7 +100,7 @@ def from_real_columns(table: Any, like: Any, rank: int = 0, xp: Any = np) -> Any
 
 
 def _complex(xp: Any, real: Any, imaginary: Any) -> Any:
-    """Without a product by i, which would make NaN of an infinite part."""
+    """Join two parts without a product by i, which would make NaN of an infinite one."""
     if xp is jnp:
         return jax.lax.complex(real, imaginary)
     joined = np.array(real, np.result_type(real, np.complex64))

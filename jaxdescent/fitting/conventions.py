@@ -1,4 +1,4 @@
-"""The spellings of SciPy's fitting functions, where they differ from `minimize`'s."""
+"""The options of SciPy's fitting functions, where they differ from `minimize`'s."""
 
 from typing import Any
 
@@ -49,7 +49,7 @@ def from_scipy(
 
 
 def _check_scale(scale: Any) -> None:
-    """It has nothing to change: the steps are scaled by the Jacobian, as with "jac"."""
+    """Check `x_scale`, which has no effect: steps are scaled by the Jacobian, as with "jac"."""
     for leaf in jax.tree.leaves(scale):
         if not isinstance(leaf, Tracer) and not (
             leaf == "jac" if isinstance(leaf, str) else np.all(np.asarray(leaf) > 0)
@@ -58,7 +58,7 @@ def _check_scale(scale: Any) -> None:
 
 
 def _as_sides(bounds: Any, is_vector: bool) -> Any:
-    """Two sequences are `(lower, upper)`, unless they leave no room and so may be two pairs."""
+    """Read two sequences as `(lower, upper)`, unless they leave no room and so may be pairs."""
     if not (isinstance(bounds, list | tuple) and len(bounds) == 2):
         return bounds
     sides = bounds

@@ -18,17 +18,17 @@ from jaxdescent.problem.precision import in_precision_of
 
 
 class SparseCorrelation(NamedTuple):
-    """WF⁻¹W, for a sparse factor F and the diagonal matrix W of the `weights`."""
+    """A correlation matrix WF⁻¹W, with F held as a sparse factor, and W = diag(`weights`)."""
 
     elimination: Elimination
     values: Any
     weights: Any
-    """0 for a parameter that is held, or is not determined."""
+    """The weight is 0 for a parameter that is held, or is not determined."""
     max_bytes: Any
 
     @classmethod
     def unknown(cls, like: np.ndarray, max_bytes: float) -> "SparseCorrelation":
-        """NaN throughout."""
+        """Give a correlation that is NaN throughout."""
         diagonal = Elimination.of_diagonal(like.size)
         return cls(diagonal, np.ones_like(like), np.full_like(like, np.nan), np.float32(max_bytes))
 
@@ -40,7 +40,7 @@ class SparseCorrelation(NamedTuple):
         return self.weights * self.factor.solve(self.weights * vector)
 
     def among(self, places: np.ndarray) -> Any:
-        """The rows and columns at `places`."""
+        """Give the rows and columns at `places`."""
         return in_precision_of(self.weights, lambda: _among(self, places.astype(np.int32)))
 
 
@@ -53,7 +53,7 @@ def _among(correlation: SparseCorrelation, places: Array) -> Array:
 
 
 def as_matrices(errors: Any, correlation: Any, xp: Any) -> tuple[Any, Any]:
-    """The covariance, and the correlation with NaN for 0 where a parameter has none."""
+    """Give the covariance, and the correlation with NaN for 0 where a parameter has none."""
 
     def pairs(rows: Any) -> Any:
         return rows[..., :, None] * rows[..., None, :]
@@ -66,7 +66,7 @@ def as_matrices(errors: Any, correlation: Any, xp: Any) -> tuple[Any, Any]:
 
 
 class WithMatrices:
-    """For a class that holds both matrices, or else None and a `SparseCorrelation`."""
+    """A mixin for a class that holds both matrices, or else None and a `SparseCorrelation`."""
 
     _covariance: Any
     _correlation: Any
@@ -115,6 +115,6 @@ class WithMatrices:
         return {name: value for name, value in vars(self).items() if name != "_formed"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Up to release 0.2, the matrices were fields of their own names."""
+        """Unpickle. Up to release 0.2, the matrices were fields without the underscore."""
         renamed = {"covariance": "_covariance", "correlation": "_correlation"}
         vars(self).update({renamed.get(name, name): value for name, value in state.items()})

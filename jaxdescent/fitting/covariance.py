@@ -34,16 +34,16 @@ DOUBTFUL_ULPS = 16
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Uncertainty(WithMatrices):
-    """`covariance` and `correlation` are over the floating-point leaves of `x`, in order."""
+    """The errors of `x`. Both matrices are over its floating-point leaves, in order."""
 
     _covariance: Any
     _correlation: Any
     stderr: Any
-    """With the structure of `x`."""
+    """The standard errors, with the structure of `x`."""
 
     @classmethod
     def of(cls, result: Result, spread: "Spread", scale: Any, xp: Any = jnp) -> "Uncertainty":
-        """Of one result or a batch. `scale` is s, with the shape of the batch."""
+        """Give the errors of a result or a batch. `scale` is s, with the shape of the batch."""
         errors, correlation = spread
         is_usual = (errors > 0) & (errors < np.inf)
         errors = xp.where(is_usual, scale[..., None] * xp.where(is_usual, errors, 1), errors)
@@ -66,7 +66,7 @@ class Uncertainty(WithMatrices):
 
 
 def sides_of(result: Result, xp: Any = jnp) -> Any:
-    """A `Side` for each row of the covariance."""
+    """Give a `Side` for each row of the covariance."""
     rank = result.status.ndim
     if result._sides is None:
         shape = real_columns(result.x, result.x, rank, xp).shape
@@ -80,20 +80,20 @@ def count_unfixed(result: Result, xp: Any = jnp) -> Any:
 
 
 def scatter(value: Any, dof: Any, xp: Any = jnp) -> Any:
-    """s, from half the sum of squares. With no points to spare, nothing is known of it."""
+    """Give s, the residuals' standard deviation, from half of Σr². It is infinite if `dof` ≤ 0."""
     return xp.where(dof > 0, xp.sqrt(2 * value / xp.maximum(dof, 1).astype(value.dtype)), np.inf)
 
 
 class Spread(NamedTuple):
-    """(JᵀJ)⁻¹ or H⁻¹, in two parts that stay in range where it would not."""
+    """(JᵀJ)⁻¹ or H⁻¹ as standard errors and correlations, which do not overflow where it would."""
 
     errors: Array
-    """The roots of its diagonal: 0 for what is held, and infinite for what is undetermined."""
+    """The roots of the diagonal: 0 for a held parameter, and infinite for an undetermined one."""
     correlation: Any
-    """0 for both of those. A matrix, or a `SparseCorrelation`."""
+    """A matrix or a `SparseCorrelation`, with 0 for held and for undetermined parameters."""
 
     def correlated(self, vector: Array) -> Array:
-        """The correlation times `vector`."""
+        """Multiply `vector` by the correlation matrix."""
         is_sparse = isinstance(self.correlation, SparseCorrelation)
         return self.correlation.times(vector) if is_sparse else project(self.correlation, vector)
 
@@ -101,9 +101,9 @@ class Spread(NamedTuple):
     def at(
         cls, objective: Objective, point: Point, result: Result, is_robust: bool = True
     ) -> "Spread":
-        """If a loss `is_robust`, the steps gave outliers more weight than the errors may.
+        """Invert the curvature at `point`. A parameter on a bound is not known, so counts as free.
 
-        A bound does not make a parameter known, so one that is on it counts as free.
+        If a loss `is_robust`, the steps' factor gave outliers too much weight, and is not reused.
         """
         free = sides_of(result) != Side.FIXED
         terms = jax.eval_shape(objective.terms, point.x)
@@ -115,22 +115,23 @@ class Spread(NamedTuple):
                 is_sound = jnp.all(jnp.isfinite(found[0]))
                 held = partial(_of_hessian, objective, point, inside, inside)
                 found, free = rarely(~is_sound, held, found), where(is_sound, free, inside)
-            inverse, units, is_open = found
+            inverse, units, is_unknown = found
         else:
-            is_known = point.factor is not None and (terms.weights is None or not is_robust)
-            factor: Any = point.factor if is_known else objective.factor(point.x)
-            inverse, units, is_open = _of_factor(factor, free, result.success & (result.nfev > 0))
-        is_settled = free & ~is_open
-        roots = jnp.sqrt(where(is_settled, diagonal(inverse), 1))
+            has_factor = point.factor is not None and (terms.weights is None or not is_robust)
+            factor: Any = point.factor if has_factor else objective.factor(point.x)
+            is_wanted = result.success & (result.nfev > 0)
+            inverse, units, is_unknown = _of_factor(factor, free, is_wanted)
+        is_determined = free & ~is_unknown
+        roots = jnp.sqrt(where(is_determined, diagonal(inverse), 1))
         correlation = where(
-            is_settled[:, None] & is_settled[None, :], inverse / outer(roots, roots), 0
+            is_determined[:, None] & is_determined[None, :], inverse / outer(roots, roots), 0
         )
-        errors = where(is_settled, roots * units, where(free, jnp.inf, 0 * roots))
+        errors = where(is_determined, roots * units, where(free, jnp.inf, 0 * roots))
         return cls(errors, clip(correlation, -1, 1))
 
 
 def _of_factor(factor: Factor, free: Array, is_wanted: Array) -> tuple[Array, Array, Array]:
-    """The inverse in units that suit each variable, those units, and which are undetermined."""
+    """Give (JᵀJ)⁻¹ in units that suit each variable, those units, and which are undetermined."""
     norms, eps = factor.norms, jnp.finfo(factor.upper.dtype).eps
     is_plain = jnp.all(free & (diagonal(factor.upper) > eps**0.25 * norms))
     columns = where(free[:, None], factor.upper.T, 0)
@@ -139,7 +140,7 @@ def _of_factor(factor: Factor, free: Array, is_wanted: Array) -> tuple[Array, Ar
         partial(orthogonalise, columns, factor.target, DOUBTFUL_ULPS),
         factor,
     )
-    # Each combination of columns that gives 0 leaves open all that it involves.
+    # Each combination of columns that gives 0 leaves all that it involves undetermined.
     shares = where(factor.is_independent[:, None], 0, abs(factor.inverse) * norms[None, :])
     is_involved = shares > eps**0.5 * jnp.max(shares, 1, keepdims=True)
     scaled = factor.whitener * norms[None, :]
@@ -150,7 +151,7 @@ def _of_factor(factor: Factor, free: Array, is_wanted: Array) -> tuple[Array, Ar
 def _of_hessian(
     objective: Objective, point: Point, free: Array, inside: Array
 ) -> tuple[Array, Array, Array]:
-    """The same from H. The gradient is to be 0 where x is `inside` its bounds."""
+    """Do as `_of_factor`, for H⁻¹. The gradient should be 0 where x is `inside` its bounds."""
     identity, eps = jnp.eye(free.size, dtype=point.x.dtype), objective.layout.eps
 
     def hessian(x: Array) -> Array:
@@ -165,8 +166,8 @@ def _of_hessian(
     clear = where(values > eps**0.5 * largest(values), values, 0)
     step = where(inside, -weights * combine(ratio(project(vectors, slopes), clear), vectors), 0)
     change = outer(weights, weights) * (hessian(objective.confine(point.x + step)) - first)
-    doubt = 4 * abs(jnp.sum(combine(vectors, change) * vectors, axis=1))
-    is_flat = abs(values) <= doubt + DOUBTFUL_ULPS * eps * largest(values)
+    error = 4 * abs(jnp.sum(combine(vectors, change) * vectors, axis=1))
+    is_flat = abs(values) <= error + DOUBTFUL_ULPS * eps * largest(values)
 
     inverse = combine(vectors.T * ratio(1.0, where(is_flat, 0, values))[None, :], vectors)
     inverse = where(jnp.any(~is_flat & (values < 0)), jnp.nan, inverse)

@@ -1,4 +1,4 @@
-"""What a fit minimises, and how. A fit keeps it, to be profiled later."""
+"""A fit's objective and options, which it keeps for its profile intervals."""
 
 import dataclasses
 from typing import Any
@@ -20,21 +20,21 @@ _OF_ONE_CALL = ("history", "progress", "callback", "checkpoint", "mesh")
 class Criterion:
     is_poisson: bool = dataclasses.field(metadata={"static": True})
     unit: float = dataclasses.field(metadata={"static": True})
-    """Of the residuals that the solver sees."""
+    """The unit of the residuals that the solver sees."""
     arrays: list[Any]
     skeleton: Skeleton
-    """With `arrays`, the loss, its scale and the options. A traced fit can hold only arrays."""
+    """The loss, its scale and the options, less their `arrays`: a traced fit holds only arrays."""
 
     @classmethod
     def of(
         cls, is_poisson: bool, unit: float, loss: Any, f_scale: Any, options: Any = None
     ) -> "Criterion":
-        """`options` is None for a fit that has not kept them."""
+        """Make a criterion. `options` is None for a fit that has not kept them."""
         lasting = options and {n: value for n, value in options.items() if n not in _OF_ONE_CALL}
         return cls(is_poisson, unit, *split((loss, f_scale, lasting)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A skeleton is JAX's, and might not open under another release."""
+        """Pickle without the skeleton, whose tree structure might not open under another JAX."""
         return Criterion.of, (self.is_poisson, self.unit, *self.skeleton.fill(self.arrays))
 
     @property
@@ -42,7 +42,7 @@ class Criterion:
         return self.skeleton.fill(self.arrays)[2]
 
     def objective(self, curve: Curve) -> SumOfSquares:
-        """Of the parameters and of the data, which are to be in `unit`."""
+        """Give the objective as a function of the parameters and of data that are in `unit`."""
         loss, f_scale, _ = self.skeleton.fill(self.arrays)
         jac = curve.jac and curve.jacobian
         if self.is_poisson:
@@ -53,7 +53,7 @@ class Criterion:
         )
 
     def read(self, objective: SumOfSquares, options: dict[str, Any]) -> Options:
-        """The checked options, with tolerances that suit `unit`."""
+        """Give the checked options, with tolerances that suit `unit`."""
         checked = Options.read(objective, **options)
         checked = checked._replace(function=checked.function._replace(checks_args=False))
         if self.unit == 1:

@@ -36,7 +36,7 @@ class Curve:
         return self._failing_if_few(data.weigh(self._at(parameters, data) - data.y), data)
 
     def means_and_counts(self, parameters: Any, data: Data) -> tuple[Array, Array]:
-        """Both are 0 at an omitted point."""
+        """Give the model's values and the data, both 0 at an omitted point."""
         means = jnp.broadcast_to(self._at(parameters, data), data.y.shape)
         return data.weigh(means), self._failing_if_few(data.weigh(data.y), data)
 
@@ -58,7 +58,7 @@ class Curve:
         return values.reshape(()) if values.size == 1 else values
 
     def _failing_if_few(self, array: Array, data: Data) -> Array:
-        """This fails the one fit that has too few points left."""
+        """Give NaN if too few points are left, which fails only that fit of a batch."""
         return array if data.kept is None else where(data.count < self.least_points, jnp.nan, array)
 
     def jacobian(self, parameters: Any, data: Data) -> Array:
@@ -84,7 +84,7 @@ def _call(name: str, function: Any, x: Any, parameters: Any) -> Any:
 
 
 def predictors_for(model: Callable[..., Any], xdata: Any, guess: Any, batch: frozenset[str]) -> Any:
-    """`xdata` in floats, as SciPy gives it; or with its integers, if only those suit the model."""
+    """Give `xdata` in floats, as SciPy does; or with its integers, if only those suit the model."""
 
     def suits(x: Any) -> bool:
         try:
@@ -109,7 +109,7 @@ def _in_64_bits(leaf: Any) -> Any:
 
 
 def first_row(x: Any, guess: Any, batch: frozenset[str]) -> tuple[Any, ...]:
-    """The types of one fit's predictors and parameters."""
+    """Give the types of one fit's predictors and parameters."""
 
     def row(leaf: Any) -> Any:
         if not (is_array(leaf) and leaf.ndim):
@@ -121,20 +121,19 @@ def first_row(x: Any, guess: Any, batch: frozenset[str]) -> tuple[Any, ...]:
 
 
 def parameter_names(model: Callable[..., Any]) -> list[str] | None:
-    """Of the positional parameters after the first, or None if there can be any number."""
+    """Name the positional parameters after the first. Give None if there can be any number."""
     try:
         parameters = inspect.signature(model).parameters.values()
     except (TypeError, ValueError):
         return None
     if any(p.kind is p.VAR_POSITIONAL for p in parameters):
         return None
-    return [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][
-        1:
-    ]
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return names[1:]
 
 
 def read_guess(model: Callable[..., Any], p0: Any, bounds: Any, rows: int) -> Any:
-    """`p0` as one vector or a dictionary of arrays, after `rows` leading axes."""
+    """Give `p0` as one vector or a dictionary of arrays, after `rows` leading axes."""
     check_function("model", model, "a function of (xdata, *parameters)")
     if p0 is None:
         if rows:
@@ -173,16 +172,17 @@ def _check_signature(model: Callable[..., Any], guess: Any) -> None:
     except (TypeError, ValueError):
         return
     try:
-        signature.bind(0, **guess) if isinstance(guess, dict) else signature.bind(
-            0, *range(guess.shape[-1])
-        )
+        if isinstance(guess, dict):
+            signature.bind(0, **guess)
+        else:
+            signature.bind(0, *range(guess.shape[-1]))
     except TypeError as error:
         given = list(guess) if isinstance(guess, dict) else f"shape {guess.shape}"
         raise ValueError(f"p0 does not suit model{signature}: {error}. It has {given}.") from None
 
 
 def _inside(size: int, bounds: Any) -> np.ndarray:
-    """SciPy's guess: 1, or the middle of two bounds, or 1 within a single bound."""
+    """Give SciPy's guess: 1, or the middle of two bounds, or 1 within a single bound."""
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds or (None, None)
     try:
         lower, upper = (np.broadcast_to(np.array(side, float), size) for side in sides)
@@ -196,5 +196,5 @@ def _inside(size: int, bounds: Any) -> np.ndarray:
 
 
 def _is_meant(side: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Beside an ordinary number, one such as 1e100 stands for no bound, and is no guide to size."""
+    """Say where `side` is a real bound. Beside an ordinary number, 1e100 or so stands for none."""
     return np.isfinite(side) & ((abs(side) < _HUGE) | (abs(other) >= _HUGE))

@@ -1,4 +1,4 @@
-"""Reading and checking the data of `curve_fit`."""
+"""The data of `curve_fit`, read and checked."""
 
 import functools
 import math
@@ -18,22 +18,22 @@ from jaxdescent.problem.narrowing import check_data
 from jaxdescent.tracing.skeleton import is_array
 
 _ROUNDING_AS_NOISE = 0.01
-"""Rounding `ydata` only adds to its noise, so it may reach this share of the spread."""
+"""Rounding `ydata` only adds to its noise, so it may reach this share of its variation."""
 
 
 class Data(NamedTuple):
-    """Of one fit, or with a leading axis on the fields that differ from fit to fit."""
+    """The data of a fit. In a batch, the fields that differ from fit to fit have a leading axis."""
 
     x: Any
     y: Any
     weights: Any
-    """1/sigma, or None."""
+    """The weight of each point, 1/sigma; or None."""
     whitener: Any
-    """L⁻¹, if sigma is a matrix LLᵀ."""
+    """The matrix L⁻¹, if sigma is a covariance matrix LLᵀ."""
     kept: Any
-    """Which points are not omitted, or None if all."""
+    """A mask of the points that are not omitted, or None for all."""
     count: Any
-    """How many real numbers those hold."""
+    """The number of real values at the points that are kept."""
 
     def weigh(self, misfits: Array) -> Array:
         if self.kept is not None:
@@ -43,7 +43,7 @@ class Data(NamedTuple):
         return misfits if self.weights is None else misfits * self.weights
 
     def safe_unit(self, axes: "Data") -> float:
-        """A unit for the residuals that keeps their squares within the dtype's range."""
+        """Give a unit for the residuals that keeps their squares within the dtype's range."""
         scaled = self.weights if self.whitener is None else self.whitener
         if any(isinstance(array, Tracer) for array in (self.y, scaled)):
             return 1.0
@@ -66,7 +66,7 @@ class Data(NamedTuple):
         return self._replace(weights=weights / unit)
 
     def largest(self, axes: "Data") -> Any:
-        """The size of each fit's largest weighted `y`, to within the spread of its weights."""
+        """Give the size of each fit's largest weighted `y`, to within the range of its weights."""
         weights = self.weights if self.whitener is None else self.whitener
         sizes = _largest(self.y, axes.y)
         if weights is None:
@@ -74,7 +74,7 @@ class Data(NamedTuple):
         return sizes * _largest(weights, axes.weights if weights.ndim else None)
 
     def take(self, axes: "Data", rows: Any) -> "Data":
-        """Some `rows` of a batch, with what all share."""
+        """Take some `rows` of a batch, along with the fields that all fits share."""
 
         def pick(leaf: Any) -> Any:
             return namespace(leaf, rows).asarray(leaf)[rows] if is_array(leaf) else leaf
@@ -85,13 +85,13 @@ class Data(NamedTuple):
 
 class Omission(NamedTuple):
     is_present: Any
-    """Which points hold no NaN."""
+    """A mask of the points that hold no NaN."""
     has_predictors: Any
-    """Which hold none in `xdata`, or None for all. The others have been given stand-ins."""
+    """A mask of the points with no NaN in `xdata`, or None for all. The rest hold dummy values."""
 
 
 def _largest(array: Any, axis: int | None) -> Any:
-    """In each row, without a copy of a large real array."""
+    """Give the largest magnitude in each row, without a copy of a large real array."""
     xp = namespace(array)
     array = xp.asarray(array)
     array = abs(array) if np.iscomplexobj(array) else array
@@ -100,11 +100,11 @@ def _largest(array: Any, axis: int | None) -> Any:
 
 
 SHARED = Data(None, None, None, None, None, None)
-"""The axes of one fit."""
+"""The batch axes of a single fit's data: no field has one."""
 
 
 def read_batch(batch: Any) -> frozenset[str]:
-    """The names of the arguments that have a row for each fit."""
+    """Give the names of the arguments that have a row for each fit."""
     names = ("ydata",) * batch if isinstance(batch, bool) else batch
     names = (names,) if isinstance(names, str) else names
     if not isinstance(names, tuple | list | set | frozenset):
@@ -117,7 +117,7 @@ def read_batch(batch: Any) -> frozenset[str]:
 def read_data(
     x: Any, ydata: Any, sigma: Any, nan_policy: Any, batch: frozenset[str]
 ) -> tuple[Data, Data, "Omission | None"]:
-    """The data; for each field its batch axis, 0 or None; and the points that hold NaN."""
+    """Give the data, each field's batch axis (0 or None), and the points that hold NaN."""
     check_choice("nan_policy", nan_policy, ("raise", "omit", None))
     y = as_numbers("ydata", ydata)
     x_rows, y_rows, sigma_rows = (int(name in batch) for name in ("xdata", "ydata", "sigma"))
@@ -147,7 +147,7 @@ def read_data(
     has_errors, is_traced = sigma is not None and not is_matrix, isinstance(sigma, Tracer)
     if omits and has_errors and (is_traced or np.isnan(sigma).any()):
         gaps.append(xp.isnan(sigma))
-    _check_rows(batch, xdata=leaves, ydata=y, sigma=sigma)
+    check_same_rows(batch, xdata=leaves, ydata=y, sigma=sigma)
     kept = is_present = _outside(xp, gaps, shape)
     if has_errors and (is_traced or np.any(sigma == np.inf)):
         kept = _outside(xp, [*gaps, sigma == np.inf], shape)
@@ -175,7 +175,7 @@ def read_data(
 
 
 def _outside(xp: Any, gaps: list[Any], shape: tuple[int, ...]) -> Any:
-    """Which points are in none of `gaps`, any of which may have a row for each fit."""
+    """Mark the points that are in none of `gaps`, any of which may have a row for each fit."""
     if not gaps:
         return None
     return ~functools.reduce(xp.logical_or, xp.broadcast_arrays(xp.zeros(shape, bool), *gaps))
@@ -195,7 +195,7 @@ def _read_sigma(sigma: Any, shape: tuple[int, ...], rows: int) -> Any:
 
 
 def _has_gaps(name: str, array: Any, omits: bool) -> bool:
-    """Whether there may be NaN to omit. Traced data are taken on trust."""
+    """Say whether there may be NaN to omit. Traced data are taken on trust."""
     if isinstance(array, Tracer):
         return omits
     if array.dtype.kind not in "fc" or np.isfinite(np.sum(array)):
@@ -225,16 +225,12 @@ def _fill_gaps(xp: Any, array: Any, shape: tuple[int, ...], rows: int, gaps: lis
     return xp.where(is_missing, array.ravel()[xp.argmin(is_missing)], array)
 
 
-def _check_rows(batch: frozenset[str], **arguments: Any) -> None:
-    check_same_rows({name: tree for name, tree in arguments.items() if name in batch})
-
-
-def check_same_rows(arguments: dict[str, Any]) -> int:
-    """The number of fits."""
+def check_same_rows(batch: frozenset[str], **arguments: Any) -> int:
+    """Check that the arguments in `batch` have equally many rows, and give that number of fits."""
     rows = {
         (name, len(leaf) if leaf.ndim else 0)
-        for name, tree in arguments.items()
-        for leaf in filter(is_array, jax.tree.leaves(tree))
+        for name in batch
+        for leaf in filter(is_array, jax.tree.leaves(arguments.get(name)))
     }
     if len({count for _, count in rows}) > 1 or any(count == 0 for _, count in rows):
         listed = ", ".join(f"{count} in {name}" for name, count in sorted(rows))

@@ -1,4 +1,4 @@
-"""Why the data do not determine some parameters of one fit."""
+"""The diagnosis of a fit whose data do not determine some of its parameters."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -14,13 +14,13 @@ from jaxdescent.result import Side
 from jaxdescent.status import Status
 
 MOST_NAMED = 8
-_NUDGE = 0.01
-"""A parameter that the model feels at all changes it over this share of its own size."""
+_PERTURBATION = 0.01
+"""A parameter that affects the model at all does so when it moves by this share of its size."""
 _ROUNDING_ULPS = 16
 
 
 def warn_of_errors(message: str) -> None:
-    """Of the class that SciPy's users know, and filter."""
+    """Issue an `OptimizeWarning`, the class that SciPy's users know and filter."""
     from scipy.optimize import OptimizeWarning
 
     warn(message, OptimizeWarning)
@@ -28,12 +28,13 @@ def warn_of_errors(message: str) -> None:
 
 @np.errstate(over="ignore", invalid="ignore")  # A failed fit can have any values.
 def differs(now: Any, fitted: Any, size: Any) -> Any:
-    """Whether two values of half of χ² differ beyond the round-off of data of that `size`.
+    """Say whether two values of half of χ² differ beyond the round-off of data of that `size`.
 
     An inner solver may make the second half of the digits differ from one compiler to the other.
     """
-    blur = _ROUNDING_ULPS * float(np.finfo(now.dtype).eps) * size
-    slack = float(np.finfo(now.dtype).eps) ** 0.5 * abs(fitted) + blur * (abs(fitted) ** 0.5 + blur)
+    eps = float(np.finfo(now.dtype).eps)
+    rounding = _ROUNDING_ULPS * eps * size
+    slack = eps**0.5 * abs(fitted) + rounding * (abs(fitted) ** 0.5 + rounding)
     return ~(abs(now - fitted) <= _ROUNDING_ULPS * slack)
 
 
@@ -51,23 +52,23 @@ def listed(names: Sequence[str], count: int | None = None) -> str:
 
 
 def diagnose(fit: Any, guess: Any = None) -> str | None:
-    """Those parameters, the likely cause and its cure; or None if all is well."""
+    """Name the undetermined parameters, the likely cause and its cure. Give None if all is well."""
     fit, as_given = on_host(fit), fit.result.x
     values, errors = (columns(tree) for tree in (fit.result.x, fit.stderr))
-    is_open, start = np.isinf(errors), values if guess is None else columns(guess)
+    is_unknown, start = np.isinf(errors), values if guess is None else columns(guess)
     sizes = np.maximum(abs(values), abs(start))
     # An error that dwarfs its parameter is as suspect. But a value alone may be near 0 by chance.
-    is_vague = (abs(errors) * np.finfo(errors.dtype).eps ** 0.5 > sizes) & (guess is not None)
+    is_huge = (abs(errors) * np.finfo(errors.dtype).eps ** 0.5 > sizes) & (guess is not None)
     if fit.result.status == Status.PLATEAU:
-        is_vague = True if fit.result._sides is None else columns(fit.result._sides) == Side.FREE
-    elif not (is_open | is_vague).any() or not fit.result.success:
+        is_huge = True if fit.result._sides is None else columns(fit.result._sides) == Side.FREE
+    elif not (is_unknown | is_huge).any() or not fit.result.success:
         return None
     elif fit.dof <= 0 and not fit._is_absolute:
         return (
-            f"The errors of {_named(fit, is_open)} are infinite: with as many parameters as "
+            f"The errors of {_named(fit, is_unknown)} are infinite: with as many parameters as "
             "points, no scatter is left to set them. Add points, or pass absolute_sigma=True."
         )
-    inert = partial(_inert, fit, is_open | is_vague, sizes, start == 0)
+    inert = partial(_inert, fit, is_unknown | is_huge, sizes, start == 0)
     is_inert = np.asarray(in_precision_of(as_given, inert))
     parts = []
     if is_inert.any():
@@ -78,7 +79,7 @@ def diagnose(fit: Any, guess: Any = None) -> str | None:
             "Give a p0 at which the model "
             "overlaps the data, and check that it uses every parameter."
         )
-    if (is_tied := is_open & ~is_inert).any():
+    if (is_tied := is_unknown & ~is_inert).any():
         parts.append(
             f"The data do not determine {_named(fit, is_tied)}: changes in those cancel each "
             "other. One may be redundant: fix or remove it. Or the model degenerates here: "
@@ -94,20 +95,20 @@ def _named(fit: Any, is_meant: np.ndarray) -> str:
 
 
 def _inert(fit: Any, is_suspect: np.ndarray, sizes: np.ndarray, has_no_size: np.ndarray) -> Any:
-    """Which of the suspects can move either way without changing the model beyond rounding."""
+    """Mark the suspects that can move either way without changing the model beyond rounding."""
     is_inert = np.zeros_like(is_suspect)
     if fit._curve is None:
         return is_inert
     values, unravel = ravel_pytree(fit.result.x)
-    nudges = _NUDGE * np.where(has_no_size, np.maximum(sizes, 1), sizes)
+    shifts = _PERTURBATION * np.where(has_no_size, np.maximum(sizes, 1), sizes)
 
     def model(shift: Any) -> np.ndarray:
         return np.asarray(fit._curve(fit._data.x, unravel(values + shift.astype(values.dtype))))
 
-    level = model(0 * nudges)
+    level = model(0 * shifts)
     size = max(np.max(abs(level)), np.max(abs(fit._data.y)))
     rounding = _ROUNDING_ULPS * np.finfo(values.dtype).eps * size
     for place in np.flatnonzero(is_suspect):
-        nudge = np.where(np.arange(len(nudges)) == place, nudges, 0)
-        is_inert[place] = any(np.max(abs(model(s) - level)) <= rounding for s in (nudge, -nudge))
+        shift = np.where(np.arange(len(shifts)) == place, shifts, 0)
+        is_inert[place] = any(np.max(abs(model(s) - level)) <= rounding for s in (shift, -shift))
     return is_inert

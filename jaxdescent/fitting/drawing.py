@@ -1,4 +1,4 @@
-"""The numbers behind a picture of a fit."""
+"""The points, curve and error band that `plot.fit` draws."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,8 +12,8 @@ from jaxdescent.problem.precision import in_precision_of
 
 _CURVE_POINTS = 400
 _GAP, _NEIGHBOURS = 5, 3
-"""A step of that many times the longest of so many on either side parts two runs. Among random
-points, 1 step in 500 is."""
+"""A step in x is a gap if it is `_GAP` times the longest of `_NEIGHBOURS` steps on either side.
+Among random points, 1 step in 500 is."""
 _SHORTEST_RUN = 3
 
 
@@ -25,12 +25,12 @@ class Series(NamedTuple):
 
 
 def is_global(fit: Fit) -> bool:
-    """Whether one fit is to several data sets, each a row of `ydata`."""
+    """Say whether one fit is to several data sets, each a row of `ydata`."""
     return fit._data.y.ndim == 2
 
 
 def points_of(fit: Fit) -> Series:
-    """The data, their errors and the model, each shaped like `ydata`, with NaN where omitted."""
+    """Give the data, their errors and the model, shaped like `ydata`, with NaN where omitted."""
     data = on_host(fit._data)
     if not fit.result.success:
         raise ValueError("This fit failed or was skipped, so it has no curve. Print it to see why.")
@@ -44,7 +44,7 @@ def points_of(fit: Fit) -> Series:
 
 
 def drawing(fit: Fit, row: int | None = None) -> tuple[Series, Series]:
-    """The points that were fitted; and the curve and its 68% band, with NaN between their runs.
+    """Give the fitted points; and the curve and its 68% band, with NaN at each break.
 
     `row` picks one data set of a global fit.
     """
@@ -77,7 +77,7 @@ def _errors(fit: Fit, means: np.ndarray) -> Any:
 
 
 def _between_points(predict: Callable[[np.ndarray], Any], own: Series) -> Series | None:
-    """None if the model is tied to its own points, as one for several data sets in a row is."""
+    """Give the curve on a fine grid, or None if the model, as for joined data sets, refuses it."""
     given = np.unique(own.x).astype(float)
     # Evenly in x, and also as the data are spaced, which suits a logarithmic axis.
     by_rank = np.interp(np.linspace(0, len(given) - 1, _CURVE_POINTS), range(len(given)), given)
@@ -104,7 +104,7 @@ def _at_points(own: Series) -> Series:
 
 
 def _runs(x: np.ndarray) -> list[np.ndarray]:
-    """The places of the stretches over which `x` only rises, or only falls."""
+    """Give the indices of each stretch over which `x` only rises, or only falls."""
     starts, direction = [], 0
     for place, step in enumerate(np.sign(np.diff(x.astype(float))), 1):
         if step * direction < 0:
@@ -116,7 +116,7 @@ def _runs(x: np.ndarray) -> list[np.ndarray]:
 
 
 def _gaps(x: np.ndarray) -> np.ndarray:
-    """After which points of a monotonic `x` there is a gap. A lone point stays joined."""
+    """Give the indices in a monotonic `x` that a gap follows. A lone point stays joined."""
     steps = abs(np.diff(x.astype(float)))
     if len(steps) < _SHORTEST_RUN:
         return np.zeros(0, int)

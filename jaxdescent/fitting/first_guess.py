@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxdescent.fitting.columns import on_host
+from jaxdescent.fitting.constrained_errors import with_plain_spread
 from jaxdescent.fitting.data import Data
-from jaxdescent.fitting.restraints import with_plain_spread
 from jaxdescent.options.options import Options
 from jaxdescent.result import Result
 from jaxdescent.status import is_success
@@ -16,7 +16,7 @@ from jaxdescent.tracing.skeleton import is_array
 
 ROUNDS = ((256, 20), (24, 200))
 """How many of the lowest starts each round keeps, and the steps that each then gets. Most of the
-work would otherwise go on starts that wander."""
+work would otherwise go on starts that lead nowhere."""
 STARTS = ROUNDS[0][0]
 MOST_POINTS = 1024
 """A single fit with more points is searched on an even sample of this many."""
@@ -26,19 +26,19 @@ often a small part of the data's span than a large multiple of it."""
 _NEGATIVE = 0.25
 """The share of drawn sizes that are negative. Models are mostly written for positive ones."""
 _CLEARLY = 16
-"""A χ² that is lower by this many variances, or 4σ, is not so by chance, even in so many tries."""
+"""A χ² lower by this many variances (4σ) is not lower by chance, even among so many starts."""
 _DIGITS_OF_ALIAS = 1
-"""The next alias of a wave with over ten points to a period takes at least this many more."""
+"""The next alias of a wave with over ten points a period needs at least this many more digits."""
 _MOST_PREDICTORS = 16
 _MOST_BYTES = 2**26
 """Each start has a copy of its row's data, so a larger batch is searched in parts."""
 
 
 class Search(NamedTuple):
-    """The fits of a batch. A single fit is a batch of one, with all of its data shared."""
+    """The search for the first guesses of a batch. A single fit is a batch of one."""
 
     sweep: Callable[[Options, np.ndarray, Data], Result]
-    """Solves from each row of the starts, with the same row of the data."""
+    """A function that solves from each row of the starts, with the same row of the data."""
     options: Options
     data: Data
     axes: Data
@@ -46,7 +46,7 @@ class Search(NamedTuple):
     """The start that has already been tried. It supplies the fixed parameters."""
 
     def ends(self, rows: np.ndarray, first: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """Parts of `rows`, each with the best point for each row, and whether it is the `first`.
+        """Yield parts of `rows`, with the best point for each row and whether it is the `first`.
 
         `first` has an earlier end for each row, which stays unless another is clearly lower.
         """
@@ -92,11 +92,10 @@ class Search(NamedTuple):
     def _choose(
         self, rows: np.ndarray, x: np.ndarray, values: Any, success: Any, errors: Any
     ) -> np.ndarray:
-        """Of those that the noise cannot tell from the lowest, the first or else the plainest.
+        """Choose among the ends that noise cannot tell from the lowest: the first, or the simplest.
 
-        Mirror images and aliases fit equally well. An alias turns many times between two points,
-        so it takes more digits to state. Of the rest, the plainest has the fewest negative
-        parameters.
+        Mirror images and aliases fit equally well. An alias turns many times between two points, so
+        it takes more digits to state. Of the rest, the simplest has the fewest negative parameters.
         """
         least = values.min(axis=1, keepdims=True)
         data = self.data.take(self.axes, rows)
@@ -115,7 +114,7 @@ class Search(NamedTuple):
         return np.where(is_close[:, 0] & ~is_alias[:, 0], 0, np.lexsort((values, *keys))[:, 0])
 
     def _draw(self, data: Data) -> np.ndarray:
-        """Each parameter is a value of x, a value of y, or a size that their spans suggest."""
+        """Draw starts. Each parameter is a value of x or y, or a size that their spans suggest."""
         random, shape = np.random.default_rng(0), (STARTS, self.guess.size)
         y = np.asarray(data.y if data.kept is None else data.y[data.kept])
         weights = _prominence(y.ravel())
@@ -138,7 +137,7 @@ class Search(NamedTuple):
 
 
 def _predictors(data: Data) -> list[np.ndarray]:
-    """The first few series of `xdata` that have a value for each point."""
+    """Give the first few series of `xdata` that have a value for each point."""
     shape, found = data.y.shape, list[np.ndarray]()
     for leaf in map(np.asarray, filter(is_array, jax.tree.leaves(data.x))):
         if leaf.shape[-len(shape) :] == shape:
@@ -167,7 +166,7 @@ def _quantiles(series: np.ndarray, places: np.ndarray, weights: Any = ()) -> np.
 
 
 def _within(drawn: np.ndarray, lower: Any, upper: Any, shares: np.ndarray) -> np.ndarray:
-    """A draw outside the bounds goes anywhere between two, or its own size inside a single one."""
+    """Move an outside draw to anywhere between two bounds, or its own size inside a single one."""
     lower = np.asarray(-np.inf if lower is None else lower, float)
     upper = np.asarray(np.inf if upper is None else upper, float)
     with np.errstate(invalid="ignore", over="ignore"):

@@ -1,4 +1,4 @@
-"""What `curve_fit` returns."""
+"""`Fit`, the result of `curve_fit`."""
 
 import dataclasses
 import math
@@ -48,7 +48,7 @@ class Fit(WithMatrices):
     chisqr: Array
     dof: Array
     _data: Data
-    """With one axis for the batch, whatever its shape."""
+    """The data, with one axis for the batch, whatever the batch's shape."""
     _axes: Data = dataclasses.field(metadata={"static": True})
     _curve: Curve | None = dataclasses.field(metadata={"static": True})
     _names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
@@ -58,11 +58,11 @@ class Fit(WithMatrices):
     _cost: Any = None
     """Half of χ² in the criterion's unit, where it does not underflow."""
     _wanted: Any = None
-    """What `where` was."""
+    """The mask that was given as `where`."""
 
     @property
     def redchi(self) -> Array:
-        """`chisqr / dof`, or NaN if no degree of freedom is left."""
+        """The reduced χ², `chisqr / dof`, or NaN if no degree of freedom is left."""
         xp, (chisqr, dof) = _for_arithmetic(self.chisqr, self.dof)
         each = xp.where(dof > 0, chisqr / xp.maximum(dof, 1).astype(chisqr.dtype), np.nan)
         return on_device(each, self.dof)
@@ -88,7 +88,7 @@ class Fit(WithMatrices):
             return on_device(misfit + unknowns * (xp.log(points) if is_bayesian else 2), self.dof)
 
     def at(self, index: Any) -> "Fit":
-        """One fit of a batch: `fits.at(i)`, or `fits.at((row, column))` in an image."""
+        """Pick one fit of a batch: `fits.at(i)`, or `fits.at((row, column))` in an image."""
         index, outer = _read_index(index, self.dof.shape), self._mapped_axes
         if outer:
             fit = _pick(self, index[:outer])
@@ -100,7 +100,7 @@ class Fit(WithMatrices):
         )
 
     def predict(self, xdata: Any) -> tuple[Array, Array]:
-        """The fitted curve at `xdata`, and one standard error of it.
+        """Give the fitted curve at `xdata`, and one standard error of it.
 
         In a batch both have its axes in front. If each fit had its own `xdata`, so may this.
         """
@@ -109,7 +109,7 @@ class Fit(WithMatrices):
         return in_precision_of(self.result.x, lambda: predict(self._model(), self._fitted(), xdata))
 
     def derived(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:
-        """The value of `function(popt)`, which may be any pytree, and its error to first order.
+        """Give `function(popt)`, which may be any pytree, and its error to first order.
 
         In a batch `function` sees one fit, and both results have the batch's axes in front.
         """
@@ -125,7 +125,7 @@ class Fit(WithMatrices):
         return Fitted(squares, data, self._axes, self._in_unit(), self._scale(), spread)
 
     def interval(self, level: float | None = None, parameters: Any = None) -> Interval:
-        """Profile-likelihood intervals, as Minuit's MINOS gives. They unpack as `lower, upper`.
+        """Find profile-likelihood intervals, as MINOS does. They unpack as `lower, upper`.
 
         Args:
             level: The confidence, between 0 and 1. None is one standard deviation, 68.27%.
@@ -166,7 +166,7 @@ class Fit(WithMatrices):
 
     @property
     def _mapped_axes(self) -> int:
-        """How many a `vmap` around `curve_fit` has put in front of every array."""
+        """The number of axes that a `vmap` around `curve_fit` has put in front of every array."""
         return self._data.count.ndim - (self._axes.count is not None)
 
     def _model(self) -> Curve:
@@ -175,7 +175,7 @@ class Fit(WithMatrices):
         return self._curve
 
     def _in_unit(self) -> Result:
-        """The result as the solver had it, without its ℓ₁ term and what takes room."""
+        """Give the result in the solver's unit, without its ℓ₁ term, history and residuals."""
         cost = self.result.fun if self._cost is None else self._cost
         result = dataclasses.replace(self.result, fun=cost, history=None, residuals=None)
         if (unit := self._criterion.unit) == 1:
@@ -184,14 +184,14 @@ class Fit(WithMatrices):
         return dataclasses.replace(result, jac=jac)
 
     def _scale(self) -> Any:
-        """The error of one residual, in the criterion's unit."""
+        """Give the error of one residual, in the criterion's unit."""
         xp, (cost, dof) = _for_arithmetic(self._in_unit().fun, self.dof)
         if self._is_absolute:
             return xp.full_like(cost, 1 / self._criterion.unit)
         return scatter(xp.where(xp.isfinite(cost), cost, 1), dof, xp)
 
     def _parameters(self) -> Any:
-        """`popt`, which is NaN for a fit that failed."""
+        """Give `popt`, which is NaN for a fit that failed."""
         xp, (x, success) = _for_arithmetic(self.result.x, self.result.success)
         if xp is np and success.all():
             return self.result.x
@@ -210,12 +210,12 @@ class Fit(WithMatrices):
         return 2
 
     def __getitem__(self, index: Any) -> Any:
-        """`fit[0]` does not form the covariance."""
+        """Index as `(popt, pcov)`. `fit[0]` does not form the covariance."""
         is_first = isinstance(index, int) and index in (0, -2)
         return self._parameters() if is_first else tuple(self)[index]
 
     def __getstate__(self) -> dict[str, Any]:
-        """The figures need no code, so a model or options that cannot be pickled stay behind."""
+        """Leave out a model or options that cannot be pickled, since the figures need neither."""
         whole = self._criterion
         loss, f_scale, _ = whole.skeleton.fill(whole.arrays)
         has_model = _pickles((self._curve, loss))
@@ -244,7 +244,7 @@ def _for_arithmetic(*trees: Any) -> tuple[Any, tuple[Any, ...]]:
 
 
 def _read_index(index: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:
-    """With no negative entry."""
+    """Check an index into a batch, and give it as a tuple with no negative entry."""
     if not shape:
         raise TypeError("at picks one fit of a batch, but this is a single fit.")
     entries = index if isinstance(index, tuple) else (index,)

@@ -1,4 +1,4 @@
-"""What `interval` returns."""
+"""`Interval`, the result of `interval` and of `Fit.interval`."""
 
 import dataclasses
 import math
@@ -29,7 +29,7 @@ _IN_A_BATCH = {
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Interval:
-    """It unpacks as `lower, upper`: the ends themselves, each with the structure of `x`.
+    """Confidence intervals. They unpack as their ends, `lower, upper`, each shaped like `x`.
 
     An end that a bound stops is that bound, and one that the data leave open is infinite. It is
     NaN if the solve had failed, if a lower minimum turned up, or if the profile was lost; and
@@ -48,7 +48,7 @@ class Interval:
 
     @property
     def at_bound(self) -> tuple[Any, Any]:
-        """For `lower` and for `upper`, whether a bound stopped each end."""
+        """Whether a bound stopped each end, for `lower` and for `upper`."""
         xp = namespace(self._kinds)
         flags = xp.asarray(self._kinds) == int(End.AT_BOUND)
         sides = (from_real_columns(flags[..., i, :], self._x, flags.ndim - 2, xp) for i in (0, 1))
@@ -77,7 +77,7 @@ class Interval:
             numbers = (real_columns(tree, self._x) for tree in (self._x, self.lower, self.upper))
             rows = list(zip(*(array.tolist() for array in numbers), kinds.T, strict=True))
             names, places = self._real_names(), np.flatnonzero(kinds[0] != End.NOT_CHOSEN)
-            sizes = real_columns(jax.tree.map(_array_sizes, self._x), self._x)
+            sizes = real_columns(jax.tree.map(lambda a: np.full(a.shape, a.size), self._x), self._x)
             places = scalars_first(places, sizes)
             lines += table([names[i] for i in places], [_entry(*rows[i]) for i in places])
         lines += [line for trouble in self._troubles() for line in wrapped(trouble)]
@@ -109,7 +109,7 @@ class Interval:
             )
 
     def _real_names(self) -> tuple[str, ...]:
-        """One for each row of a covariance."""
+        """Name each real variable, in the order of a covariance's rows."""
         rank = self._kinds.ndim - 2
         one = jax.tree.map(lambda leaf: np.empty(leaf.shape[rank:], leaf.dtype), self._x)
         names: list[str] = []
@@ -122,16 +122,12 @@ class Interval:
         return tuple(names)
 
 
-def _array_sizes(leaf: Any) -> np.ndarray:
-    return np.full(leaf.shape, leaf.size)
-
-
 def _is_known(tree: Any) -> bool:
     return all(map(is_concrete, jax.tree.leaves(tree)))
 
 
 def _entry(value: float, lower: float, upper: float, kinds: np.ndarray) -> str:
-    """To the second digit of the nearer end's distance."""
+    """Format an interval, to the second digit of the nearer end's distance."""
     if End.FIXED in kinds:
         return f"{value:.6g}, fixed"
     spans = [span for span in (value - lower, upper - value) if 0 < span < math.inf]

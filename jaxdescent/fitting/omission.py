@@ -1,4 +1,4 @@
-"""Leaving points out of a fit, so that they have no part in the model.
+"""The removal of omitted points from a fit, so that they have no part in the model.
 
 A mask gives the same if the model treats each point alone, and then compiles nothing new.
 """
@@ -30,18 +30,18 @@ _ROUNDING_ULPS = 16
 
 
 def without_points(data: Data, is_present: Any, curve: Curve, guess: Any) -> Data | None:
-    """`data` at the points that are present, or None if its mask must or may serve."""
+    """Give `data` at the points that are present, or None if its mask must or may serve."""
     if is_present is None or isinstance(is_present, Tracer) or is_present.all():
         return None
     x = jax.tree.map(lambda leaf: _at(is_present, leaf), data.x)
     kind = _kind_of(curve, guess, data.x, x, int(is_present.sum()))
-    if kind in (_Kind.POINTWISE, _Kind.TIED):
+    if kind in (_Kind.POINTWISE, _Kind.FIXED_SIZE):
         return None
     return _at_points(data, is_present)
 
 
 def sample_of_points(data: Data, curve: Curve, guess: Any, most: int) -> Data:
-    """At most that many, if the model treats each point alone. Otherwise all."""
+    """Sample at most `most` points, if the model treats each point alone. Otherwise keep all."""
     if data.y.size <= most or data.whitener is not None:
         return data
     kept = np.flatnonzero(np.ones(data.y.shape) if data.kept is None else data.kept)
@@ -50,7 +50,7 @@ def sample_of_points(data: Data, curve: Curve, guess: Any, most: int) -> Data:
     is_chosen = np.zeros(data.y.shape, bool)
     is_chosen.flat[kept[places.astype(int)]] = True
     few = _at_points(data, is_chosen)
-    if _kind_of(curve, guess, data.x, few.x, few.y.size) is _Kind.TIED:
+    if _kind_of(curve, guess, data.x, few.x, few.y.size) is _Kind.FIXED_SIZE:
         return data
     whole, part = (np.asarray(jax.jit(curve.__call__)(each.x, guess)) for each in (data, few))
     is_same = np.allclose(whole[is_chosen], part, equal_nan=True, atol=0)
@@ -71,7 +71,7 @@ def _at_points(data: Data, is_present: np.ndarray) -> Data:
 def without_leaks(
     result: Result, curve: Curve, data: Data, axes: Data, omission: Omission
 ) -> Result:
-    """Refuse fits that a mask has served, if their omitted points have had a part in the model.
+    """Refuse fits whose masked points have still affected the model's values at the others.
 
     Traced fits cannot raise, so those end NON_FINITE.
     """
@@ -80,8 +80,8 @@ def without_leaks(
     but_one = np.arange(math.prod(shape)).reshape(shape) > 0
     fewer = jax.eval_shape(partial(jax.tree.map, partial(_at, but_one)), split(x)[0])
     kind = _kind_of(curve, guess, x, split(x)[1].fill(fewer), but_one.size - 1)
-    # Alone, a model that is tied to all of its points would have seen them too.
-    is_present = omission.has_predictors if kind is _Kind.TIED else omission.is_present
+    # In a single fit, a model of fixed size would have seen the omitted points too.
+    is_present = omission.has_predictors if kind is _Kind.FIXED_SIZE else omission.is_present
     if kind is _Kind.POINTWISE or is_present is None:
         return result
     arrays, skeleton = split(data.x)
@@ -114,7 +114,7 @@ def without_leaks(
 
 
 def _refilled(is_present: Array, leaf: Array) -> Array:
-    """A predictor with its last value that is present at every point that is not."""
+    """Fill a predictor at each omitted point with its last value that is present."""
     shape, rank = is_present.shape, is_present.ndim
     last = is_present.size - 1 - jnp.argmax(is_present.ravel()[::-1])
     if leaf.shape[-rank:] == shape:
@@ -127,13 +127,13 @@ def _refilled(is_present: Array, leaf: Array) -> Array:
 
 
 class _Kind(enum.Enum):
-    """What the trace of a model shows, when it is given fewer points."""
+    """A model's dependence on its set of points, as its trace with fewer of them shows."""
 
     POINTWISE = enum.auto()
-    TIED = enum.auto()
-    """It takes no other number of points, as when it holds arrays of its own, or needs a grid."""
+    FIXED_SIZE = enum.auto()
+    """The model takes no other number of points, as when it holds arrays or needs a grid."""
     COUNTS_POINTS = enum.auto()
-    """Their number enters its arithmetic."""
+    """The number of points enters its arithmetic."""
     UNKNOWN = enum.auto()
 
 
@@ -141,9 +141,9 @@ def _kind_of(curve: Curve, guess: Any, x: Any, fewer: Any, count: int) -> _Kind:
     try:
         whole, part = (trace(curve, each, guess).computation.jaxpr for each in (x, fewer))
     except (TypeError, ValueError, IndexError):
-        return _Kind.TIED
+        return _Kind.FIXED_SIZE
     if part.outvars[0].aval.shape != (count,):
-        return _Kind.TIED
+        return _Kind.FIXED_SIZE
     if _numbers(whole) != _numbers(part):
         return _Kind.COUNTS_POINTS
     inputs = len(jax.tree.leaves(guess)), sum(map(is_array, jax.tree.leaves(fewer)))
@@ -151,7 +151,7 @@ def _kind_of(curve: Curve, guess: Any, x: Any, fewer: Any, count: int) -> _Kind:
 
 
 def _at(is_present: np.ndarray, leaf: Any) -> Any:
-    """A predictor has the points along its last axes, or failing that its first."""
+    """Take the present points of a predictor, along its last axes or failing that its first."""
     shape, rank = is_present.shape, is_present.ndim
     if is_array(leaf) and leaf.shape[-rank:] == shape:
         return leaf[..., is_present]
@@ -159,7 +159,7 @@ def _at(is_present: np.ndarray, leaf: Any) -> Any:
 
 
 def _is_pointwise(jaxpr: Any, parameters: int, predictors: int) -> bool:
-    """Whether each output depends on its own point's predictors alone, and not on its place."""
+    """Say whether each output depends on its own point's predictors alone, and not on its index."""
     steps: set[str] = set()
 
     def note(step: Any, marks: list[bool]) -> list[bool]:
@@ -174,6 +174,6 @@ def _is_pointwise(jaxpr: Any, parameters: int, predictors: int) -> bool:
 
 
 def _numbers(jaxpr: Any) -> list[Any]:
-    """Those written into it that are no indices. Among them may be the number of points."""
+    """Give the floating-point literals of `jaxpr`. Among them may be the number of points."""
     atoms = (atom for eqn in equations(jaxpr) for atom in eqn.invars if hasattr(atom, "val"))
     return [np.asarray(atom.val).tobytes() for atom in atoms if is_inexact(np.asarray(atom.val))]

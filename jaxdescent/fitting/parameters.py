@@ -20,7 +20,7 @@ from jaxdescent.tracing.skeleton import is_array
 def read_fixed_and_bounds(
     fixed: Any, bounds: Any, guess: Any, names: tuple[str, ...], rows: int
 ) -> Any:
-    """Both in full, and how many real unknowns there are. `guess` has `rows` leading axes.
+    """Give both in full, and the number of real unknowns. `guess` has `rows` leading axes.
 
     `fixed` becomes masks, so that a fixed parameter keeps its row of the covariance.
     """
@@ -48,7 +48,7 @@ def read_fixed_and_bounds(
 
 
 def read_chosen(parameters: Any, x: Any, rows: int, names: tuple[str, ...] = ()) -> np.ndarray:
-    """For each real variable of `x`, which has `rows` leading axes, whether it is meant."""
+    """Mark the real variables of `x` that `parameters` chooses. `x` has `rows` leading axes."""
     places, count = [], 0
     for leaf in jax.tree.leaves(x):
         shape = leaf.shape[rows:] if is_inexact(leaf) else (0,)
@@ -84,7 +84,7 @@ def _as_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _places_of(entry: Any, numbered: Any, names: tuple[str, ...], count: int) -> list[int]:
-    """Those of one name or place. `numbered` is like `x`, with the place of each element."""
+    """Give the places that one name or index means. `numbered` is `x` with each element's place."""
     if isinstance(entry, str):
         keys = list(numbered) if isinstance(numbered, dict) else []
         if entry in keys:
@@ -103,7 +103,7 @@ def _places_of(entry: Any, numbered: Any, names: tuple[str, ...], count: int) ->
 
 
 def _in_range(side: Any) -> Any:
-    """A bound beyond the range that JAX computes in is none."""
+    """Make a bound infinite if it is beyond the range that JAX computes in."""
     if not isinstance(side, np.ndarray):
         return side
     largest = np.finfo(jax.dtypes.canonicalize_dtype(side.dtype)).max
@@ -115,12 +115,12 @@ def _share(mask: Any) -> float:
 
 
 def _by_name(option: str, given: Any, guess: Any, names: tuple[str, ...], default: Any) -> Any:
-    """A dictionary may leave parameters out."""
+    """Complete a dictionary by name, with `default` for the parameters that it leaves out."""
     if not isinstance(given, dict):
         return given
     known = list(guess if isinstance(guess, dict) else names)
-    if strangers := [name for name in given if name not in known]:
-        raise ValueError(f"{option} names {strangers[0]!r}, but the parameters are {known}.")
+    if unknown := [name for name in given if name not in known]:
+        raise ValueError(f"{option} names {unknown[0]!r}, but the parameters are {known}.")
     entries = {name: default if given.get(name) is None else given[name] for name in known}
     return entries if isinstance(guess, dict) else np.array(list(entries.values()))
 

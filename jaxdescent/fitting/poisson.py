@@ -1,4 +1,4 @@
-"""The likelihood of counts, in the form that Levenberg-Marquardt steps by."""
+"""The Poisson likelihood of counts, as weighted residuals for Levenberg-Marquardt."""
 
 from functools import partial
 from typing import Any
@@ -52,7 +52,7 @@ def _weigh(means: Array, counts: Array) -> tuple[Array, Terms]:
 
 
 def check_counts(counts: Any) -> None:
-    """Traced counts are taken on trust: a negative one fails its fit."""
+    """Require real counts of 0 or more. A traced one that is negative just fails its fit."""
     if jnp.iscomplexobj(counts):
         raise ValueError('With likelihood="poisson", ydata must be counts, but it is complex.')
     if not isinstance(counts, Tracer) and (least := np.min(counts)) < 0:

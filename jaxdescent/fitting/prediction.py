@@ -31,14 +31,14 @@ from jaxdescent.tracing.settings import is_eager
 from jaxdescent.tracing.skeleton import is_array, split
 
 _FITS_AT_ONCE = 256
-"""Their Jacobians are in memory together."""
+"""This many fits have their Jacobians in memory together."""
 
 
 class Fitted(NamedTuple):
-    """What one fit or a batch knows of its parameters."""
+    """The inputs that error propagation needs, for one fit or a batch."""
 
     squares: SumOfSquares | None
-    """What was minimised, or None if the model has been lost."""
+    """The objective that was minimised, or None if the model has been lost."""
     data: Data
     axes: Data
     result: Result
@@ -68,15 +68,16 @@ class _Derived(NamedTuple):
 
 
 def derive(function: Callable[[Any], Any], fitted: Fitted) -> tuple[Any, Any]:
-    """The value of `function` at the parameters of each fit, and its error."""
+    """Give the value of `function` at the parameters of each fit, and its error."""
     check_function("function", function, "a function of popt")
     return _propagate(_Derived(function), fitted, None, False)
 
 
 def predict(curve: Curve, fitted: Fitted, x: Any) -> tuple[Array, Array]:
-    """The curve of each fit at `x`, and its error."""
+    """Give the curve of each fit at `x`, and its error."""
     shape = fitted.result.status.shape
-    _check_predictors(x, fitted.data.x)
+    if x is None and fitted.data.x is not None:
+        raise TypeError("predict needs the xdata at which to give the curve; got None.")
     has_rows = fitted.axes.x is not None and _has_rows(x, fitted.data.x, shape)
     x = in_rows(jax.tree.map(_as_array, x, is_leaf=_is_list), len(shape)) if has_rows else x
     rows = in_rows(on_host(fitted.result.x) if is_eager() else fitted.result.x, len(shape))
@@ -111,11 +112,6 @@ def _propagate(curve: Any, fitted: Fitted, x: Any, has_rows: bool) -> Any:
     return on_device((values, errors), place)
 
 
-def _check_predictors(x: Any, fitted: Any) -> None:
-    if x is None and fitted is not None:
-        raise TypeError("predict needs the xdata at which to give the curve; got None.")
-
-
 def _call(traced: Traced, args: tuple[Any, ...]) -> Any:
     return traced(*args)
 
@@ -129,7 +125,7 @@ def _as_array(leaf: Any) -> Any:
 
 
 def _has_rows(new: Any, fitted: Any, shape: tuple[int, ...]) -> bool:
-    """Whether the `new` predictors have the batch's axes, as the `fitted` ones have rows."""
+    """Say whether the `new` predictors have the batch's axes, as the `fitted` ones have rows."""
     news = jax.tree.leaves(new, is_leaf=_is_list)
     news = [leaf for leaf in map(_as_array, news) if is_array(leaf)]
     olds = list(filter(is_array, jax.tree.leaves(fitted)))
@@ -142,7 +138,7 @@ def _has_rows(new: Any, fitted: Any, shape: tuple[int, ...]) -> bool:
 def _predict(
     curve: Any, squares: Any, result: Result, scales: Any, data: Data, x: Any
 ) -> tuple[Any, ...]:
-    """The values, their errors, and whether the model is no longer the one that was fitted."""
+    """Give the values, their errors, and whether the model has changed since it was fitted."""
     (scale, spread), has_changed = scales, jnp.array(False)
     if squares is not None:
         has_changed = result.success & differs(squares(result.x, data), result.fun, _size(data))
@@ -156,16 +152,16 @@ def _predict(
     objective, point = _objective(SumOfSquares(partial(_at, curve), jac=jac), result.x, x)
     if spread is None:
         slopes = where(free, objective.jacobian(point), 0)
-        errors, is_open = _by_jacobian(slopes, free, squares, result, data)
+        errors, is_unknown = _by_jacobian(slopes, free, squares, result, data)
         errors = scale * errors
     elif isinstance(spread[1], SparseCorrelation):
         stderr = real_columns(spread[0], result.x, 0, jnp)
-        errors, is_open = _by_factor(*objective.jacobian_products(point), stderr, spread[1])
+        errors, is_unknown = _by_factor(*objective.jacobian_products(point), stderr, spread[1])
     else:
         stderr = real_columns(spread[0], result.x, 0, jnp)
         slopes = where(free, objective.jacobian(point), 0).astype(stderr.dtype)
-        errors, is_open = _by_covariance(slopes, stderr, spread[1])
-    errors = from_real_columns(where(is_open, jnp.inf, errors), values, 0, jnp)
+        errors, is_unknown = _by_covariance(slopes, stderr, spread[1])
+    errors = from_real_columns(where(is_unknown, jnp.inf, errors), values, 0, jnp)
 
     def if_known(leaf: Array, value: Array) -> Array:
         return where(result.success & ~has_changed & ~jnp.isnan(value), leaf, jnp.nan)
@@ -176,7 +172,7 @@ def _predict(
 def _by_jacobian(
     slopes: Array, free: Array, squares: SumOfSquares, result: Result, data: Data
 ) -> tuple[Array, Array]:
-    """‖R⁻ᵀj‖ for each gradient j, with J = QR the fit's Jacobian; and whether it is open.
+    """Give ‖R⁻ᵀj‖ for each gradient j, with J = QR the fit's Jacobian; and which are undetermined.
 
     The covariance would give the same, but in float32 its entries may cancel to nothing. And a
     curve may be well known where its parameters are not.
@@ -190,20 +186,20 @@ def _by_jacobian(
     factor = orthogonalise(design, jnp.ones_like(design[0]), DOUBTFUL_ULPS)
     slopes = slopes.astype(design.dtype)
     errors = jax.vmap(_length)(overlaps_of(slopes.T, factor.whitener))
-    # The curve is open wherever it responds to a combination that the data do not.
-    unseen = where(factor.is_independent[:, None], 0, factor.inverse)
-    limit = jnp.finfo(slopes.dtype).eps ** 0.5 * overlaps_of(abs(slopes.T), abs(unseen))
-    limit += jnp.finfo(slopes.dtype).eps ** 0.5 * _typical(unseen, factor.norms, slopes)
-    return errors, jnp.any(abs(overlaps_of(slopes.T, unseen)) > limit, axis=1)
+    # The curve is undetermined wherever it responds to a combination that the data do not.
+    null = where(factor.is_independent[:, None], 0, factor.inverse)
+    limit = jnp.finfo(slopes.dtype).eps ** 0.5 * overlaps_of(abs(slopes.T), abs(null))
+    limit += jnp.finfo(slopes.dtype).eps ** 0.5 * _typical(null, factor.norms, slopes)
+    return errors, jnp.any(abs(overlaps_of(slopes.T, null)) > limit, axis=1)
 
 
 def _size(data: Data) -> Array:
-    """Of the terms that cancel in the residuals."""
+    """Give the norm of the weighted data, the size of the terms that cancel in the residuals."""
     return jnp.linalg.norm(data.weigh(jnp.asarray(data.y)).ravel())
 
 
 def _by_covariance(slopes: Array, stderr: Array, correlation: Array) -> tuple[Array, Array]:
-    """√(jᵀCj) for each point, and whether it is open. The Jacobian knows nothing of constraints."""
+    """Give √(jᵀCj) at each point, and which are undetermined. Unlike J, C reflects constraints."""
     shares = slopes.T * where(jnp.isfinite(stderr), stderr, 0)[None, :]
     variances = jnp.sum(overlaps_of(shares, jnp.nan_to_num(correlation)) * shares, axis=1)
     errors = where(variances > 0, jnp.sqrt(where(variances > 0, variances, 1)), 0)
@@ -213,38 +209,38 @@ def _by_covariance(slopes: Array, stderr: Array, correlation: Array) -> tuple[Ar
 def _by_factor(
     push: Operator, pull: Operator, count: int, stderr: Array, correlation: SparseCorrelation
 ) -> tuple[Array, Array]:
-    """The same with no matrix: by a product for each of `count` points, or for each parameter."""
+    """Do as `_by_covariance` with no matrix: by a product for each point, or for each parameter."""
     factor, weights = correlation.factor, correlation.weights * where(stderr < jnp.inf, stderr, 0)
-    unseen = push(where(jnp.isinf(stderr), scattered(stderr, 0), 0))
+    null = push(where(jnp.isinf(stderr), scattered(stderr, 0), 0))
 
     def unit(like: Array, place: Array) -> Array:
         return jnp.zeros_like(like).at[place].set(1)
 
     def of_point(place: Array) -> Array:
-        return _length(factor.whiten(where(weights != 0, weights * pull(unit(unseen, place)), 0)))
+        return _length(factor.whiten(where(weights != 0, weights * pull(unit(null, place)), 0)))
 
     def add_parameter(place: Array, variances: Array) -> Array:
         return variances + push(weights * factor.unwhiten(unit(stderr, place))) ** 2
 
     def by_parameters() -> Array:
         places = np.int32(0), np.int32(stderr.size)
-        return jnp.sqrt(lax.fori_loop(*places, add_parameter, jnp.zeros_like(unseen)))
+        return jnp.sqrt(lax.fori_loop(*places, add_parameter, jnp.zeros_like(null)))
 
     if count > stderr.size:
-        return by_parameters(), abs(unseen) > 0
+        return by_parameters(), abs(null) > 0
     # In reverse mode one point's infinite slope spoils those of all.
     errors = lax.map(of_point, np.arange(count, dtype=np.int32))
-    return lax.cond(jnp.all(errors < jnp.inf), lambda: errors, by_parameters), abs(unseen) > 0
+    return lax.cond(jnp.all(errors < jnp.inf), lambda: errors, by_parameters), abs(null) > 0
 
 
-def _typical(unseen: Array, norms: Array, slopes: Array) -> Array:
-    """What each combination would do to each point if round-off gave it a share of every column."""
+def _typical(null: Array, norms: Array, slopes: Array) -> Array:
+    """Estimate each null vector's effect on each point, if round-off mixed every column into it."""
     sizes = jnp.sum(abs(slopes) / where(norms > 0, norms, jnp.inf)[:, None], axis=0)
-    return sizes[:, None] * project(abs(unseen), norms)[None, :]
+    return sizes[:, None] * project(abs(null), norms)[None, :]
 
 
 def _length(vector: Array) -> Array:
-    """With a derivative at 0 too."""
+    """Give the 2-norm, with a finite derivative at 0 too."""
     is_zero = jnp.all(vector == 0)
     return where(is_zero, 0, norm(where(is_zero, 1, vector)))
 
@@ -262,7 +258,7 @@ def _jacobian_at(curve: Curve, parameters: Any, x: Any) -> Array:
 
 
 def _objective(squares: SumOfSquares, parameters: Any, data: Any) -> tuple[Objective, Array]:
-    """The objective of those `data`, and the `parameters` as its vector."""
+    """Give the objective of those `data`, and the `parameters` as its vector."""
     function, args = Recipe(squares, None, False, checks_args=False).trace(parameters, (data,))
     layout = Layout.of(parameters)
     return Objective(function, layout, tuple(map(jnp.asarray, args))), layout.ravel(parameters)

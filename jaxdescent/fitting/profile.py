@@ -12,16 +12,9 @@ from jax.core import Tracer
 from jaxdescent.common.printing import is_concrete
 from jaxdescent.fitting.columns import from_real_columns, in_rows, on_device, on_host, real_columns
 from jaxdescent.fitting.covariance import sides_of
-from jaxdescent.fitting.ends import (
-    MOST_ATTEMPTS,
-    MOST_ROUNDS,
-    Course,
-    End,
-    Reading,
-    Search,
-)
+from jaxdescent.fitting.ends import MOST_ATTEMPTS, MOST_ROUNDS, End, Sample, Search, Setup
 from jaxdescent.fitting.interval import Interval
-from jaxdescent.fitting.profile_penalty import Spring, Sweeps
+from jaxdescent.fitting.profile_penalty import Penalty, Sweeps
 from jaxdescent.fitting.student import widening
 from jaxdescent.problem.bounds import read_bounds
 from jaxdescent.problem.layout import is_inexact
@@ -33,9 +26,9 @@ from jaxdescent.tracing.skeleton import is_array
 
 _MOST_BYTES = 2**28
 """Each search has a copy of its result's data, so a larger batch goes in parts."""
-_RUNAWAY = 8
-"""A variable that has changed by this many times its size is on its way to infinity."""
-_LOUD = 0.25
+_DIVERGED = 8
+"""A variable that has changed by this many times its size is taken to be diverging."""
+_MOST_NOISE = 0.25
 """With round-off of this share of the rise, the curvature is a better guide than the values."""
 
 
@@ -50,7 +43,7 @@ def profile(
     names: tuple[str, ...] | None = None,
     size: Any = None,
 ) -> Interval:
-    """The intervals of `sigmas` standard deviations, for the real variables that are `chosen`.
+    """Find intervals of `sigmas` standard deviations, for the real variables that are `chosen`.
 
     `errors` are the standard errors, `scale` is s, `dof` the degrees of freedom if the scatter has
     set that, and `size` is that of the terms that cancel in the residuals. Each may be None.
@@ -76,7 +69,7 @@ def profile(
         ends, kinds, better = (xp.concatenate(arrays) for arrays in zip(*found, strict=True))
 
     def whole(array: Any, blank: Any) -> Any:
-        """With the variables that had no profile, and the batch's own axes."""
+        """Restore the variables that had no profile, and the batch's own axes."""
         if len(places) < width:
             has_profile = np.isin(np.arange(width), places)
             own = array[..., np.cumsum(has_profile) - 1]
@@ -94,19 +87,19 @@ def profile(
 
 
 class _Minima(NamedTuple):
-    """A row for each result. Matrices have a column for each real variable."""
+    """The minima to profile, one a row. Matrices have a column for each real variable."""
 
     x: Any
     errors: Any
     is_free: Any
-    """Not fixed, though it may be on a bound."""
+    """Whether the variable is not fixed. It may be on a bound."""
     lower: Any
     upper: Any
     steepness: Any
     value: Any
     scale: Any
     noise: Any
-    """Of the value, in units of s²."""
+    """The round-off in the value, in units of s²."""
     success: Any
 
     @classmethod
@@ -130,7 +123,7 @@ class _Minima(NamedTuple):
         )
 
     def widened(self, factor: Any) -> "_Minima":
-        """As if s were larger by the `factor` that Student's t asks for."""
+        """Enlarge s by the `factor` that Student's t asks for."""
         errors, noise = self.errors * factor[:, None], self.noise / factor**2
         return self._replace(errors=errors, scale=self.scale * factor, noise=noise)
 
@@ -154,12 +147,12 @@ def _box(bounds: Any, x: Any, xp: Any) -> list[Any]:
 class _Found(NamedTuple):
     search: Search
     points: Any
-    """The last of each search that was inside the interval."""
+    """The last point of each search that was inside the interval."""
     rise: Any
 
 
 def _while_sought(step: Any, state: tuple[Any, ...], most: int, xp: Any) -> tuple[Any, ...]:
-    """The `state` begins with a `Search`, and ends with a count of its steps."""
+    """Repeat `step` until all searches end. `state` begins with them, and ends with a counter."""
 
     def goes_on(state: tuple[Any, ...]) -> Any:
         return xp.any(state[0].end == int(End.SOUGHT)) & (state[-1] < most)
@@ -176,59 +169,60 @@ def _where(xp: Any, is_new: Any, new: Any, old: Any) -> Any:
 
 
 def _past(minimum: Any, last: Any, goes_on: Any, xp: Any) -> Any:
-    """A start beyond an obstacle, with each variable as far again if it `goes_on`.
+    """Give a start beyond where a search stalled, with each variable as far again if it `goes_on`.
 
-    Otherwise it is back at the minimum, as is any that the obstacle has made run away.
+    Otherwise it is back at the minimum, as is any that has diverged.
     """
-    return xp.where(goes_on & ~_has_run_away(minimum, last), 2 * last - minimum, minimum)
+    return xp.where(goes_on & ~_has_diverged(minimum, last), 2 * last - minimum, minimum)
 
 
-def _has_run_away(minimum: Any, last: Any) -> Any:
-    return abs(last - minimum) > _RUNAWAY * abs(minimum)
+def _has_diverged(minimum: Any, last: Any) -> Any:
+    return abs(last - minimum) > _DIVERGED * abs(minimum)
 
 
 class _Profiles(NamedTuple):
-    """A row for each search."""
+    """The profiles to follow, with a row for each search."""
 
     sweeps: Sweeps
     like: Any
     """The result's `x`, with its leaves that are not floats."""
     picks: np.ndarray
-    """Which variable is pulled."""
+    """A mask of the variable that is penalised."""
     sign: np.ndarray
     centre: Any
     value: Any
     scale: Any
-    course: Course
+    setup: Setup
 
-    def read(self, search: Search, starts: Any, is_wanted: Any, xp: Any) -> tuple[Reading, Any]:
-        """One sweep. Also gives where its solves ended."""
-        root, reach = search.spring(self.course, xp)
-        anchor = self.centre + self.sign * reach
-        springs = Spring(
+    def read(self, search: Search, starts: Any, is_wanted: Any, xp: Any) -> tuple[Sample, Any]:
+        """Run one sweep of penalised solves. Give their points on the profiles, and their `x`."""
+        root, reach = search.penalty(self.setup, xp)
+        target = self.centre + self.sign * reach
+        penalty = Penalty(
             xp.where(self.picks, (self.scale * root)[:, None], 0),
-            xp.where(is_wanted, anchor, np.nan),
+            xp.where(is_wanted, target, np.nan),
             self.sweeps.zeros(self.like, xp),
         )
         floats = from_real_columns(starts, self.like, 1, xp)
         starts = jax.tree.map(lambda old, new: old if new is None else new, self.like, floats)
-        results = self.sweeps.solve(starts, springs)
-        x, fun, status = (results.x, results.fun, results.status)
-        x, fun, status = on_host((x, fun, status)) if xp is np else (x, fun, status)
+        results = self.sweeps.solve(starts, penalty)
+        ends = results.x, results.fun, results.status
+        x, fun, status = on_host(ends) if xp is np else ends
         x = real_columns(x, x, 1, xp)
-        rest = xp.sum(xp.where(self.picks, x, 0), axis=1)
-        distance, strain = self.sign * (rest - self.centre), self.sign * root * (anchor - rest)
+        reached = xp.sum(xp.where(self.picks, x, 0), axis=1)
+        distance = self.sign * (reached - self.centre)
+        residual = self.sign * root * (target - reached)
         fun = xp.where(is_wanted, fun, self.value).astype(x.dtype)
-        rise = (fun - self.value) / self.scale / self.scale - strain**2 / 2
-        # Where the model has let go of another parameter, the profile is still at its lowest.
+        rise = (fun - self.value) / self.scale / self.scale - residual**2 / 2
+        # Where another parameter has stopped affecting the model, the solve is on the profile.
         has_converged = is_success(status) | (status == int(Status.PLATEAU))
-        return Reading(distance, rise, root * distance * strain, has_converged), x
+        return Sample(distance, rise, root * distance * residual, has_converged), x
 
     def search(self, first: Search, starts: Any, xp: Any) -> _Found:
         """Follow each profile from its minimum, and try again past the end where that was hard.
 
         A solve gives only an upper bound on the profile. Where the model degenerates, as when two
-        of its terms merge, the solves jam, though the profile goes on smoothly beyond. So of two
+        of its terms merge, the solves stall, though the profile goes on smoothly beyond. So of two
         ends the further is the true one.
         """
 
@@ -237,50 +231,50 @@ class _Profiles(NamedTuple):
             new = self._follow(search, points, number > 0, xp)
             is_further = (search.end == int(End.SOUGHT)) & new.search.outreaches(best.search, xp)
             best = _where(xp, (number == 0) | is_further, new, best)
-            onward = best.search.past_the_end(self.course, xp)
+            onward = best.search.past_the_end(self.setup, xp)
             points = _past(starts, best.points, number % 2 == 0, xp)
             aimed = (self.centre + self.sign * onward.aim)[:, None]
             return onward, xp.where(self.picks, aimed, points), best, number + 1
 
         state = first, starts, _Found(first, starts, xp.zeros_like(first.aim)), 0
         best = _while_sought(attempt, state, MOST_ATTEMPTS, xp)[2]
-        # If they jammed at every attempt, nothing says that the profile is as high as they were.
-        has_run_away = xp.any(~self.picks & _has_run_away(starts, best.points), axis=1)
-        is_jammed = (best.search.end == int(End.FOUND)) & best.search.was_hard & has_run_away
-        end = xp.where(is_jammed, int(End.LOST), best.search.end)
+        # If they stalled at every attempt, nothing says that the profile is as high as they were.
+        has_diverged = xp.any(~self.picks & _has_diverged(starts, best.points), axis=1)
+        is_stalled = (best.search.end == int(End.FOUND)) & best.search.was_hard & has_diverged
+        end = xp.where(is_stalled, int(End.LOST), best.search.end)
         return best._replace(search=best.search._replace(end=end))
 
     def _follow(self, first: Search, starts: Any, is_retry: Any, xp: Any) -> _Found:
         def go_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
             search, starts, rise, rounds = state
             is_sought = search.end == int(End.SOUGHT)
-            # A spring that has missed starts at its aim, in case something is in the way.
+            # After a miss, a solve starts at its aim, in case a barrier lies between.
             aimed = xp.where(self.picks, (self.centre + self.sign * search.aim)[:, None], starts)
-            leaps = is_sought & (search.give < 1)
-            seen, x = self.read(search, xp.where(leaps[:, None], aimed, starts), is_sought, xp)
+            jumps = is_sought & (search.softness < 1)
+            seen, x = self.read(search, xp.where(jumps[:, None], aimed, starts), is_sought, xp)
             # A solve from outside the interval may be in another valley, and stay there. A retry
             # is after just that, so it comes in from outside.
-            moves = is_sought & (seen.rise < self.course.goal)
+            moves = is_sought & (seen.rise < self.setup.goal)
             moves |= is_sought & is_retry & seen.has_converged & (search.inner == 0)
             starts, rise = xp.where(moves[:, None], x, starts), xp.where(moves, seen.rise, rise)
-            return search.after(seen, self.course, xp), starts, rise, rounds + 1
+            return search.after(seen, self.setup, xp), starts, rise, rounds + 1
 
         state = first, starts, xp.zeros_like(first.aim), 0
         return _Found(*_while_sought(go_round, state, MOST_ROUNDS, xp)[:3])
 
     def with_derivatives(self, search: Search, starts: Any) -> Any:
-        """The distances that were found, each as the fixed point of its Newton step."""
+        """Make the found distances differentiable, each as the fixed point of its Newton step."""
         is_found = search.end == int(End.FOUND)
         ones = jnp.ones_like(search.aim)
-        course = self.course._replace(room=ones * np.inf)
-        profiles = self._replace(course=course)
-        search = search._replace(inner=0 * ones, outer=course.room)
+        setup = self.setup._replace(room=ones * np.inf)
+        profiles = self._replace(setup=setup)
+        search = search._replace(inner=0 * ones, outer=setup.room)
 
         def step(aim: Any) -> Any:
             seen = profiles.read(search._replace(aim=aim), starts, is_found, jnp)[0]
             is_sound = is_found & (seen.rise > 0) & (seen.slope > 0)
-            seen = Reading._make(jnp.where(is_sound, array, 1) for array in seen)
-            return seen.newton(course.sigmas, jnp)[0] - aim
+            seen = Sample._make(jnp.where(is_sound, array, 1) for array in seen)
+            return seen.newton(setup.sigmas, jnp)[0] - aim
 
         aim = jnp.where(is_found, search.aim, 1)
         return lax.custom_root(step, aim, lambda _, aim: aim, lambda slope, y: y / slope(ones))
@@ -295,7 +289,7 @@ def _profile(
     sigmas: float,
     xp: Any,
 ) -> tuple[Any, Any, Any]:
-    """For a `part` of the results: the ends, their kinds, and any point that is lower."""
+    """Give the ends, their kinds and any lower point, for a `part` of the results."""
     shape, goal = (len(part), 2, len(places)), sigmas**2 / 2
     owners, sides, variables = np.indices(shape).reshape(3, -1)
     owners, variables, is_upper = part[owners], places[variables], sides == 1
@@ -308,7 +302,7 @@ def _profile(
     end = xp.full(len(owners), int(End.SOUGHT), "int8")
     for condition, outcome in (
         (scale == np.inf, End.OPEN),
-        ((scale == 0) | (has_error & (noise > _LOUD * goal)), End.BY_CURVATURE),
+        ((scale == 0) | (has_error & (noise > _MOST_NOISE * goal)), End.BY_CURVATURE),
         (room <= 0, End.AT_BOUND),
         (~is_free, End.FIXED),
         (~success, End.NO_MINIMUM),
@@ -320,9 +314,9 @@ def _profile(
     aim = xp.minimum(by_slope, xp.where(has_error, sigmas * error, np.inf))
     aim = xp.where(aim < np.inf, aim, xp.where(centre == 0, 1, abs(centre)))
     aim = xp.where(is_sought, aim, 1)
-    course = Course(sigmas, xp.where(is_sought, room, 1), aim, xp.maximum(aim, abs(centre)), noise)
+    setup = Setup(sigmas, xp.where(is_sought, room, 1), aim, xp.maximum(aim, abs(centre)), noise)
 
-    # A model need not bear the NaN of a failed result, even for one evaluation.
+    # A model may not cope with the NaN of a failed result, even for one evaluation.
     sources = xp.where(success, owners, xp.argmax(minima.success))
     profiles = _Profiles(
         sweeps.for_results(owners),
@@ -332,11 +326,11 @@ def _profile(
         xp.where(is_sought, centre, 1),
         xp.where(is_sought, value, 1),
         xp.where(is_sought, scale, 1),
-        course,
+        setup,
     )
 
     def run() -> _Found:
-        return profiles.search(Search.first(end, course, xp), minima.x[sources], xp)
+        return profiles.search(Search.first(end, setup, xp), minima.x[sources], xp)
 
     search, points, rise = run() if xp is np else without_derivatives(run)
     distance = search.aim if xp is np else profiles.with_derivatives(search, points)

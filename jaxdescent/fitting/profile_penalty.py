@@ -1,8 +1,8 @@
-"""Solves in which a spring pulls one variable away from the minimum.
+"""Solves in which a quadratic penalty moves one variable away from the minimum.
 
-Wherever the variable comes to rest, the others are at their best. So the point is on the profile,
-and the spring's force is the profile's slope. Which variable it pulls, how hard and where to are
-data, so one sweep serves every side of every variable, within the solve's own bounds.
+At the solution the other variables are optimal, so the point is on the profile, and the penalty's
+slope is minus the profile's. The variable, the weight and the target are data, so one sweep serves
+every side of every variable, within the solve's own bounds.
 """
 
 import dataclasses
@@ -31,17 +31,17 @@ from jaxdescent.tracing.skeleton import is_array
 _OF_SWEEPS = ("mesh", "lanes", "workers")
 
 
-class Spring(NamedTuple):
-    """It adds half the square of its `strain` to the objective."""
+class Penalty(NamedTuple):
+    """A quadratic penalty, which adds half the square of its `residual` to the objective."""
 
     weights: Any
-    """For each real variable. All but one are 0."""
-    anchor: Any
-    """Where it would hold that one. NaN ends the solve at its first evaluation."""
+    """The root of the weight for each real variable. All but one are 0."""
+    target: Any
+    """The value of that variable at which the penalty is 0. NaN ends the solve at once."""
     zeros: Any = None
-    """Which variables an ℓ₁ term has made 0, or None. The objective is shown 0 for them."""
+    """A mask of the variables that an ℓ₁ term has made 0, or None. The objective sees 0 there."""
 
-    def shown(self, x: Any) -> Any:
+    def masked(self, x: Any) -> Any:
         if self.zeros is None:
             return x
         return Layout.of(x).unravel(jnp.where(self.zeros, 0, Layout.of(x).ravel(x)))
@@ -49,23 +49,23 @@ class Spring(NamedTuple):
     def without_zeros(self, grad: Array) -> Array:
         return grad if self.zeros is None else jnp.where(self.zeros, 0, grad)
 
-    def strain(self, x: Any) -> Array:
-        return jnp.sum(self.weights * (Layout.of(x).ravel(x) - self.anchor))
+    def residual(self, x: Any) -> Array:
+        return jnp.sum(self.weights * (Layout.of(x).ravel(x) - self.target))
 
     def gradient(self, x: Any) -> Any:
-        """Of the strain."""
+        """Give the gradient of the `residual`."""
         return Layout.of(x).unravel_gradient(self.weights)
 
 
 class Sweeps(NamedTuple):
-    """An objective with a spring as the last of its `args`, and the data of a batch of results."""
+    """An objective whose last argument is a `Penalty`, and the data of a batch of results."""
 
     options: Options
     of_sweep: dict[str, Any]
     marked: Any
-    """The `args`, with marks for the `rows`."""
+    """The `args`, with placeholders for the `rows`."""
     rows: list[Any]
-    """The arrays that each result has its own of."""
+    """The arrays that have a row for each result."""
 
     @classmethod
     def of(
@@ -77,12 +77,12 @@ class Sweeps(NamedTuple):
         options: dict[str, Any],
         read: Callable[..., Options] = lambda fun, options: Options.read(fun, **options),
     ) -> "Sweeps":
-        """`axes` says which of `args` have a row for each of `result`."""
+        """Prepare the solves. `axes` says which of `args` have a row for each of `result`."""
         options = dict(options)
         of_sweep = {name: options.pop(name) for name in _OF_SWEEPS if name in options}
         if "fixed" not in options:
             options["fixed"] = _fixed(result)
-        fun, options["jac"] = _with_spring(recipe)
+        fun, options["jac"] = _with_penalty(recipe)
         checked = read(fun, options)
         # The solve has warned of these data, and nobody sees what these solves record.
         recipe = checked.function._replace(checks_args=False)
@@ -92,11 +92,11 @@ class Sweeps(NamedTuple):
         return cls(checked, of_sweep, marked, rows[1:])
 
     def for_results(self, places: np.ndarray) -> "Sweeps":
-        """With the rows at `places`."""
+        """Keep the rows at `places`."""
         return self._replace(rows=[namespace(rows).asarray(rows)[places] for rows in self.rows])
 
     def zeros(self, x: Any, xp: Any) -> Any:
-        """For rows of `x`, the real variables that an ℓ₁ term holds at 0; or None."""
+        """Mark the real variables that an ℓ₁ term holds at 0 in each row of `x`; or give None."""
         if self.options.l1 is None:
             return None
         leaves, structure = jax.tree.flatten(x)
@@ -107,7 +107,7 @@ class Sweeps(NamedTuple):
         return real_columns(jax.tree.unflatten(structure, flags), x, 1, xp)
 
     def values_at(self, result: Result, profiles: int) -> np.ndarray:
-        """The objective as it is now at each result, by the code that the profiles will run."""
+        """Evaluate the objective anew at each result, by the code that the profiles will run."""
         x = in_rows(on_host(result.x), result.status.ndim)
         table = real_columns(x, x, 1)
         # As many starts as the `profiles` have, or a sweep of one or two would have other lanes.
@@ -115,17 +115,17 @@ class Sweeps(NamedTuple):
         x, weights = jax.tree.map(lambda leaf: leaf[places], x), np.zeros_like(table[places])
         limits = self.options.limits._replace(maxiter=np.int32(0))
         sweeps = self.for_results(places)._replace(options=self.options._replace(limits=limits))
-        found = sweeps.solve(x, Spring(weights, weights[:, 0], self.zeros(x, np)))
+        found = sweeps.solve(x, Penalty(weights, weights[:, 0], self.zeros(x, np)))
         return np.asarray(found.fun)[: len(table)]
 
-    def solve(self, starts: Any, springs: Spring) -> Result:
-        args = (*fill_marks(self.marked, self.rows), springs)
+    def solve(self, starts: Any, penalty: Penalty) -> Result:
+        args = (*fill_marks(self.marked, self.rows), penalty)
         axes = (*jax.tree.map(lambda leaf: 0 if is_mark(leaf) else None, self.marked), 0)
         return solve_many(self.options, starts, args, args_axes=axes, **self.of_sweep).results
 
 
 class _TracedOnce(Recipe):
-    """The rounds of one call differ only in their data, and tracing is much of a round's time."""
+    """A recipe that reuses its first trace: rounds differ only in data, and tracing is slow."""
 
     def trace(self, x: Any, args: Any, *rest: Any) -> tuple[Function, tuple[Any, ...]]:
         leaves = jax.tree.leaves(args)
@@ -137,7 +137,7 @@ class _TracedOnce(Recipe):
 
 
 def _fixed(result: Result) -> Any:
-    """What the solve held, which is the same throughout a batch."""
+    """Give the `fixed` option that the solve had, which is the same throughout a batch."""
     if result._sides is None:
         return None
 
@@ -149,8 +149,8 @@ def _fixed(result: Result) -> Any:
     return jax.tree.map(mask, result._sides)
 
 
-def _with_spring(recipe: Recipe) -> tuple[Callable[..., Any], Any]:
-    """The objective, which gives no aux, and its `jac`."""
+def _with_penalty(recipe: Recipe) -> tuple[Callable[..., Any], Any]:
+    """Give the penalised objective, which has no aux, and its `jac`."""
     if isinstance(squares := recipe.fun, SumOfSquares):
         jac = squares.jac and partial(_jacobian, recipe)
         return _Squares(partial(_residuals, recipe), jac=jac, inner=squares), recipe.jac
@@ -161,19 +161,19 @@ def _with_spring(recipe: Recipe) -> tuple[Callable[..., Any], Any]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Squares(SumOfSquares):
-    """Those of `inner`, and one more that no loss discounts."""
+    """The residuals of `inner`, and the penalty's as one more, to which no loss applies."""
 
     inner: Any = None
 
     def weigh(self, given: Any) -> tuple[Array, Terms]:
-        (value, terms), strain = self.inner.weigh(given[0]), given[1]
+        (value, terms), residual = self.inner.weigh(given[0]), given[1]
 
         def extend(vector: Any, last: Any) -> Any:
             return None if vector is None else jnp.append(vector, jnp.asarray(last, vector.dtype))
 
-        residuals = extend(terms.residuals, strain)
+        residuals = extend(terms.residuals, residual)
         terms = Terms(residuals, residuals, extend(terms.slopes, 1), extend(terms.weights, 1))
-        return value + strain**2 / 2, terms
+        return value + residual**2 / 2, terms
 
 
 def _plain(recipe: Recipe, output: Any) -> Any:
@@ -181,13 +181,14 @@ def _plain(recipe: Recipe, output: Any) -> Any:
 
 
 def _residuals(recipe: Any, x: Any, *args: Any) -> tuple[Any, Array]:
-    return _plain(recipe, recipe.fun.residuals(args[-1].shown(x), *args[:-1])), args[-1].strain(x)
+    *own, penalty = args
+    return _plain(recipe, recipe.fun.residuals(penalty.masked(x), *own)), penalty.residual(x)
 
 
 def _jacobian(recipe: Any, x: Any, *args: Any) -> list[Array]:
-    """A block of columns for each leaf of `x`."""
+    """Give the Jacobian with the penalty's row, as a block of columns for each leaf of `x`."""
     terms = recipe.fun.weigh(_residuals(recipe, x, *args)[0])[1]
-    blocks = with_jacobian(terms, recipe.fun.jac(args[-1].shown(x), *args[:-1]), x)[0].jacobian
+    blocks = with_jacobian(terms, recipe.fun.jac(args[-1].masked(x), *args[:-1]), x)[0].jacobian
     layout = Layout.of(x)
     rows = jax.vmap(lambda row: args[-1].without_zeros(layout.ravel_gradient(row)))(blocks)
     blocks = jax.vmap(layout.unravel_gradient)(rows)
@@ -197,14 +198,15 @@ def _jacobian(recipe: Any, x: Any, *args: Any) -> list[Array]:
 
 
 def _value(recipe: Recipe, x: Any, *args: Any) -> Array:
-    return _plain(recipe, recipe.fun(args[-1].shown(x), *args[:-1])) + args[-1].strain(x) ** 2 / 2
+    *own, penalty = args
+    return _plain(recipe, recipe.fun(penalty.masked(x), *own)) + penalty.residual(x) ** 2 / 2
 
 
 def _value_and_gradient(recipe: Recipe, x: Any, *args: Any) -> tuple[Array, Any]:
-    x, strain = args[-1].shown(x), args[-1].strain(x)
+    x, residual = args[-1].masked(x), args[-1].residual(x)
     output = recipe.fun(x, *args[:-1])
     output, grad = output if recipe.jac is True else (output, recipe.jac(x, *args[:-1]))
     layout = Layout.of(x)
     vector = layout.ravel_gradient(jnp.asarray(grad) if is_array(x) else grad)
-    total = layout.unravel_gradient(args[-1].without_zeros(vector) + strain * args[-1].weights)
-    return _plain(recipe, output) + strain**2 / 2, total
+    total = layout.unravel_gradient(args[-1].without_zeros(vector) + residual * args[-1].weights)
+    return _plain(recipe, output) + residual**2 / 2, total

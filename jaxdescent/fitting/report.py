@@ -1,4 +1,4 @@
-"""A fit in words and figures."""
+"""The printed summary of a fit."""
 
 import math
 import sys
@@ -27,7 +27,7 @@ def report(fit: Any) -> str:
 
 
 def printable(text: str) -> str:
-    """In what Windows' code page 1252 can show, or in less if the standard output needs that."""
+    """Spell out what the standard output cannot encode. Windows' code page 1252 has ± and ²."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     for sign, spelling in (("±", "+/-"), ("²", "^2")):
         text = text if sign.encode(encoding, "ignore") else text.replace(sign, spelling)
@@ -68,13 +68,13 @@ def wrapped(text: str) -> list[str]:
 
 
 def scalars_first(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The order in which to list `places`. `sizes` has that of the array that each belongs to."""
+    """Order `places` for listing, by the `sizes` of their arrays if not all can be shown."""
     is_cut = len(places) > _MOST_PARAMETERS
     return places[np.argsort(sizes[places], kind="stable")] if is_cut else places
 
 
 def _outline(fit: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The places of the parameters that get a line each, and of each array that is summarised."""
+    """Give the places of the parameters that get a line each, and of each summarised array."""
     x, places = fit.result.x, np.arange(len(fit._names))
     if not isinstance(x, dict) or len(places) <= _MOST_PARAMETERS:
         return places, {}
@@ -124,12 +124,12 @@ def _entry(value: Any, error: Any, side: int) -> str:
 
 
 def last_place(error: float) -> int:
-    """The power of ten of an error's second digit."""
+    """Give the power of ten of an error's second digit."""
     return int(f"{error:.1e}".partition("e")[2]) - 1
 
 
 def with_error(value: float, error: float) -> str:
-    """The error to two digits, and the value to the same place."""
+    """Format the error to two digits, and the value to the same place."""
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.6g} ± {error:g}" + ", which the data do not determine" * (
             error == math.inf
@@ -146,7 +146,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def _correlations(fit: Any) -> list[str]:
-    """The strong ones outside the summarised arrays. In a sparse fit each row takes a solve."""
+    """List strong correlations outside summarised arrays. In a sparse fit a row takes a solve."""
     if any(map(np.iscomplexobj, jax.tree.leaves(fit.result.x))):  # They have two rows each.
         return []
     places = _outline(fit)[0][: _MOST_PARAMETERS if fit._is_sparse else None]

@@ -31,7 +31,7 @@ class Solves(NamedTuple):
         return solve_one(self.options, guess, (self.data,), shared_with)
 
     def with_search(self, guess: np.ndarray) -> Result:
-        """One fit from `guess`, unless a search finds a start that leads clearly lower."""
+        """Make one fit from `guess`, unless a search finds a start that leads clearly lower."""
         sample = sample_of_points(self.data, self.curve, guess, MOST_POINTS)
         # In the search's lanes, so that both share one compilation, unless its arrays are long.
         is_small = self.data.y.size <= MOST_POINTS and not self.options.history_rows
@@ -49,7 +49,7 @@ class Solves(NamedTuple):
         return first
 
     def batch(self, starts: Any, wanted: Any, has_search: bool) -> Result:
-        """With a search, for the rows that fail from `starts`."""
+        """Fit each row from `starts`. With `has_search`, seek other starts for rows that fail."""
         first = solve_many(
             self.options, starts, (self.data,), args_axes=(self.axes,), **self.of_batch
         ).results
@@ -78,7 +78,7 @@ class Solves(NamedTuple):
 
 @contextlib.contextmanager
 def _keeping(result: Result) -> Any:
-    """The fit so far outlives Ctrl-C in a search, and a model that raises at a wild start."""
+    """Keep the fit so far if Ctrl-C ends a search, or the model raises at an extreme start."""
     try:
         yield
     except KeyboardInterrupt:
@@ -92,7 +92,7 @@ def _usable(result: Result, guess: np.ndarray) -> np.ndarray:
 
 
 def _is_better(new: Result, old: Result, slack: float = 0) -> Any:
-    """A success beats a failure, and otherwise the lower wins."""
+    """Say where `new` is better: a success beats a failure, and otherwise the lower wins."""
     return np.where(
         new.success == old.success,
         (new.fun < old.fun * (1 + slack)) | np.isnan(old.fun),

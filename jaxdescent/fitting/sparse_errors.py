@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxdescent.common.checks import check_bytes
 from jaxdescent.fitting.columns import on_host, real_columns
 from jaxdescent.fitting.correlation import SparseCorrelation
 from jaxdescent.fitting.covariance import Spread, sides_of
 from jaxdescent.linear.gram import Gram
+from jaxdescent.linear.search import SPARSE_SIZES
 from jaxdescent.linear.vectors import ratio, where
 from jaxdescent.options.options import Options
 from jaxdescent.problem.layout import Layout
@@ -20,23 +22,23 @@ from jaxdescent.result import Result, Side
 from jaxdescent.tracing.programs import Programs
 
 _RIDGE = 2e-12
-"""Added to a unit diagonal, so that a singular JᵀJ has a factor. It is above the round-off of long
-sums in float64, and the square of that of J's own entries in float32."""
+"""The ridge added to a unit diagonal, so that a singular JᵀJ has a factor. It is above float64's
+round-off in long sums, and the square of float32's in J's own entries."""
 _LEAST_RIDGE = 2.0**-50
-"""It is tried first, since a long chain is well determined and yet has far smaller eigenvalues."""
+"""This ridge is tried first: a long chain is well determined, yet has far smaller eigenvalues."""
 _SETTLED = 1e-3
 """A variance that changes by more than this share when the ridge doubles is owed to the ridge."""
 
 
 def spread_of_large_fit(options: Options, result: Result, args: tuple[Any, ...]) -> Spread:
-    """From a sparse factor if that serves, and otherwise from the whole Jacobian."""
-    if not result.success:  # It has no errors, and a NaN in its point would hide the pattern.
-        blank = np.nan * real_columns(result.x, result.x)
-        return Spread(blank, SparseCorrelation.unknown(blank, options.max_bytes))
+    """Give the errors from a sparse factor if that serves, or else from the whole Jacobian."""
     owner = options.function.owner
     function, taken = options.function.trace(result.x, args)
     if (spread := sparse_spread(owner, function, result, taken, options.max_bytes)) is not None:
         return spread
+    x = real_columns(result.x, result.x)
+    subject = f"The covariance of {x.size:,} parameters"
+    check_bytes(subject, x.size * x.nbytes, options.max_bytes, "Fit fewer parameters")
     with Programs(owner, (function, result), taken) as programs:
         return programs.run(_dense_spread)
 
@@ -44,13 +46,17 @@ def spread_of_large_fit(options: Options, result: Result, args: tuple[Any, ...])
 def sparse_spread(
     owner: Any, function: Function, result: Result, args: tuple[Any, ...], max_bytes: float
 ) -> Spread | None:
-    """For one eager result of a sum of squares. None if the dense way is needed, or is better."""
+    """Give the errors of one eager sum of squares, or None where a dense factor is better."""
+    if not result.success:  # It has no errors, and a NaN in its point would hide the pattern.
+        blank = np.nan * real_columns(result.x, result.x)
+        unknown = Spread(blank, SparseCorrelation.unknown(blank, max_bytes))
+        return unknown if blank.size >= SPARSE_SIZES.start else None
     gram = find_sparsity(Gram, owner, function, (result.x, args), None, max_bytes)
     if gram is None:
         return None
     with Programs(owner, (function, result.x, gram), args) as programs:
         entries, is_wrong = on_host(programs.run(_measure))
-    if result.success and is_wrong.any():
+    if is_wrong.any():
         return None
     free, dtype = sides_of(on_host(result), np) != Side.FIXED, entries.dtype
     # JᵀJ squares the condition number, which float32 has no digits for.
@@ -62,7 +68,7 @@ def sparse_spread(
                 break
     # The Jacobian's own factor tells poorly determined from undetermined, if there is room for it.
     has_room = is_wrong.size * free.size * dtype.itemsize <= max_bytes
-    if result.success and (not is_definite or (np.isinf(errors).any() and has_room)):
+    if not is_definite or (np.isinf(errors).any() and has_room):
         return None
     known = values.astype(dtype), weights.astype(dtype)
     correlation = SparseCorrelation(on_host(gram.elimination), *known, np.float32(max_bytes))
@@ -83,7 +89,7 @@ def _measure(settings: tuple[Function, Any, Gram], args: tuple[Any, ...]) -> tup
 
 
 def _invert(settings: tuple[Gram, Array, Array], _: Any, ridge: Array) -> tuple[Array, ...]:
-    """The errors, the weights and the factor of their correlation, and whether that is definite."""
+    """Give the errors, their correlation's weights and factor, and whether that is definite."""
     gram, entries, free = settings
     matrix = gram.assemble(entries)
     units = where(free, ratio(1.0, jnp.sqrt(matrix.diagonal())), 0)

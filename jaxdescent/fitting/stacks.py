@@ -22,15 +22,15 @@ from jaxdescent.tracing.skeleton import is_array
 
 class Stack(NamedTuple):
     shape: tuple[int, ...] | None
-    """Of the batch, or None to leave it the one axis that it has."""
+    """The shape of the batch, or None to leave it the one axis that it has."""
     wanted: Any
-    """For each row, whether to fit it; or None for all."""
+    """A mask of the rows to fit, or None for all."""
 
     @classmethod
     def read(
         cls, model: Callable[..., Any], given: dict[str, Any], batch: frozenset[str], where: Any
     ) -> tuple["Stack", dict[str, Any]]:
-        """Also gives xdata, ydata, sigma and p0, with one axis for the batch if they have any."""
+        """Read the batch. Also give xdata, ydata, sigma and p0, with its axes merged into one."""
         if not batch and where is not None:
             raise ValueError(
                 "where picks fits of a batch, but batch is False. To omit points, make them NaN "
@@ -52,7 +52,7 @@ class Stack(NamedTuple):
     def with_sound_rows(
         self, given: dict[str, Any], batch: frozenset[str], omits: bool
     ) -> dict[str, Any]:
-        """A skipped row may hold anything, so it takes a copy of the first that is wanted."""
+        """Replace each skipped row, which may hold anything, by a copy of the first wanted one."""
         if self.wanted is None:
             return given
 
@@ -72,7 +72,7 @@ class Stack(NamedTuple):
         return given | {name: jax.tree.map(partial(replace, name), given[name]) for name in batch}
 
     def skipping(self, data: Data, axes: Data) -> tuple[Data, Data]:
-        """With NaN that ends a skipped fit at its first evaluation, in the same program."""
+        """Put NaN in skipped rows, which ends their fits at once without another program."""
         if self.wanted is None:
             return data, axes
         y = data.y[None] if axes.y is None else data.y
@@ -80,7 +80,7 @@ class Stack(NamedTuple):
         return data._replace(y=y), axes._replace(y=0)
 
     def blanked(self, result: Result) -> Result:
-        """A fit that was skipped, or could not begin, has no numbers."""
+        """Put NaN in the results of fits that were skipped, or could not begin."""
         xp = namespace(result, self.wanted)
         has_begun = (result.status != int(Status.NON_FINITE)) | (result.nit > 0)
         x = jax.tree.map(lambda a: xp.where(_along(has_begun, a), a, np.nan), result.x)
@@ -99,7 +99,7 @@ class Stack(NamedTuple):
         )
 
     def folded(self, tree: Any) -> Any:
-        """From a row for each fit to the shape of the batch."""
+        """Reshape from a row for each fit to the shape of the batch."""
         if (shape := self.shape) is None:
             return tree
         return jax.tree.map(lambda rows: rows.reshape(*shape, *rows.shape[1:]), tree)
@@ -122,7 +122,7 @@ def _as_arrays(name: str, value: Any) -> Any:
 def _batch_shape(
     model: Callable[..., Any], given: dict[str, Any], batch: frozenset[str], where: Any
 ) -> tuple[int, ...] | None:
-    """The fewest axes that leave `ydata` the shape of the model's output, or None for one."""
+    """Give the fewest leading axes that leave `ydata` the model's shape, or None for one."""
     shape = given["ydata"].shape if "ydata" in batch and given["ydata"] is not None else ()
     if len(shape) <= 2 or 0 in shape:
         return None

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 _DEGREES = np.r_[np.inf, np.geomspace(2**14, 2**7, 29).round(), 127:0:-1]
-"""Beyond the first hundred or so, t is all but linear in the reciprocal of the degrees."""
+"""The degrees of freedom that are tabulated. Past 100 or so, t is nearly linear in 1/dof."""
 
 
 def widening(sigmas: float, dof: Any, xp: Any) -> Any:
-    """How much wider than so many normal `sigmas` an interval of the same confidence is.
+    """Give the ratio of Student's t to the normal `sigmas` of the same confidence.
 
     It is 1 with no degree of freedom, where the errors are infinite anyway.
     """

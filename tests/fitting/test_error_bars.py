@@ -1,6 +1,7 @@
 """Error bars are of each result's own data, and a fit that has none says why."""
 
 import contextlib
+import dataclasses
 import io
 
 import jax.numpy as jnp
@@ -60,6 +61,21 @@ def test_a_covariance_that_cannot_fit_is_refused_before_any_tracing():
         jd.uncertainty(pytest.fail, result_at(np.zeros(10**5), 0.0))
     with pytest.raises(ValueError, match="100 results"):
         jd.uncertainty(pytest.fail, MEANS, max_bytes=799)
+
+
+def test_a_large_fit_with_no_sparse_factor_keeps_to_max_bytes():
+    def model(x, level):
+        return level + jnp.mean(level)
+
+    with pytest.raises(ValueError, match=r"300 parameters needs 720 kB.*max_bytes"):
+        jd.curve_fit(model, None, np.ones(300), {"level": np.zeros(300)}, max_bytes=1e5)
+
+
+def test_a_large_result_that_failed_has_no_errors_and_needs_no_matrix():
+    failed = result_at(np.full(300, np.nan), np.nan)
+    failed = dataclasses.replace(failed, status=np.int32(jd.Status.NON_FINITE))
+    errors = jd.uncertainty(jd.SumOfSquares(lambda x: x + jnp.mean(x)), failed, max_bytes=1e5)
+    assert errors.stderr.shape == (300,) and np.isnan(errors.stderr).all()
 
 
 def bump(t, size, centre, level, xp=jnp):

@@ -19,7 +19,7 @@ import jaxdescent as jd
 from jaxdescent import plot
 from jaxdescent.fitting.curve import read_guess
 from jaxdescent.fitting.drawing import Series, _at_points
-from jaxdescent.fitting.ends import MOST_ROUNDS, Course, End, Reading, Search
+from jaxdescent.fitting.ends import MOST_ROUNDS, End, Sample, Search, Setup
 from jaxdescent.fitting.poisson import Deviance
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -215,19 +215,17 @@ GRID = np.unique(np.r_[np.geomspace(1e-9, 1e9, 400_001), 0, 0.9, 3])
 )
 def test_a_search_ends_rightly_from_any_first_step(rise, room, end, distance, first):
     grid = GRID[room >= GRID]
-    heights, course = (
-        rise(grid),
-        Course(1.0, *np.array([[room], [first], [max(first, 1)], [1e-12]])),
-    )
-    search = Search.first(np.zeros(1, np.int8), course, np)
+    heights = rise(grid)
+    setup = Setup(1.0, *np.array([[room], [first], [max(first, 1)], [1e-12]]))
+    search = Search.first(np.zeros(1, np.int8), setup, np)
     for _ in range(MOST_ROUNDS):
         if search.end != End.SOUGHT:
             break
-        root, anchor = search.spring(course, np)
-        rest = np.argmin(heights + (root * (grid - anchor)) ** 2 / 2, keepdims=True)
-        slope = grid[rest] * root**2 * (anchor - grid[rest])
+        root, target = search.penalty(setup, np)
+        rest = np.argmin(heights + (root * (grid - target)) ** 2 / 2, keepdims=True)
+        slope = grid[rest] * root**2 * (target - grid[rest])
         with np.errstate(all="ignore"):
-            search = search.after(Reading(grid[rest], heights[rest], slope, rest >= 0), course, np)
+            search = search.after(Sample(grid[rest], heights[rest], slope, rest >= 0), setup, np)
     assert search.end == end
     assert distance is None or search.aim == pytest.approx(distance, rel=2e-3)
 

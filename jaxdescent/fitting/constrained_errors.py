@@ -27,25 +27,27 @@ _DEPENDENT = 0.75
 
 
 class _Tied(NamedTuple):
+    """The errors, and the number of variables that the constraints make dependent on others."""
+
     spread: Spread
     ties: Array
 
 
 def spread_of_fit(machine: Machine, point: Point, result: Result, **options: Any) -> Any:
-    """What a fit's result carries as its `aux`. Checkpoints hold a plain fit's as a `Spread`."""
-    restraints = machine.constraints(), machine.l1_weights()
-    spread, ties = restrained_spread(machine.objective, *restraints, point, result, **options)
+    """Give the errors that a fit's result carries as `aux`. Checkpoints hold a plain `Spread`."""
+    problem = machine.objective, machine.constraints(), machine.l1_weights()
+    spread, ties = constrained_spread(*problem, point, result, **options)
     return spread if ties is None else _Tied(spread, ties)
 
 
 def with_plain_spread(result: Result) -> Result:
-    """With the rest of what `spread_of_fit` gave in its own field."""
+    """Leave only the `Spread` in `aux`, and move the count of dependent variables to `_ties`."""
     if not isinstance(result.aux, _Tied):
         return result
     return dataclasses.replace(result, aux=result.aux.spread, _ties=result.aux.ties)
 
 
-def restrained_spread(
+def constrained_spread(
     objective: Objective,
     constraints: ConstraintFunction | None,
     weights: Array | None,
@@ -53,7 +55,7 @@ def restrained_spread(
     result: Result,
     **options: Any,
 ) -> tuple[Spread, Array | None]:
-    """`Spread.at` along the active constraints, and how many variables they tie to others.
+    """Give `Spread.at` along the active constraints, and how many variables they tie to others.
 
     A variable that they pin, or that an ℓ₁ term's `weights` hold at 0, has an error of 0.
     """
@@ -88,7 +90,7 @@ def restrained_spread(
 
 
 def _tangents(normals: Array, basis: Array, point: Point) -> Array:
-    """Column j moves parameter j by 1, and those that depend on it. Theirs are 0."""
+    """Give a tangent basis. Column j moves parameter j by 1 and its dependents, whose own are 0."""
     eps, units = jnp.finfo(basis.dtype).eps, where(point.x != 0, abs(point.x), 1)
     if point.factor is not None:  # So that the worst determined are the ones to depend on others.
         units = where(point.factor.norms > 0, ratio(1.0, point.factor.norms), units)
@@ -113,7 +115,7 @@ def _tangents(normals: Array, basis: Array, point: Point) -> Array:
 
 
 def _along(objective: Objective, origin: Array, basis: Array) -> Objective:
-    """The objective at origin + basis·(x − origin)."""
+    """Give the objective at origin + basis·(x − origin)."""
 
     def moved(x: Array) -> Array:
         return origin + project(basis, x - origin)
@@ -134,11 +136,11 @@ def _along(objective: Objective, origin: Array, basis: Array) -> Objective:
 
 
 def _carried_over(spread: Spread, basis: Array) -> Spread:
-    is_open = jnp.any((basis != 0) & (spread.errors == jnp.inf)[None, :], axis=1)
+    is_unknown = jnp.any((basis != 0) & (spread.errors == jnp.inf)[None, :], axis=1)
     shares = basis * where(spread.errors == jnp.inf, 0, spread.errors)[None, :]
     units = jnp.max(abs(shares), axis=1)
-    shares = where(is_open[:, None], 0, ratio(shares, units[:, None]))
+    shares = where(is_unknown[:, None], 0, ratio(shares, units[:, None]))
     products = overlaps_of(combine(shares, spread.correlation), shares)
     roots = jnp.sqrt(jnp.maximum(jnp.sum(products * np.eye(len(units), dtype=units.dtype), 1), 0))
     correlation = clip(ratio(products, outer(roots, roots)), -1, 1)
-    return Spread(where(is_open, jnp.inf, units * roots), correlation)
+    return Spread(where(is_unknown, jnp.inf, units * roots), correlation)
