@@ -61,9 +61,8 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _one_line(error: Exception) -> str:
     lines = str(error).strip().splitlines()
-    if (lines and type(error) in (ValueError, TypeError, ImportError)) or (
-        lines and isinstance(error, OSError)
-    ):
+    is_plain = type(error) in (ValueError, TypeError, ImportError) or isinstance(error, OSError)
+    if lines and is_plain:
         return lines[0]
     hints = [note for note in getattr(error, "__notes__", ()) if isinstance(note, Hint)]
     return f"{': '.join([type(error).__name__, *(hints or lines)[:1]])} (--traceback shows where)"

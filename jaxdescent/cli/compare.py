@@ -1,4 +1,4 @@
-"""`jaxdescent compare`."""
+"""The command `jaxdescent compare`."""
 
 import argparse
 import math

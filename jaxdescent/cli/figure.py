@@ -11,7 +11,7 @@ _PANEL_INCHES = 4.2
 
 
 def check_can_save(file: str) -> None:
-    """Fail now, rather than after a long run."""
+    """Check that the plot can be saved now, rather than fail after a long run."""
     importlib.import_module("jaxdescent.plot")
     from matplotlib.backend_bases import FigureCanvasBase
 
@@ -23,7 +23,7 @@ def check_can_save(file: str) -> None:
 
 
 def run_panels(task: Task, runs: Any) -> list[Panel]:
-    """The path if it lies in a plane, then the value and the gradient norm."""
+    """Give panels for the path if it lies in a plane, the value and the gradient norm."""
     problem = task.problem
     panels: list[Panel] = [
         lambda plot, ax: plot.paths(problem.fun, runs, ax),

@@ -15,23 +15,15 @@ from jaxdescent import (
     SteepestDescent,
     Wolfe,
 )
+from jaxdescent.methods.conjugate import BETAS
 
-_BETAS = (
-    "fletcher-reeves",
-    "polak-ribiere",
-    "polak-ribiere+",
-    "hestenes-stiefel",
-    "dai-yuan",
-    "hager-zhang",
-    "daniel",
-)
 METHODS: dict[str, Callable[..., Method]] = {
     "steepest": SteepestDescent,
     "steepest-l1": partial(SteepestDescent, norm=1),
     "steepest-l2": partial(SteepestDescent, norm=2),
     "steepest-linf": partial(SteepestDescent, norm=math.inf),
     "cg": ConjugateGradient,
-    **{beta: partial(ConjugateGradient, beta=beta) for beta in _BETAS},
+    **{beta: partial(ConjugateGradient, beta=beta) for beta in BETAS},
     "bfgs": BFGS,
     "lbfgs": LBFGS,
     "l-bfgs-b": LBFGS,

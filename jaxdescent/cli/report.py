@@ -1,4 +1,4 @@
-"""What a command hands back, and its form in JSON."""
+"""A command's report, and its form in JSON."""
 
 import json
 import math
@@ -11,7 +11,7 @@ import numpy as np
 from jaxdescent import Interrupted, Result, Status
 
 Panel = Callable[[Any, Any], Any]
-"""Draws with `(jaxdescent.plot, ax)`, so that only `--plot` imports matplotlib."""
+"""A function of `(jaxdescent.plot, ax)` that draws, so that only `--plot` imports matplotlib."""
 
 
 class Report(NamedTuple):
@@ -23,7 +23,7 @@ class Report(NamedTuple):
 
 
 def until_interrupted(run: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, bool]:
-    """What `run` returns or had reached at Ctrl-C, and whether there was one."""
+    """Give what `run` returns or had reached at Ctrl-C, and whether there was one."""
     try:
         return run(*args, **options), False
     except Interrupted as interruption:
@@ -44,7 +44,7 @@ def to_json(record: dict[str, Any]) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """Python's own types, with None for the infinities and NaN that JSON lacks."""
+    """Convert to Python's own types, with None for the infinities and NaN that JSON lacks."""
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""`jaxdescent solve`."""
+"""The command `jaxdescent solve`."""
 
 import argparse
 

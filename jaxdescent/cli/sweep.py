@@ -1,4 +1,4 @@
-"""`jaxdescent sweep`, which is also the job that runs with no arguments, and `jaxdescent hop`."""
+"""The commands `jaxdescent sweep`, which also runs with no arguments, and `jaxdescent hop`."""
 
 import argparse
 import time
@@ -31,10 +31,8 @@ def sweep(task: Task, arguments: argparse.Namespace) -> Report:
     if arguments.command == "hop":
         walk = {name: getattr(arguments, name) for name in ("niter", "stepsize", "target")}
         walk |= {"key": jax.random.fold_in(key, 1), "T": arguments.temperature}
-        run, no_work["niter"] = (
-            partial(basinhopping, task.problem.fun, starts, **options, **walk),
-            0,
-        )
+        run = partial(basinhopping, task.problem.fun, starts, **options, **walk)
+        no_work["niter"] = 0
 
     began = time.perf_counter()
     _compile(run, no_work)

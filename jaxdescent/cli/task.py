@@ -1,4 +1,4 @@
-"""From the arguments to a problem: a built-in one, or a function in the user's file."""
+"""The problem that the arguments name: a built-in one, or a function in the user's file."""
 
 import argparse
 import importlib.util
@@ -17,7 +17,7 @@ from jaxdescent.problems import PROBLEMS, Problem
 class Task(NamedTuple):
     name: str
     problem: Problem
-    """A function from a file has an infinite box."""
+    """The problem. If it is a function from a file, its box is infinite."""
     options: dict[str, Any]
     """The options that the command passes on."""
 
@@ -30,7 +30,7 @@ class Task(NamedTuple):
         return f"{self.name}, {self.size:,} variable{'s' * (self.size != 1)}"
 
     def history(self, is_plotted: bool) -> bool | str:
-        """What to record. Only a path in the plane is drawn."""
+        """Give the `history` option. Only a path in the plane is drawn, so others need no `x`."""
         return is_plotted and (self.size == 2 or "values")
 
 

@@ -1,1 +1,1 @@
-"""Methods. Each sees accepted points and answers with a direction."""
+"""The methods, each of which chooses a search direction at each accepted point."""

@@ -1,4 +1,4 @@
-"""The protocol between the machine and a method."""
+"""The interface between the solver's loop and a method."""
 
 import abc
 import dataclasses
@@ -19,7 +19,7 @@ class Attempt(NamedTuple):
     s: Array
     y: Array
     change: Array
-    """In the value."""
+    """The change in the value."""
     is_taken: Array
     retreat: Array
     """The share of `s` that the search would try next."""
@@ -38,28 +38,28 @@ class Iterate(NamedTuple):
     y: Array
     """The change in the whole gradient since the last point. Zero on a restart."""
     restart: Array
-    """True at the start and after a review: the method should forget its past."""
+    """True at the start and after a convergence review: the method should forget its past."""
     scale: Array
     """A multiple of the gradient that makes a sensible step when nothing else is known."""
     scales: Array
-    """The same for each variable. They differ once a review has measured their units."""
+    """The `scale` of each variable. They differ once a convergence review has measured units."""
     free: Array | None
     """Which variables no bound holds, or None without bounds."""
     factor: Factor | None = None
     attempt: Attempt | None = None
-    """These two are for trust regions."""
+    """The last trial. It and `factor`, the Jacobian's QR factor, are for trust regions."""
     is_measured: Any = False
-    """Whether the method last restarted from curvature that a review had measured."""
+    """Whether the method last restarted from curvature that a convergence review had measured."""
 
 
 class Method(Component, abc.ABC):
-    """Chooses directions. Subclasses are dataclasses, and need a `line_search` field."""
+    """A rule for search directions. Subclasses are dataclasses, and need a `line_search` field."""
 
     is_scaled: ClassVar[bool] = False
     """Whether a direction is a whole step, so that a search should try α = 1 first."""
 
     needs_restart: ClassVar[bool] = True
-    """False if fresh memory can learn from a review's step, and needs no word of the restart."""
+    """Whether to signal a restart after a review. If not, fresh memory learns from its step."""
 
     if TYPE_CHECKING:
         # Hidden from the dataclass machinery, so that subclasses order their own fields.
@@ -75,51 +75,51 @@ class Method(Component, abc.ABC):
             )
 
     def init(self, x: Array, objective: Objective) -> Any:
-        """The memory to start from: a pytree of arrays whose shapes never change."""
+        """Give the memory to start from: a pytree of arrays whose shapes never change."""
         return ()
 
     @abc.abstractmethod
     def direction(self, memory: Any, iterate: Iterate, objective: Objective) -> tuple[Array, Any]:
-        """The direction to search along, and the new memory."""
+        """Give the direction to search along, and the new memory."""
 
     def ignores_null_steps(self, size: int) -> bool:
-        """True to be called after rejected trials too, with s = y = 0, and keep the memory as is.
+        """Say whether `direction` may be called with s = y = 0, and then keeps its memory.
 
-        For a small problem that costs less than a branch, which a batch pays for with a copy.
+        Rejected trials then need no branch, which costs a batch more than a small update does.
         """
         return False
 
     def prepare(self, objective: Objective) -> Objective:
-        """The objective as each pass is to evaluate it."""
+        """Give the objective as each iteration is to evaluate it."""
         return objective
 
     def sparse_matrix(self) -> type | None:
-        """`Gram` or `Symmetric`, if it would factorise that where it is sparse."""
+        """Give `Gram` or `Symmetric`, if the method would factorise that matrix where sparse."""
         return None
 
     def own_preconditioner(self) -> Any:
-        """What the user gave it, which then takes the place of any that a review measures."""
+        """Give the user's preconditioner, which replaces any that a review measures."""
         return None
 
     def adapt(self, scales: Array, s: Array, y: Array) -> Array:
-        """The scales that a review has measured, after one more step."""
+        """Update the scales that a convergence review has measured, after one more step."""
         return scales
 
     def turns_when_rejected(self, memory: Any) -> Any:
-        """Whether to be asked for a new direction after a rejected trial too."""
+        """Say whether to ask for a new direction after a rejected trial too."""
         return False
 
     def has_foreseen(self, memory: Any, attempt: Attempt) -> Any:
-        """Whether the fall bore out the method's model. If not, its smallness is no success."""
+        """Say whether the model predicted the decrease. If not, a small one is not convergence."""
         return True
 
     def footprint(self, size: int) -> int:
-        """How many numbers the memory holds, if that grows faster than `size`."""
+        """Say how many numbers the memory holds, if that grows faster than `size`."""
         return 0
 
 
 class Preconditioned(Method):
-    """A method with a `preconditioner` field, which the machine applies for it."""
+    """A method with a `preconditioner` field, which the solver applies for it."""
 
     if TYPE_CHECKING:
         preconditioner: Any = dataclasses.field(init=False)

@@ -15,20 +15,20 @@ from jaxdescent.tracing.sharding import whole
 
 _MOST_BOOST = 1e6
 _MOST_MEASURED_BOOST = 2.0
-"""Of an H that a review has measured. One flat step says little against that."""
+"""The most that a step scales up an H that a review has measured: one flat step says little."""
 
 
 class _Memory(NamedTuple):
     inverse: Array
     """The inverse Hessian. Under bounds, of the free variables, and zero elsewhere."""
     is_guess: Array
-    """Whether no step has yet set its scale."""
+    """Whether no step has yet set the scale of `inverse`."""
     scale: Any
-    """Under bounds, the latest sᵀy / yᵀPy, for variables that a bound releases."""
+    """The latest sᵀy / yᵀPy, for variables that a bound releases. None without bounds."""
 
 
 class BFGS(QuasiNewton):
-    """d = −Hg, with H₊ = (I − ρsyᵀ)H(I − ρysᵀ) + ρssᵀ and ρ = 1/sᵀy. It takes O(n²).
+    """BFGS: d = −Hg, with H₊ = (I − ρsyᵀ)H(I − ρysᵀ) + ρssᵀ and ρ = 1/sᵀy. It takes O(n²).
 
     H starts as the preconditioner, or without one as sᵀy/yᵀy times the identity. BFGS
     is slow to correct an H that is too small, so H is first scaled up whenever
@@ -49,22 +49,18 @@ class BFGS(QuasiNewton):
     def learn(
         self, memory: _Memory, secant: Secant, iterate: Iterate, objective: Objective
     ) -> _Memory:
-        s, image = secant.s, combine(secant.slant, memory.inverse)
-        fit = secant.curvature * dot(secant.slant, image)
+        s, image = secant.s, combine(secant.scaled_y, memory.inverse)
+        fit = secant.curvature * dot(secant.scaled_y, image)
         is_sound = (fit > 0) & (fit < jnp.inf)
-        sets_scale, learns = (
-            memory.is_guess & secant.is_measured & is_sound,
-            secant.is_convex & is_sound,
-        )
+        sets_scale = memory.is_guess & secant.is_measured & is_sound
+        learns = secant.is_convex & is_sound
         boost = ratio(1.0, fit)
         most = where(iterate.is_measured, _MOST_MEASURED_BOOST, jnp.full_like(fit, _MOST_BOOST))
         boost = where(sets_scale, boost, where(learns, clip(boost, 1, most), 1))
         # The update is suᵀ + usᵀ, which keeps H symmetric.
         u = where(learns, (1 + boost * fit) / (2 * secant.curvature) * s - boost * image, 0)
-        inverse, is_guess = (
-            boost * memory.inverse + (outer(s, u) + outer(u, s)),
-            memory.is_guess & ~learns,
-        )
+        inverse = boost * memory.inverse + (outer(s, u) + outer(u, s))
+        is_guess = memory.is_guess & ~learns
         if iterate.free is None:
             return _Memory(inverse, is_guess, None)
         scale = secant.scale(objective, memory.scale)

@@ -1,4 +1,4 @@
-"""From the `method` argument to a method."""
+"""The choice of a method from the `method` argument."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ _BY_NAME: dict[str, Method] = {
 
 
 def read_method(method: Any) -> Method | None:
-    """The method meant, or None to choose by size later."""
+    """Give the method meant, or None to choose by size later."""
     if method is None or isinstance(method, Method):
         return method
     if isinstance(method, str) and method.lower() in _BY_NAME:
@@ -42,7 +42,7 @@ def read_method(method: Any) -> Method | None:
 
 
 def method_for(fun: Any, method: Any) -> Method | None:
-    """`read_method`, knowing the objective."""
+    """Do as `read_method`, with Levenberg-Marquardt as the default for a sum of squares."""
     method = read_method(method)
     if isinstance(fun, SumOfSquares):
         return method or _BY_NAME["lm"]
@@ -55,7 +55,7 @@ def method_for(fun: Any, method: Any) -> Method | None:
 
 
 def method_without_residuals(method: Any) -> Method | None:
-    """`read_method`, for an objective that an ℓ₁ term keeps from being a sum of squares."""
+    """Do as `read_method`, where an ℓ₁ term keeps the objective from being a sum of squares."""
     method = read_method(method)
     return None if isinstance(method, LevenbergMarquardt) else method
 

@@ -44,7 +44,7 @@ def _daniel(t: _Terms) -> Array:
     return ratio(dot(t.z, product), dot(t.d, product))
 
 
-_BETAS: dict[str, Callable[[_Terms], Array]] = {
+BETAS: dict[str, Callable[[_Terms], Array]] = {
     "fletcher-reeves": lambda t: ratio(dot(t.z, t.g), dot(t.z_old, t.g_old)),
     "polak-ribiere": _polak_ribiere,
     "polak-ribiere+": lambda t: jnp.maximum(_polak_ribiere(t), 0),
@@ -60,12 +60,12 @@ class _Memory(NamedTuple):
     z: Array
     d: Array
     age: Array
-    """Directions since the last restart."""
+    """The number of directions since the last restart."""
     free: Array | None
 
 
 class ConjugateGradient(Preconditioned):
-    """d₊ = −g₊ + βd, starting from d = −g.
+    """Nonlinear conjugate gradients: d₊ = −g₊ + βd, starting from d = −g.
 
     `beta` names a rule, or is a function of the flat vectors `(g_new, g_old, d_old)`.
     `restart` sets β to 0 with a period, every `"n"` steps, when successive gradients
@@ -83,7 +83,7 @@ class ConjugateGradient(Preconditioned):
         if isinstance(self.beta, str):
             self.beta = self.beta.lower()
         if not callable(self.beta):
-            check_choice("beta", self.beta, _BETAS, " or a function of (g_new, g_old, d_old)")
+            check_choice("beta", self.beta, BETAS, " or a function of (g_new, g_old, d_old)")
         if self.restart is None or isinstance(self.restart, str):
             check_choice("restart", self.restart, ("n", "powell", None), " or a period")
         else:
@@ -111,7 +111,7 @@ class ConjugateGradient(Preconditioned):
             old = (where(is_first, *pair) for pair in ((g, memory.g), (-z, memory.d)))
             beta = jnp.asarray(self.beta(g, *old), g.dtype)
         else:
-            beta = _BETAS[self.beta](terms)
+            beta = BETAS[self.beta](terms)
         beta = where(jnp.isfinite(beta), beta, 0)
 
         descends = beta * dot(terms.g, terms.d) < dot(terms.g, terms.z)

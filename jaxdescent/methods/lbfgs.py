@@ -22,19 +22,13 @@ class _Memory(NamedTuple):
     steps: Array
     changes: Array
     inverse: Array
-    """R⁻¹, where Rᵢⱼ = sᵢᵀyⱼ unless pair i is newer than j. It is zero for unused rows."""
+    """The matrix R⁻¹, where Rᵢⱼ = sᵢᵀyⱼ unless pair i is newer than j. Unused rows are zero."""
     curvatures: Array
     overlaps: Array
-    """Sg at the last point."""
+    """The product Sg at the last point."""
     scale: Array
     pairs: Array
-    """How many have been stored since the last restart."""
-
-
-def blank_memory(x: Array, pairs: int) -> _Memory:
-    rows = lax.broadcast(jnp.zeros_like(x), (pairs,))
-    row, square = jnp.zeros(pairs, x.dtype), jnp.zeros((pairs, pairs), x.dtype)
-    return _Memory(rows, rows, square, row, row, jnp.ones((), x.dtype), jnp.int32(0))
+    """The number of pairs stored since the last restart."""
 
 
 class LBFGS(QuasiNewton):
@@ -57,7 +51,9 @@ class LBFGS(QuasiNewton):
         self.memory = static_count("memory", self.memory)
 
     def init(self, x: Array, objective: Objective) -> _Memory:
-        return blank_memory(x, self.memory)
+        rows = lax.broadcast(jnp.zeros_like(x), (self.memory,))
+        row, square = jnp.zeros(self.memory, x.dtype), jnp.zeros((self.memory,) * 2, x.dtype)
+        return _Memory(rows, rows, square, row, row, jnp.ones((), x.dtype), jnp.int32(0))
 
     def learn(
         self, memory: _Memory, secant: Secant, iterate: Iterate, objective: Objective

@@ -26,7 +26,7 @@ _MOST_DAMPINGS, _USUAL_DAMPINGS = 12, 3
 
 
 class LevenbergMarquardt(TrustRegion):
-    """(JᵀJ + λDᵀD)d = −Jᵀr, with the λ that keeps ‖Dd‖ within a trust region.
+    """Steps that solve (JᵀJ + λDᵀD)d = −Jᵀr, with the λ that keeps ‖Dd‖ within a trust region.
 
     D holds the largest norm that each column of J has had, so no unit affects a step that is
     not enormous. Up to 128 variables J is factorised. With more, JᵀJ is if it proves to be large
@@ -42,29 +42,29 @@ class LevenbergMarquardt(TrustRegion):
     def model(self, region: Region, iterate: Iterate, objective: Objective) -> tuple[Model, Array]:
         if iterate.factor is not None:
             scales = jnp.maximum(region.scales, iterate.factor.norms)
-            return _Damped(iterate.factor, _restrained(scales, iterate)), scales
+            return _Damped(iterate.factor, _floored(scales, iterate)), scales
         if objective.sparsity is not None:
             matrix, product = objective.sparse_curvature(iterate.x)
             scales = jnp.maximum(region.scales, jnp.sqrt(matrix.diagonal()))
-            model = Shifted.of(region, iterate, product, matrix, _restrained(scales, iterate))
+            model = Shifted.of(region, iterate, product, matrix, _floored(scales, iterate))
             return model, scales
         push, pull, count = objective.jacobian_products(iterate.x)
         like = jnp.zeros_like(push(iterate.x), shape=count)
         probes = (pull(scattered(like, draw)) for draw in range(_SCALING_PROBES))
         scales = jnp.maximum(region.scales, sum(map(abs, probes)) / _SCALING_PROBES)
-        sizes = _restrained(scales, iterate)
+        sizes = _floored(scales, iterate)
         return Truncated.of(
             region, iterate, lambda v: pull(push(v)), lambda v: ratio(ratio(v, sizes), sizes)
         ), scales
 
     def first_radius(self, scales: Array, iterate: Iterate) -> Array:
-        """No further than the start's own size, unless that is little beside the residuals."""
+        """Give the start's own scaled size, kept within a range that the residuals set."""
         misfit = jnp.sqrt(2 * abs(iterate.value))
         return clip(jnp.sqrt(jnp.sum((scales * iterate.x) ** 2)), misfit / 100, 3 * misfit)
 
 
-def _restrained(scales: Array, iterate: Iterate) -> Array:
-    """A column that has all but vanished would let a step fling its variable out of sight."""
+def _floored(scales: Array, iterate: Iterate) -> Array:
+    """Raise tiny scales: a column that has all but vanished would allow an enormous step."""
     lengths = jnp.maximum(abs(iterate.x), 1)
     return jnp.maximum(scales, jnp.sqrt(2 * abs(iterate.value)) / _FARTHEST / lengths)
 
@@ -85,7 +85,7 @@ class _Damped(NamedTuple):
         return jnp.sum(project(self.factor.upper, step) ** 2)
 
     def solve(self, radius: Array, free: Array | None, moved: Array | None) -> tuple[Array, Array]:
-        """Newton's method on 1/‖Dd‖ as a function of λ, which approaches from below."""
+        """Find λ by Newton's method on 1/‖Dd‖, which approaches from below, and give the step."""
         factor = self.factor if free is None else self.factor.restricted(free, moved)
         columns = ratio(factor.upper, self.scales[None, :]).T
         target = jnp.concatenate([factor.target, jnp.zeros_like(factor.target)])

@@ -29,7 +29,7 @@ from jaxdescent.tracing.sharding import whole
 
 _LARGEST_DENSE = 128
 _MOST_SHIFTS = 30
-_MOST_MEMORY = 100
+_MOST_EXCESS = 100
 
 
 class Newton(TrustRegion, Preconditioned):
@@ -53,7 +53,7 @@ class Newton(TrustRegion, Preconditioned):
     def model(self, region: Region, iterate: Iterate, objective: Objective) -> tuple[Model, Array]:
         if objective.sparsity is not None:
             matrix, product = objective.sparse_curvature(iterate.x)
-            scales = _remembered(_sparse_scales(matrix), region.scales)
+            scales = _running_scales(_sparse_scales(matrix), region.scales)
             return Shifted.of(
                 region, iterate, product, matrix, where(scales > 0, scales, 1)
             ), scales
@@ -61,7 +61,7 @@ class Newton(TrustRegion, Preconditioned):
         if not self.footprint(x.size):
             return Truncated.of(region, iterate, product, objective.precondition), region.scales
         hessian = as_matrix(product, x)
-        scales = _remembered(_scales(hessian), whole(region.scales))
+        scales = _running_scales(_scales(hessian), whole(region.scales))
         if self.preconditioner is None:
             shape = jnp.diag(ratio(1.0, scales, 1.0) ** 2)
         else:
@@ -73,20 +73,20 @@ class Newton(TrustRegion, Preconditioned):
         return 0 if is_free else size * size
 
 
-def _remembered(now: Array, before: Array) -> Array:
-    """A curvature that has all but vanished must not drop below the eigenvalues' round-off."""
-    return where(now > 0, clip(before, now, _MOST_MEMORY * now), before)
+def _running_scales(now: Array, before: Array) -> Array:
+    """Keep earlier, larger scales, lest a vanishing curvature sink into eigenvalue round-off."""
+    return where(now > 0, clip(before, now, _MOST_EXCESS * now), before)
 
 
 def _sparse_scales(hessian: Matrix) -> Array:
-    """Those of `_scales`."""
+    """Do as `_scales`, for a sparse Hessian."""
     roots = jnp.sqrt(abs(hessian.diagonal()))
     roots = where(roots > 0, roots, jnp.sqrt(hessian.largest_terms(jnp.ones_like(roots))))
     return jnp.sqrt(roots) * jnp.sqrt(hessian.largest_terms(ratio(1.0, roots)))
 
 
 def _scales(hessian: Array) -> Array:
-    """√|Hᵢᵢ|, raised where that would leave an entry of the scaled H far above 1."""
+    """Give √|Hᵢᵢ|, raised where that would leave an entry of the scaled H far above 1."""
     roots = jnp.sqrt(abs(diagonal(hessian)))
     roots = where(roots > 0, roots, jnp.sqrt(jnp.max(abs(hessian), axis=1)))
     coupled = jnp.max(ratio(abs(hessian), roots[None, :]), axis=1)
@@ -99,7 +99,7 @@ class _Eigen(NamedTuple):
     grad: Array
     hessian: Array
     shape: Array
-    """P."""
+    """The matrix P, which shapes the region."""
 
     def curvature(self, step: Array) -> Array:
         return dot(whole(step), project(self.hessian, whole(step)))
@@ -117,7 +117,7 @@ class _Eigen(NamedTuple):
 
 
 def _minimiser(values: Array, slopes: Array, radius: Array) -> Array:
-    """Of Σ slopesᵢ·wᵢ + ½valuesᵢ·wᵢ² with ‖w‖ ≤ `radius`. The `values` are in rising order."""
+    """Minimise Σ slopesᵢ·wᵢ + ½valuesᵢ·wᵢ² with ‖w‖ ≤ `radius`, for `values` in rising order."""
     eps, top, lowest = jnp.finfo(values.dtype).eps, largest(values), jnp.minimum(values[0], 0)
     floor = eps * top + jnp.finfo(values.dtype).tiny ** 0.5
     # A symmetry, such as a cluster's rotations, curves down slightly near a minimum.
@@ -133,7 +133,7 @@ def _minimiser(values: Array, slopes: Array, radius: Array) -> Array:
     floor = where(
         is_ramp & (radius < jnp.inf), jnp.minimum(floor, ratio(norm(slopes), radius, floor)), floor
     )
-    # A slight slope must not get the whole radius, which others' larger gains have earned.
+    # A slight slope must not get the whole radius, which grew for larger gains elsewhere.
     gaps = values - where(is_ridge, lowest, 2 * lowest) + floor
 
     def shifted(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -148,7 +148,7 @@ def _minimiser(values: Array, slopes: Array, radius: Array) -> Array:
     )
     weights = -slopes / (gaps + shift)
     is_lowest = jnp.arange(values.size, dtype="int32") == 0
-    # If the gradient has no share in the way down, the rest of the radius goes there.
+    # The hard case: the gradient is orthogonal to the lowest eigenvector, which takes the rest.
     spare = radius * jnp.sqrt(
         jnp.maximum(1 - ratio(norm(where(is_lowest, 0, weights)), radius) ** 2, 0)
     )

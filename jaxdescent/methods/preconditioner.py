@@ -15,7 +15,7 @@ from jaxdescent.tracing.sharding import whole
 from jaxdescent.tracing.skeleton import is_array
 
 _INERTIA = 15
-"""About how many steps it takes to change a measured scale."""
+"""A measured scale takes about this many steps to change."""
 _ACCEPTED = (
     "preconditioner must be a positive diagonal (shaped like x0, or flat), a positive definite "
     "matrix, or a function from one pytree like x0 to another"
@@ -42,7 +42,7 @@ def read_preconditioner(preconditioner: Any) -> Any:
 
 
 def as_function(preconditioner: Any, layout: Layout) -> Callable[[Array], Array] | None:
-    """A preconditioner in any of its forms, as a function of flat vectors."""
+    """Turn a preconditioner in any of its forms into a function of flat vectors."""
     if preconditioner is None:
         return None
     if callable(preconditioner):

@@ -1,4 +1,4 @@
-"""What the quasi-Newton methods share: learning from a step, on the face of the box."""
+"""The base of the quasi-Newton methods: secant updates, in the variables that no bound holds."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple
@@ -17,11 +17,11 @@ class Secant(NamedTuple):
     s: Array
     y: Array
     curvature: Array
-    """|sᵀy|, or 1 if that is within its own round-off."""
+    """The curvature |sᵀy|, or 1 if that is within its own round-off."""
     is_measured: Array
-    """Whether it is not."""
+    """Whether sᵀy is larger than its own round-off."""
     is_convex: Array
-    """Whether it is also positive, so that the pair can be used."""
+    """Whether sᵀy is also positive, so that the pair can be used."""
 
     @classmethod
     def of(cls, s: Array, y: Array) -> "Secant":
@@ -31,29 +31,30 @@ class Secant(NamedTuple):
         return cls(s, y, size, is_measured, is_measured & (curvature > 0))
 
     @property
-    def slant(self) -> Array:
-        """y/|sᵀy|. It has none of the objective's units, whose square could overflow."""
+    def scaled_y(self) -> Array:
+        """The vector y/|sᵀy|. It has none of the objective's units, whose square could overflow."""
         return self.y * (1 / self.curvature)
 
     def scale(self, objective: Objective, otherwise: Array) -> Array:
-        """|sᵀy| / yᵀPy: the multiple of the preconditioner P that best maps y to s."""
-        scale = ratio(1.0, self.curvature * dot(self.slant, objective.precondition(self.slant)))
+        """Give |sᵀy| / yᵀPy: the multiple of the preconditioner P that best maps y to s."""
+        y = self.scaled_y
+        scale = ratio(1.0, self.curvature * dot(y, objective.precondition(y)))
         return where(self.is_measured & (scale > 0) & (scale < jnp.inf), scale, otherwise)
 
 
 class QuasiNewton(Preconditioned):
-    """d = −Hg, where H is an estimate of the inverse Hessian that each step improves."""
+    """A method with d = −Hg, where each step improves H, an estimate of the inverse Hessian."""
 
     is_scaled: ClassVar[bool] = True
     needs_restart: ClassVar[bool] = False
 
     @abc.abstractmethod
     def learn(self, memory: Any, secant: Secant, iterate: Iterate, objective: Objective) -> Any:
-        """The memory after one more step."""
+        """Give the memory after one more step."""
 
     @abc.abstractmethod
     def solve(self, memory: Any, grad: Array, objective: Objective) -> Array:
-        """Hg."""
+        """Give the product Hg."""
 
     def direction(self, memory: Any, iterate: Iterate, objective: Objective) -> tuple[Array, Any]:
         s, y = iterate.s, iterate.y

@@ -11,14 +11,14 @@ from jaxdescent.searches.fixed import FixedStep
 
 
 class Transformation(Method):
-    """Takes each update of an optax `GradientTransformation` as a whole step."""
+    """A method that takes each update of an optax `GradientTransformation` as a whole step."""
 
     transformation: Any
     line_search: LineSearch = FixedStep(1.0)
 
     @classmethod
     def of(cls, optimizer: Any) -> "Transformation":
-        """From anything with `init` and `update`. `optax.MultiSteps`, for one, is no tuple."""
+        """Wrap anything with `init` and `update`. `optax.MultiSteps`, for one, is no tuple."""
         import optax
 
         if not isinstance(optimizer, tuple):

@@ -15,17 +15,17 @@ class _Path(NamedTuple):
     step: Array
     residual: Array
     direction: Array
-    energy: Array
-    """rᵀPr."""
+    rho: Array
+    """The product rᵀPr."""
     square: Array
     overlap: Array
     reach: Array
-    """pᵀP⁻¹p, pᵀP⁻¹d and dᵀP⁻¹d, which recurrences give without P⁻¹."""
+    """The last three are pᵀP⁻¹p, pᵀP⁻¹d and dᵀP⁻¹d, which recurrences give without P⁻¹."""
     left: Array
 
 
 def tolerance_of(region: Region, iterate: Iterate) -> Array:
-    """Steps are solved more closely as they gain less, which keeps convergence superlinear."""
+    """Give the CG tolerance, which tightens as steps gain less, for superlinear convergence."""
     so_far = abs(region.first_value - iterate.value)
     tolerance = ratio(abs(region.slope), so_far, 1.0) ** 0.25 / 10
     return clip(tolerance, jnp.finfo(so_far.dtype).eps ** 0.5, 0.03)
@@ -37,7 +37,7 @@ class Truncated(NamedTuple):
     grad: Array
     product: Operator
     precondition: Operator
-    """P. The norm is that of P⁻¹."""
+    """The product with P. The norm is that of P⁻¹."""
     tolerance: Array
 
     @classmethod
@@ -64,22 +64,22 @@ class Truncated(NamedTuple):
             curvature = dot(path.direction, image)
             room = jnp.maximum(radius**2 - path.square, 0)
             to_edge = ratio(room, path.overlap + jnp.sqrt(path.overlap**2 + path.reach * room))
-            by_curvature = ratio(path.energy, abs(curvature), 1 / unit)
+            by_curvature = ratio(path.rho, abs(curvature), 1 / unit)
             is_inside = (curvature > 0) & ~(by_curvature >= to_edge)
             length = where(is_inside | ~(room < jnp.inf), by_curvature, to_edge)
             residual = path.residual - length * image
-            turned = masked(self.precondition(residual))
-            energy = dot(residual, turned)
-            beta = ratio(energy, path.energy)
+            z = masked(self.precondition(residual))
+            rho = dot(residual, z)
+            beta = ratio(rho, path.rho)
             after = _Path(
                 path.step + length * path.direction,
                 residual,
-                turned + beta * path.direction,
-                energy,
+                z + beta * path.direction,
+                rho,
                 path.square + length * (2 * path.overlap + length * path.reach),
                 beta * (path.overlap + length * path.reach),
-                energy + beta**2 * path.reach,
-                where(is_inside & (energy > self.tolerance**2 * first), path.left - 1, 0),
+                rho + beta**2 * path.reach,
+                where(is_inside & (rho > self.tolerance**2 * first), path.left - 1, 0),
             )
             return typed_like(after, path)
 

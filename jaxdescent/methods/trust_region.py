@@ -17,28 +17,28 @@ from jaxdescent.tracing.sharding import fit_to_carry, typed_like
 
 _MOST_ROUNDS_AT_BOUNDS = 4
 _POOR, _GOOD = 0.25, 0.75
-"""The usual marks for the ratio of the actual fall to the predicted one."""
+"""The usual thresholds for the ratio of the actual decrease to the predicted one."""
 
 
 class Model(Protocol):
-    """gᵀp + ½pᵀHp, with a norm for p."""
+    """A quadratic model gᵀp + ½pᵀHp, with a norm for p."""
 
     def curvature(self, step: Array) -> Array:
-        """pᵀHp."""
+        """Give pᵀHp."""
 
     def solve(self, radius: Array, free: Array | None, moved: Array | None) -> tuple[Array, Array]:
-        """The best step of the `free` variables once the others have `moved`, and its norm."""
+        """Give the best step of the `free` variables once the others have `moved`, and its norm."""
 
 
 class Region(NamedTuple):
     radius: Array
-    """0 before the first step."""
+    """The trust radius, which is 0 before the first step."""
     length: Array
     size: Array
-    """The last step's norm, and its largest element."""
+    """The last step's largest element. `length` is its norm."""
     slope: Array
     curvature: Array
-    """gᵀp and pᵀHp for that step."""
+    """The last step's pᵀHp. `slope` is its gᵀp."""
     value: Array
     first_value: Array
     scales: Array
@@ -46,13 +46,13 @@ class Region(NamedTuple):
 
 
 class TrustRegion(Method):
-    """A rejected trial is one more pass, which gets a new direction for a smaller radius."""
+    """A trust-region method. After a rejected trial it gives a new step for a smaller radius."""
 
     line_search: ClassVar[LineSearch] = Retreat()
 
     @abc.abstractmethod
     def model(self, region: Region, iterate: Iterate, objective: Objective) -> tuple[Model, Array]:
-        """The model at this point, and the new `scales`."""
+        """Give the model at this point, and the new `scales`."""
 
     def first_radius(self, scales: Array, iterate: Iterate) -> Array:
         return jnp.full_like(iterate.value, jnp.inf)
@@ -85,7 +85,7 @@ class TrustRegion(Method):
 
 
 def _quality(region: Region, attempt: Attempt) -> tuple[Array, Array, Array]:
-    """The actual fall over the predicted one, the share of the step tried, and if it is noise."""
+    """Give the actual over the predicted decrease, the step's share tried, and if it is noise."""
     share = jnp.minimum(ratio(largest(attempt.s), region.size, 1.0), 1)
     predicted = share * (region.slope + share * region.curvature / 2)
     by_slopes = share * region.slope + dot(attempt.s, attempt.y) / 2
