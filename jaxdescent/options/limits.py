@@ -1,4 +1,4 @@
-"""The user's own tests for stopping."""
+"""The user's tolerances and budgets for stopping."""
 
 from typing import Any, NamedTuple
 

@@ -38,10 +38,10 @@ _LARGEST_COUNT = 2**30
 
 
 class Options(NamedTuple):
-    """A pytree whose arrays are data, and whose other leaves select the compiled program."""
+    """The options, as a pytree whose arrays are data and whose other leaves select the program."""
 
     function: Any
-    """A `Recipe`, and once that is traced a `Function`."""
+    """The objective: a `Recipe`, and once that is traced a `Function`."""
     method: Method | None
     limits: Limits
     history_rows: int
@@ -54,22 +54,22 @@ class Options(NamedTuple):
     fixed: Any
     max_step: Any
     postprocess: Callable[..., Any] | None = None
-    """From the machine, the last point and the result, what a result carries in place of `aux`."""
+    """A function of the machine, the last point and the result, whose value replaces `aux`."""
     compiler: str | None = None
     constraints: Any = None
-    """A list of `Named` ones, and once they are traced their `Constraints`."""
+    """The constraints: a list of `Named` ones, and once they are traced their `Constraints`."""
     ctol: Any = None
     l1: Any = None
     stated_limits: Limits | None = None
     """The user's own numbers, if SciPy's meaning has changed them. A checkpoint records these."""
     pattern: Any = None
-    """Until the function is traced: what `jac_sparsity` gave."""
+    """The pattern that `jac_sparsity` gave, until the function is traced."""
     sparsity: Any = None
-    """From then on: the structure of the method's matrix, if it is to have a sparse factor."""
+    """The structure of the method's matrix, once traced, if it is to have a sparse factor."""
     kkt: Any = None
-    """And that of the optimality conditions, if an interior point is to meet the constraints."""
+    """The structure of the KKT matrix, once traced, if the interior-point method is to run."""
     multipliers: Any = None
-    """A first guess at them. Once the constraints are traced, it has an array for each leaf."""
+    """A first guess at the multipliers. Once the constraints are traced, each leaf has an array."""
 
     @property
     def is_constrained(self) -> bool:
@@ -78,7 +78,7 @@ class Options(NamedTuple):
 
     @property
     def has_effects(self) -> bool:
-        """Whether a pass does more than compute, or may, since its function was not traced."""
+        """Whether an iteration has side effects, or may have, since its function was not traced."""
         traces = self.function.outputs, *([self.constraints.values] if self.constraints else ())
         computations = (getattr(traced, "computation", None) for traced in traces)
         is_watched = self.callback is not None or self.progress
@@ -86,7 +86,7 @@ class Options(NamedTuple):
 
     @property
     def calls_back(self) -> bool:
-        """Whether a pass reaches Python, or has another effect."""
+        """Whether an iteration calls Python, or has another side effect."""
         has_effects = self._replace(progress=False).has_effects
         return has_effects or bool(self.function.outputs.computation.fingerprint.callbacks)
 
@@ -178,7 +178,7 @@ class Options(NamedTuple):
         )
 
     def traced(self, x: Any, args: Any) -> tuple["Options", tuple[Any, ...]]:
-        """With the function as it is now, at points like `x`; and the arrays to give it."""
+        """Trace the function at points like `x`. Give the new options, and its array arguments."""
         axes = frozenset() if is_eager() else varying_axes(split(self[1:])[0])
         return self._traced(x, args, axes)
 
@@ -211,7 +211,7 @@ def _unknown_option(name: str) -> TypeError:
     return TypeError(f"{name} is not an option. The solver's options are {', '.join(known)}.")
 
 
-def _remembered(function: Callable[..., Limits]) -> Callable[..., Limits]:
+def _cached(function: Callable[..., Limits]) -> Callable[..., Limits]:
     """Reuse the answer for plain numbers: making NumPy scalars is much of a tiny solve's time."""
     cached = functools.lru_cache(maxsize=64, typed=True)(function)
 
@@ -225,15 +225,15 @@ def _remembered(function: Callable[..., Limits]) -> Callable[..., Limits]:
     return call
 
 
-@_remembered
+@_cached
 def _in_dtype(limits: Limits, dtype: Any) -> Limits:
-    """With tolerances in `dtype`, so that a float32 program holds no float64."""
+    """Cast the tolerances to `dtype`, so that a float32 program holds no float64."""
     names = ("gtol", "fatol", "frtol", "xatol")
     given = {name: getattr(limits, name) for name in names if getattr(limits, name) is not None}
     return limits._replace(**{name: value.astype(dtype) for name, value in given.items()})
 
 
-@_remembered
+@_cached
 def _read_limits(
     gtol: Any, gtol_norm: Any, fatol: Any, frtol: Any, xatol: Any, maxiter: Any, maxfev: Any
 ) -> Limits:
@@ -257,7 +257,7 @@ def _tolerance(name: str, value: Any) -> Any:
 
 
 def _optional_tolerance(name: str, value: Any) -> Any:
-    """None for a test that is off, so that it is left out of the program."""
+    """Check a tolerance. Give None if it is off, so that its test is left out of the program."""
     if type(value) is int and value == 0:
         return None
     value = _tolerance(name, value)

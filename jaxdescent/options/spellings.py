@@ -1,4 +1,4 @@
-"""SciPy's names for options, put into this library's."""
+"""The translation of SciPy's names for options into this library's."""
 
 import dataclasses
 import math
@@ -71,19 +71,19 @@ _INSTEAD = {
 
 
 def from_scipy(given: dict[str, Any]) -> dict[str, Any]:
-    """Without `tol`, `options`, and SciPy's keywords that are None; and with what they mean."""
+    """Translate `tol`, `options` and SciPy's method names, and drop its keywords that are None."""
     ours = {
         name: value for name, value in given.items() if not (value is None and name in _INSTEAD)
     }
     tol, options = ours.pop("tol", None), ours.pop("options", None)
     name = method.lower() if isinstance(method := ours.get("method"), str) else None
-    if isinstance(method, str):
-        if method.lower() in _WITHOUT_GRADIENTS:
+    if name is not None:
+        if name in _WITHOUT_GRADIENTS:
             raise ValueError(
                 f"method={method!r} uses no gradient, and here autodiff gives one: leave method "
                 "out, or name one such as 'bfgs' or 'lbfgs'."
             )
-        ours["method"] = _METHODS.get(method.lower(), method)
+        ours["method"] = _METHODS.get(name, method)
     if options is not None:
         _take_options(ours, options)
     meant = _meant(name, ours, tol, options or {}) | ours.get(MEANT, {})
@@ -93,7 +93,7 @@ def from_scipy(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _meant(method: str | None, ours: dict[str, Any], tol: Any, options: Any) -> dict[str, Any]:
-    """Tolerances that hold only where those of that method of SciPy's would."""
+    """Give tolerances that hold only where those of that method of SciPy's would."""
     meant: dict[str, Any] = {}
     if tol is not None:
         check_tolerance("tol", tol)
@@ -112,7 +112,7 @@ def _meant(method: str | None, ours: dict[str, Any], tol: Any, options: Any) -> 
 
 
 def advice_for(name: str) -> str | None:
-    """What to write in place of one of SciPy's keywords."""
+    """Say what to write in place of one of SciPy's keywords."""
     if name in _INSTEAD:
         return _INSTEAD[name]
     is_inner = name in _IN_OPTIONS or name in _OF_METHODS
