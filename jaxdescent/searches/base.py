@@ -1,4 +1,4 @@
-"""The protocol between the machine and a line search."""
+"""The interface between the solver's loop and a line search."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple
@@ -16,15 +16,15 @@ class Line(NamedTuple):
     """
 
     value: Array
-    """φ(0)."""
+    """The value φ(0)."""
     slope: Array
-    """φ′(0), which is negative."""
+    """The slope φ′(0), which is negative."""
     resolution: Array
     """A change of step that moves a typical variable by one unit in its last place."""
 
     @property
     def floor(self) -> Array:
-        """Where to stop dividing. Small variables still move well below `resolution`."""
+        """The shortest step worth trying. Small variables still move well below `resolution`."""
         return self.resolution / 1000
 
 
@@ -33,18 +33,18 @@ class Trial(NamedTuple):
 
     step: Array
     value: Array
-    """φ(step), or infinity if the value or the gradient there is not finite."""
+    """The value φ(step), or infinity if it or the gradient there is not finite."""
     slope: Array
-    """φ′(step), or 0 if the value is infinity."""
+    """The slope φ′(step), or 0 if the value is infinity."""
     noise: Array
     """Differences in value up to this size may be round-off."""
     number: Array
-    """1 for the first trial on this line, then 2, and so on."""
+    """The count of trials on this line, from 1."""
     bent: Any
     """Whether a bound has bent the line before this step, so that φ has a kink."""
 
     def decreases(self, line: Line, c1: Any) -> Array:
-        """Armijo's test, or its equivalent in slopes once the values are lost in noise.
+        """Apply Armijo's test, or its equivalent in slopes once the values are lost in noise.
 
         The second is the approximate condition of Hager and Zhang (2005).
         """
@@ -64,13 +64,13 @@ class Verdict(NamedTuple):
 
 
 class LineSearch(Component, abc.ABC):
-    """Chooses a step. Subclasses are dataclasses: declare options as annotated fields."""
+    """A rule for step lengths. Subclasses are dataclasses: declare options as annotated fields."""
 
     monotone: ClassVar[bool] = True
-    """False for a search that accepts its first trial, uphill or not."""
+    """Whether it insists on descent. If not, it accepts its first trial, uphill or not."""
 
     def start(self, line: Line, guess: Array, unit: Array) -> tuple[Array, Any]:
-        """The first step to try, and any state to carry: a pytree of scalars.
+        """Give the first step to try, and any state to carry: a pytree of scalars.
 
         `guess` is a good first step, and `unit` is the step that the textbooks call α = 1.
         """

@@ -19,7 +19,7 @@ class End(NamedTuple):
 
 
 class Bracket(NamedTuple):
-    """φ is low and falling at `near`. At `far`, once its step is not 0, it is high or rising."""
+    """Two steps: φ is low and falling at `near`, and high or rising at `far` unless that is 0."""
 
     near: End
     far: End
@@ -38,7 +38,7 @@ class Bracket(NamedTuple):
         return self.far.step - self.near.step
 
     def has_end_at(self, trial: Trial) -> Array:
-        """Whether the trial has only found what one of the ends did."""
+        """Say whether the trial has only found what one of the ends did."""
         near, far = ((end.value == trial.value) & (end.slope == trial.slope) for end in self)
         return near | far
 
@@ -48,7 +48,7 @@ class Bracket(NamedTuple):
         short = is_low & (trial.slope < 0) & (trial.value <= self.near.value + trial.noise)
         bracket = Bracket(select(short, end, self.near), select(short, self.far, end))
         # After a step that fell short, the model has just erred: keep away from that end.
-        # After many trials it is no use at all, as at a kink, and we nearly bisect.
+        # After many trials it is no use at all, as at a kink, so this nearly bisects.
         margin = where(trial.number > 6, trial.step.dtype.type(0.4), 0.1)
         fraction = clip(bracket._minimiser(trial), where(short, margin, 1e-3), 1 - margin)
         inside = bracket.near.step + fraction * bracket.width
@@ -70,14 +70,14 @@ class Bracket(NamedTuple):
         )
 
     def _beyond(self, trial: Trial) -> Array:
-        """The root of the secant through the last two slopes, within a limit that grows."""
+        """Extrapolate to the root of the secant of the last two slopes, within a growing limit."""
         limit = (3 << clip(trial.number - 2, 0, 12)).astype(trial.step.dtype)
         rise = jnp.maximum(trial.slope - self.near.slope, 0)
         stretch = clip(ratio(-trial.slope, rise, limit), 0.1, limit)
         return trial.step + stretch * (trial.step - self.near.step)
 
     def _minimiser(self, trial: Trial) -> Array:
-        """Where a model of φ is lowest, as a fraction of the way from `near` to `far`."""
+        """Give the minimiser of a model of φ, as a fraction of the way from `near` to `far`."""
         near, far = self
         # In units of the fall that the near slope predicts, the model starts with slope -1.
         fall = -near.slope * self.width

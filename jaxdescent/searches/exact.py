@@ -14,7 +14,7 @@ _MOST_TRIALS = 100
 
 
 class Exact(LineSearch):
-    """The first minimiser of φ that expansion brackets, as a root of φ′.
+    """A search for the first minimiser of φ that expansion brackets, as a root of φ′.
 
     It accepts when |φ′(α)| ≤ `tol`·|φ′(0)|, or when round-off hides any better α, which
     is the only test with `tol=None`. Steps come from the secant through the last two

@@ -10,7 +10,7 @@ from jaxdescent.searches.base import Line, LineSearch, Trial, Verdict
 
 
 class FixedStep(LineSearch):
-    """Always α = `step`, even uphill. A non-finite value ends the run."""
+    """A search that always takes α = `step`, even uphill. A non-finite value ends the run."""
 
     step: Any
 

@@ -1,4 +1,4 @@
-"""The judge of a trust region's steps."""
+"""The acceptance test for a trust region's steps."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ _MOST_TRIALS = 40
 
 
 class Retreat(LineSearch):
-    """Takes any real decrease. Otherwise it goes back to the minimum of a parabola."""
+    """A search that accepts any real decrease, or else backtracks to the minimum of a parabola."""
 
     def start(self, line: Line, guess: Array, unit: Array) -> tuple[Array, Any]:
         return unit, ()
