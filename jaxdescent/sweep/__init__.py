@@ -1,1 +1,1 @@
-"""Starts for a sweep, and what it found."""
+"""Multistart and basin hopping: drawing starts, hopping, and grouping the minima."""

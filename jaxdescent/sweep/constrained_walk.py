@@ -22,7 +22,7 @@ def _rounds(options: Options) -> Rounds:
 
 
 class ConstrainedWalk(Walk):
-    """A walker hops once the rounds in its `local` carry have ended."""
+    """A walk that hops each time the constrained solve in a walker's `local` state has ended."""
 
     def first(self, machine: Machine, x: Array, number: Array) -> Walker:
         local = _rounds(machine.options).first(machine, x, number)
@@ -48,7 +48,7 @@ class ConstrainedWalk(Walk):
 
 
 def loop_for(options: Options, walk: Any = None, has_blur: bool = True) -> OuterLoop:
-    """The outer loop of a sweep with these traced options, which may be a `walk`."""
+    """Choose the outer loop of a sweep with these traced options, which may be a `walk`."""
     if not options.is_constrained:
         return walk or OneSolve(has_blur)
     return _rounds(options) if walk is None else ConstrainedWalk(**vars(walk))

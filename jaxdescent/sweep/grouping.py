@@ -1,4 +1,4 @@
-"""Which ends of a sweep belong to one minimum.
+"""The grouping of a sweep's end points by the minimum that they belong to.
 
 The ends are sorted by value first. A grouping is an array of *leaders*: for each end,
 the index of the first, and so the lowest, end of its group.
@@ -14,7 +14,7 @@ from jaxdescent.result import Blur
 _ENDS_SAMPLED = 512
 _NEIGHBOURS = 3
 _TREE_DIMENSIONS = 3
-_WIDEST_BOWL = 0.25
+_WIDEST_BASIN = 0.25
 
 
 class Ends(NamedTuple):
@@ -49,7 +49,7 @@ def group_by_position(ends: Ends, tol: np.ndarray | None) -> np.ndarray:
     units = _units(ends)
     scaled = np.arcsinh(ends.x / units)
     resolution = ends.eps**0.4
-    leaders = _join_bowls(_link(scaled / resolution), scaled, resolution, ends)
+    leaders = _join_basins(_link(scaled / resolution), scaled, resolution, ends)
     if ends.blur is None:
         return leaders
     is_blurred = np.arcsinh((abs(ends.x) + ends.blur.x) / units) - abs(scaled) > resolution
@@ -57,7 +57,7 @@ def group_by_position(ends: Ends, tol: np.ndarray | None) -> np.ndarray:
 
 
 def _join_valleys(leaders: np.ndarray, blurred: np.ndarray, ends: Ends, blur: Blur) -> np.ndarray:
-    """Join ends that are equally low, and within the distance that their reviews left open."""
+    """Join ends that are equally low, and within each other's uncertainty in position."""
     room = np.maximum(blur.x, 4 * ends.eps**0.5 * abs(ends.x))
     low, high, values = (ends.x - room)[blurred], (ends.x + room)[blurred], ends.fun[blurred]
     lasts = np.searchsorted(values, values + blur.fun[blurred], "right")
@@ -83,7 +83,7 @@ def _join_valleys(leaders: np.ndarray, blurred: np.ndarray, ends: Ends, blur: Bl
 
 
 def _is_in_line(others: np.ndarray, guides: np.ndarray, ends: Ends, blur: Blur) -> np.ndarray:
-    """Whether each of `others` is along the valley of a guide, and not in one beside it."""
+    """Say whether each of `others` is along the valley of a guide, and not in one beside it."""
     across, x = blur.across[guides], ends.x[others]
     offsets = x @ across.T - np.sum(across * ends.x[guides], axis=1)
     allowed = 8 * np.sqrt(x.shape[1] * blur.fun[guides]) + 4 * ends.eps * abs(x) @ abs(across).T
@@ -91,7 +91,7 @@ def _is_in_line(others: np.ndarray, guides: np.ndarray, ends: Ends, blur: Blur) 
 
 
 def _units(ends: Ends) -> np.ndarray:
-    """The size of each variable: 1 unless the ends show otherwise.
+    """Estimate the size of each variable: 1 unless the ends show otherwise.
 
     Values that many ends agree on are real, however small. Values that differ, with the
     gradient always leading back to 0, are scatter about a minimum at 0, however large.
@@ -134,7 +134,7 @@ def _link(points: np.ndarray) -> np.ndarray:
     from scipy.sparse.csgraph import connected_components
 
     rng = np.random.default_rng(0)
-    # The grid only thins crowds. The search for neighbours then looks across its edges.
+    # The grid only thins dense clusters. The search for neighbours then looks across its edges.
     leaders = _cell_leaders(points, 1 / 8, rng)
     active = _heads(leaders)
     while len(active) > 1:
@@ -149,22 +149,22 @@ def _link(points: np.ndarray) -> np.ndarray:
 
 
 def _close_pairs(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Two rows of indices, pairing each point with its nearest few within 1."""
+    """Give two rows of indices, pairing each point with its nearest few within 1."""
     from scipy.spatial import KDTree
 
-    shadow = points
+    image = points
     if points.shape[1] > _TREE_DIMENSIONS:
         # A k-d tree is slow in many dimensions. This projection lengthens no distance.
         weights = rng.normal(size=(points.shape[1], _TREE_DIMENSIONS))
-        shadow = points @ (weights / abs(weights).sum(axis=0))
-    tree = KDTree(shadow, balanced_tree=False, compact_nodes=False)
+        image = points @ (weights / abs(weights).sum(axis=0))
+    tree = KDTree(image, balanced_tree=False, compact_nodes=False)
     order = tree.indices  # Asking in the tree's own order keeps it in the cache.
-    _, nearest = tree.query(shadow[order], _NEIGHBOURS + 1, p=np.inf, distance_upper_bound=1 + 1e-9)
+    _, nearest = tree.query(image[order], _NEIGHBOURS + 1, p=np.inf, distance_upper_bound=1 + 1e-9)
     pairs = []
     for others in nearest.T:
         is_found = (others < len(points)) & (others != order)
         first, second = order[is_found], others[is_found]
-        # One coordinate at a time, since the first few rule out most strangers.
+        # One coordinate at a time, since the first few rule out most distant pairs.
         for block in np.split(points, range(1, points.shape[1], 64), axis=1):
             is_close = abs(block[first] - block[second]).max(axis=1) <= 1
             first, second = first[is_close], second[is_close]
@@ -172,17 +172,17 @@ def _close_pairs(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.concatenate(pairs, axis=1)
 
 
-def _join_bowls(
+def _join_basins(
     leaders: np.ndarray, scaled: np.ndarray, resolution: float, ends: Ends
 ) -> np.ndarray:
     """Join groups that stopped short of one minimum, as with a loose `gtol` or a flat bottom."""
     rng = np.random.default_rng(1)
-    widths = np.geomspace(resolution, _WIDEST_BOWL, 1 + math.ceil(-math.log(resolution, 10)))
-    for width in (*widths[1:], *[_WIDEST_BOWL] * 3):  # Each grid has new edges.
+    widths = np.geomspace(resolution, _WIDEST_BASIN, 1 + math.ceil(-math.log(resolution, 10)))
+    for width in (*widths[1:], *[_WIDEST_BASIN] * 3):  # Each grid has new edges.
         heads = _heads(leaders)
         lowest = heads[_cell_leaders(scaled[heads], width, rng)]
         high, low = heads[heads != lowest], lowest[heads != lowest]
-        joins = _share_a_bowl(ends, high, low, is_near=width <= 1e-4)
+        joins = _share_a_basin(ends, high, low, is_near=width <= 1e-4)
         leaders[high[joins]] = low[joins]
         leaders = leaders[leaders]
         if len(joins) > 10_000 and joins.mean() < 0.01:
@@ -190,10 +190,10 @@ def _join_bowls(
     return leaders
 
 
-def _share_a_bowl(ends: Ends, high: np.ndarray, low: np.ndarray, is_near: bool) -> np.ndarray:
-    """Whether one convex bowl explains the values and slopes at both ends of each pair.
+def _share_a_basin(ends: Ends, high: np.ndarray, low: np.ndarray, is_near: bool) -> np.ndarray:
+    """Say whether one convex basin explains the values and slopes at both ends of each pair.
 
-    In a bowl the trapezoid rule predicts the rise from the two slopes. Between separate
+    In a basin the trapezoid rule predicts the rise from the two slopes. Between separate
     minima the rise is far larger than that or, if they are equally deep, far smaller.
     """
     step = ends.x[high] - ends.x[low]

@@ -1,4 +1,4 @@
-"""The distinct minima that a sweep reached."""
+"""`Minima`, the result of `Sweep.minima`."""
 
 import dataclasses
 import operator
@@ -24,15 +24,15 @@ class Minima:
     """The distinct minima that a sweep reached, lowest first, in NumPy arrays."""
 
     x: Any
-    """Like `x0` with a leading axis: for each minimum, the lowest point found in it."""
+    """The lowest point found in each minimum, like `x0` with a leading axis."""
     fun: np.ndarray
     count: np.ndarray
-    """How many starts reached each."""
+    """The number of starts that reached each minimum."""
     labels: np.ndarray
     """For each start, the index of the minimum that it reached, or −1 if it is left out."""
 
     def indices(self, minimum: int) -> np.ndarray:
-        """The indices of the starts that reached one minimum."""
+        """Give the indices of the starts that reached one minimum."""
         if not -len(self) <= operator.index(minimum) < len(self):
             raise IndexError(f"minimum must index one of {len(self)} minima; got {minimum}.")
         return np.flatnonzero(self.labels == minimum % len(self))
@@ -54,7 +54,7 @@ class Minima:
 
 
 def find_minima(results: Result, blur: Blur | None, by: str, tol: Any, include: Any) -> Minima:
-    """What `Sweep.minima` returns."""
+    """Group the results into distinct minima, as `Sweep.minima` describes."""
     check_choice("by", by, ("position", "value"))
     if not (is_concrete(results.status) and is_concrete(results.fun)):
         raise TypeError(

@@ -73,7 +73,7 @@ def _key_bits(key: Any) -> Array:
 
 
 def _draw(kind: str, n: int, size: int, seed: Any) -> np.ndarray:
-    """Points of the unit cube in 32-bit fixed point, which a callback passes without x64."""
+    """Draw points of the unit cube in 32-bit fixed point, which a callback passes without x64."""
     from scipy.stats import qmc
 
     rng = np.random.default_rng(np.asarray(seed).tolist())
@@ -118,7 +118,7 @@ class _Interval:
 
 
 def _pair_up(lower: Any, upper: Any) -> Any:
-    """A pytree of intervals, as deep as the deeper side."""
+    """Pair the bounds into a pytree of intervals, as deep as the deeper side."""
     if _is_entry(lower) and _is_entry(upper):
         return _Interval(lower, upper)
     if _is_entry(lower) and not _lines_up(lower, upper):
@@ -140,7 +140,7 @@ def _is_entry(node: Any) -> bool:
 
 
 def _lines_up(entry: Any, tree: Any) -> bool:
-    """Whether a list of numbers gives one bound to each item of `tree`."""
+    """Say whether a list of numbers gives one bound to each item of `tree`."""
     return type(entry) is type(tree) and len(entry) == len(tree)
 
 

@@ -1,4 +1,4 @@
-"""What `multistart` returns."""
+"""`Sweep`, the result of `multistart` and `basinhopping`."""
 
 import dataclasses
 from typing import Any
@@ -37,7 +37,7 @@ class Sweep:
         return skeleton.fill(_pick_best(values, results.success, arrays))
 
     def minima(self, by: str = "position", tol: Any = None, include: Any = None) -> Minima:
-        """The distinct minima among the successful starts, lowest first.
+        """Find the distinct minima among the successful starts, lowest first.
 
         Args:
             by: "position" groups starts that ended at the same `x`. "value" groups those

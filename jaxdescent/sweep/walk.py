@@ -28,32 +28,32 @@ _INTERVAL, _FACTOR = 50, 0.9
 
 
 class Walker(NamedTuple):
-    """The carry of a walk. A checkpoint names its columns after these fields."""
+    """The state of one walker between solves. A checkpoint names its columns after these fields."""
 
     number: Array
     solves: Array
-    """How many have ended. The first is from the start itself, and each later one is a hop."""
+    """The number of solves that have ended. The first is from the start, and the rest are hops."""
     until: Array
-    """The hop after which it pauses."""
+    """The hop after which the walker pauses."""
     accepted: Array
     nfev: Array
     stretch: Array
-    """Of the step size."""
+    """The factor by which the step size has adapted."""
     x: Array
     value: Array
-    """The minimum that it stands on."""
+    """The value at `x`, the last minimum that was accepted."""
     start: Array
-    """Of the next solve."""
+    """The start of the next solve."""
     has_arrived: Array
-    """Whether it has reached the target."""
+    """Whether the walker has reached the target."""
     best: Outcome
     history: History | None
     local: Any = None
-    """The carry of the loop that finds each minimum, if one solve does not."""
+    """The state of the constrained solve that finds each minimum, or None without constraints."""
 
 
 class Walk(OuterLoop):
-    """The options of `basinhopping`."""
+    """The outer loop of `basinhopping`, with its options as fields."""
 
     key: Array
     niter: Any
@@ -121,15 +121,15 @@ class Walk(OuterLoop):
         return walker.best._replace(nit=hops, nfev=walker.nfev, history=walker.history)
 
     def run_compiled(self, first_carries: Callable[[], Any], solve: Callable[[Any], Any]) -> Any:
-        def leg(walkers: Walker) -> Walker:
+        def stage(walkers: Walker) -> Walker:
             after = typed_like(solve(walkers), walkers)
             return after._replace(until=self._next_pause(after.until) + 0 * after.until)
 
-        return lax.while_loop(lambda walkers: jnp.all(self.goes_on(walkers)), leg, first_carries())
+        return lax.while_loop(lambda now: jnp.all(self.goes_on(now)), stage, first_carries())
 
     def run_eagerly(self, walkers: Any, is_saved: Any, solve: Callable, show: Callable) -> None:
         show(walkers.solves.sum())
-        # From the first pause, since a checkpoint may hold walkers from different legs.
+        # From the first pause, since a checkpoint may hold walkers that are at different pauses.
         pause = self._next_pause(0)
         while True:
             walkers.until[...] = pause
@@ -167,11 +167,11 @@ class Walk(OuterLoop):
         return options._replace(history_rows=self.history_rows, history_has_x=self.history_has_x)
 
     def progress_scale(self, starts: int) -> tuple[str, int | None]:
-        """A walker's first solve counts as a hop."""
+        """Give the progress bar's unit and total. A walker's first solve counts as a hop."""
         return "hop", None if isinstance(self.niter, Tracer) else starts * (int(self.niter) + 1)
 
     def _next_pause(self, last: Any) -> Any:
-        """With a target, all walkers compare notes now and then, so that timing decides nothing."""
+        """Give the hop at which all walkers next check the target, so timing decides nothing."""
         if self.target is None:
             return self.niter
         return self.niter - (gap := self.niter - (last + 10 + last // 8)) * (gap > 0)
