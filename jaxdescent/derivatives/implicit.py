@@ -29,7 +29,7 @@ from jaxdescent.tracing.modes import Modes
 
 
 def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:
-    """The same outcome, as a function of `args`, closed-over values and the bounds."""
+    """Give the same outcome, as a function of `args`, closed-over values and the bounds."""
     evaluate, solver = machine.objective.evaluate, machine.options.linear_solver
     point, factored = outcome.point, None
     if machine.objective.sparsity is not None and solver is None:
@@ -49,7 +49,7 @@ def stationary_point(
     linear_solver: Any,
     factored: Partial | None = None,
 ) -> Point:
-    """`point`, moving with the `box` and with all that `function` closes over, if it is `sound`.
+    """Make `point` a function of the `box` and of all that `function` closes over, if `sound`.
 
     `factored(free, matvec, b)` solves by a sparse factor, and takes the place of `linear_solver`.
     """
@@ -62,7 +62,7 @@ def stationary_point(
     def solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
         captured, box, _, sound, factored = primals
         point = solution(*primals)  # Recursion gives derivatives of every order.
-        moving = [i for i, tangent in enumerate(tangents[0]) if _is_live(tangent)]
+        moving = [i for i, tangent in enumerate(tangents[0]) if _is_perturbed(tangent)]
 
         def evaluate(x: Array, theta: list[Array]) -> Point:
             replaced = dict(zip(moving, theta, strict=True))
@@ -70,13 +70,13 @@ def stationary_point(
             return new._replace(value=new.value.astype(x.dtype))
 
         # A failed run may sit among NaNs. These masks keep them out of every cotangent.
-        def shield(value: Array) -> Array:
+        def stop_if_failed(value: Array) -> Array:
             return jnp.where(sound, value, lax.stop_gradient(value))
 
         def mask(tangent: Any) -> Any:
             return jnp.where(sound, tangent, 0)
 
-        x, theta = shield(point.x), [shield(captured[i]) for i in moving]
+        x, theta = stop_if_failed(point.x), [stop_if_failed(captured[i]) for i in moving]
         d_theta = [mask(tangents[0][i]) for i in moving]
         free, d_held = _held_motion(box, tangents[1], point)
         d_held = None if d_held is None else mask(d_held)
@@ -97,7 +97,7 @@ def stationary_point(
         dx = -solve_symmetric(hessian, jnp.where(free & sound, direct.grad, 0), solver)
         dx = dx if d_held is None else dx + d_held
         total = push(at, x, theta, dx, d_theta)
-        causes = [tangents[0][i] for i in moving] + list(filter(_is_live, tangents[1] or ()))
+        causes = [tangents[0][i] for i in moving] + list(filter(_is_perturbed, tangents[1] or ()))
         unknown = _nan_unless_zero(_mixture(causes, x.dtype), sound, jnp.isfinite(point.value))
 
         def tangent(leaf: Any, d: Any) -> Any:
@@ -112,17 +112,17 @@ def stationary_point(
 
 
 def _nan_unless_zero(change: Array, sound: Array, is_finite: Array) -> Array:
-    """A failed run's derivative is NaN, but what does not use the run must not get 0·NaN.
+    """Give a failed run's derivative: NaN, but 0 rather than 0·NaN for what does not use the run.
 
     This is its own transpose, so reverse mode gives NaN only if the run's cotangent is not 0. A
     loss that masks a run whose value is not finite can make NaN of that 0, so there NaN is 0.
     """
 
-    def spoil(_: Any, change: Array) -> Array:
+    def nan_if_used(_: Any, change: Array) -> Array:
         is_used = (change != 0) & (is_finite | ~jnp.isnan(change))
         return jnp.where(is_used & ~sound, jnp.nan, jnp.zeros_like(change))
 
-    return lax.custom_linear_solve(lambda change: change, change, spoil, symmetric=True)
+    return lax.custom_linear_solve(lambda change: change, change, nan_if_used, symmetric=True)
 
 
 def _mixture(changes: list[Array], dtype: Any) -> Array:
@@ -131,7 +131,7 @@ def _mixture(changes: list[Array], dtype: Any) -> Array:
 
 
 def _weights(like: Array) -> Array:
-    """They differ from element to element, so that no difference of two cancels."""
+    """Give weights that differ from element to element, so that no difference of two cancels."""
     dtype = jnp.finfo(like.dtype).dtype
     places = sum(
         lax.broadcasted_iota(dtype, like.shape, axis) / (axis + 1.5) for axis in range(like.ndim)
@@ -139,18 +139,18 @@ def _weights(like: Array) -> Array:
     return jnp.sqrt(jnp.asarray(places + 1, dtype)).astype(like.dtype)
 
 
-def _is_live(tangent: Any) -> bool:
+def _is_perturbed(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
 def _held_motion(box: Box | None, d_box: Any, point: Point) -> tuple[Any, Array | None]:
-    """Which variables are free, and how the others move with their bounds, if they do."""
+    """Say which variables are free, and how the others move with their bounds, if they do."""
     if box is None:
         return True, None
     free = ~box.blocks(point.x, -point.grad)
-    if not any(map(_is_live, d_box)):
+    if not any(map(_is_perturbed, d_box)):
         return free, None
-    d_lower, d_upper = (d if _is_live(d) else jnp.zeros_like(point.x) for d in d_box)
+    d_lower, d_upper = (d if _is_perturbed(d) else jnp.zeros_like(point.x) for d in d_box)
     return free, jnp.where(free, 0, jnp.where(point.grad > 0, d_lower, d_upper))
 
 
@@ -163,7 +163,7 @@ def _push(at: Callable[..., Point], x: Array, theta: Any, dx: Array | None, d_th
 def _push_by_jacobian(
     at: Callable[..., Point], x: Array, theta: Any, dx: Array | None, d_theta: Any
 ) -> Point:
-    """`_push` for an objective with no reverse mode: a product with a matrix still transposes."""
+    """Do as `_push` with no reverse mode: a product with a matrix still transposes."""
     tangent, unravel = ravel_pytree((dx, d_theta))
     basis = jnp.eye(tangent.size, dtype=tangent.dtype)
     rows = jax.vmap(lambda e: _push(at, x, theta, *unravel(e)))(basis)
@@ -179,7 +179,7 @@ def _push_by_jacobian(
 def _push_by_rows(
     at: Callable[..., Point], x: Array, theta: Any, dx: Array | None, d_theta: Any
 ) -> Point:
-    """`_push` for an objective with no forward mode: one reverse pass for each output."""
+    """Do as `_push` with no forward mode, by one reverse pass for each output."""
     leaves, structure = jax.tree.flatten(jax.eval_shape(at, x, theta)._replace(x=None))
 
     def outputs(dx_at: Array | None, theta: Any) -> list[Array]:

@@ -21,7 +21,7 @@ from jaxdescent.status import is_sound
 
 
 def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:
-    """The same outcome, as a function of `args`, closed-over values, sides, bounds and weights."""
+    """Give the outcome as a function of `args`, closed-over values, sides, bounds and weights."""
     if not machine.options.is_constrained:
         return implicit.attach_derivatives(machine, outcome)
     (x, value, *_), dual, constraints = outcome.point, outcome.dual, machine.constraints()
@@ -71,7 +71,7 @@ def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:
 def _box(
     machine: Machine, x: Array, weights: Array | None, lengths: Array, more: int
 ) -> Box | None:
-    """Of the scaled unknowns. An ℓ₁ term holds a variable at 0 as two bounds would."""
+    """Give the scaled unknowns' bounds. An ℓ₁ term holds a variable at 0 as two bounds would."""
     if machine.box is None and weights is None:
         return None
     far = jnp.full_like(x, jnp.inf)

@@ -1,4 +1,4 @@
-"""The implicit rule's linear solve, where the method had a sparse factor."""
+"""The linear solve of implicit differentiation, where the method had a sparse factor."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,14 +10,14 @@ from jaxdescent.linear.singular import solve_symmetric
 from jaxdescent.linear.vectors import Operator, ratio, where
 
 _MOST_STEPS = 100
-"""The Hessian's own factor needs two or three, and that of JᵀJ more as the residuals grow. One that
-needs more than this is no guide."""
+"""The most steps of conjugate gradients. The Hessian's own factor needs two or three, and that of
+JᵀJ more as the residuals grow. One that needs more than this is a poor preconditioner."""
 _TOLERANCE = 0.8
 """The residual is to fall by this power of ε, as in the solve that has no factor."""
 
 
 def solve_by_factor(matrix: Matrix, free: Array, matvec: Operator, b: Array) -> Array:
-    """`matvec` is about `matrix` in the `free` variables, and the identity in the others."""
+    """Solve `matvec(x) = b`, which is about `matrix` where `free` and the identity elsewhere."""
     eps = float(jnp.finfo(b.dtype).eps)
     is_used = free & (matrix.diagonal() != 0)
     units = where(is_used, ratio(1.0, jnp.sqrt(abs(matrix.diagonal()))), 1)
@@ -33,13 +33,13 @@ def solve_by_factor(matrix: Matrix, free: Array, matvec: Operator, b: Array) -> 
 
 
 def solve_by_kkt_factor(structure: Sparse, free: Array, matvec: Operator, b: Array) -> Array:
-    """`matvec` is the matrix of optimality conditions whose entries are about 1 in size."""
+    """Solve `matvec(x) = b`, for a KKT matrix whose entries are about 1 in size."""
     eps, size = float(jnp.finfo(b.dtype).eps), structure.dense.variables
     units = jnp.pad(
         jnp.ones_like(b[:size]), (0, b.size - size), constant_values=eps ** (STIFFNESS / 2)
     )
     matrix, product = structure.measure(matvec, b)
-    # The row of a constraint that is not active has only its diagonal, and no need of a spring.
+    # The row of a constraint that is not active has only its diagonal, and needs no regularisation.
     units = where(matrix.whole.diagonal() * (units != 1) != 0, 1, units)
     inverse, _ = matrix.scaled(units).factoriser()(jnp.full_like(b[:size], eps ** (1 + STIFFNESS)))
     goal = eps**_TOLERANCE * jnp.linalg.norm(b)
