@@ -1,1 +1,1 @@
-"""Arithmetic and argument checks that every layer uses."""
+"""Argument checks, printing and base classes that every layer uses."""

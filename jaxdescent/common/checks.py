@@ -22,7 +22,7 @@ class TooLarge(ValueError):
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """At the line of the user's own that led here."""
+    """Issue a warning at the line of the user's code that led here."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
@@ -58,7 +58,7 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
 
 
 def static_count(name: str, value: Any, least: int = 1) -> int:
-    """A count that fixes a shape, and so cannot be traced."""
+    """Check a count that fixes a shape, and so cannot be traced."""
     if isinstance(value, Tracer):
         raise TypeError(f"{name} sets the size of an array: pass a Python int, not a traced value.")
     check_count(name, value, least)

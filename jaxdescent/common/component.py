@@ -8,7 +8,7 @@ import jax
 
 @dataclass_transform()
 class Component:
-    """Makes each subclass a dataclass and a pytree.
+    """A base class that makes each subclass a dataclass and a pytree.
 
     Array fields are therefore data: they can be traced and differentiated, and new
     values do not recompile. Any other field is part of the compiled program.

@@ -1,4 +1,4 @@
-"""What Ctrl-C raises."""
+"""The exception that Ctrl-C raises."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Arrays and pytrees in a few words."""
+"""Short printed forms of arrays and pytrees."""
 
 from typing import Any
 
@@ -15,18 +15,18 @@ def is_concrete(leaf: Any) -> bool:
     return isinstance(leaf, Array | np.ndarray | np.generic) and not isinstance(leaf, Tracer)
 
 
-def name_of(tree: Any, place: int, root: str = "x") -> str:
-    """How to write the element at `place`, counting through the leaves of `tree` in order."""
+def name_of(tree: Any, place: int) -> str:
+    """Name the element at `place`, counting through the leaves of `tree` in order."""
     for path, leaf in jax.tree.leaves_with_path(tree):
         if place < leaf.size:
             index = ", ".join(map(str, np.unravel_index(place, leaf.shape)))
-            return root + jax.tree_util.keystr(path) + (index and f"[{index}]")
+            return "x" + jax.tree_util.keystr(path) + (index and f"[{index}]")
         place -= leaf.size
     raise IndexError(place)
 
 
 def abridge(tree: Any, indent: int = 8) -> str:
-    """An array on one short line, or a pytree with the name and the value of each of its arrays.
+    """Format an array on one short line, or a pytree with the name and value of each array.
 
     What is too long for a line gets one for each array, indented to follow a label.
     """
@@ -49,6 +49,6 @@ def abridge(tree: Any, indent: int = 8) -> str:
 
 
 def _name(path: tuple[Any, ...]) -> str:
-    """As in layers[0].weight."""
+    """Format a path, as in layers[0].weight."""
     parts = (f".{key.key}" if isinstance(key, jax.tree_util.DictKey) else str(key) for key in path)
     return "".join(parts).removeprefix(".")
