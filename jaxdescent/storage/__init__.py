@@ -1,1 +1,1 @@
-"""Files that outlive a process."""
+"""Saved solver states and the checkpoints of sweeps."""

@@ -19,7 +19,7 @@ def write_archive(path: FilePath, header: dict[str, Any], arrays: dict[str, np.n
 
 
 def read_archive(path: FilePath) -> tuple[dict[str, Any] | None, dict[str, np.ndarray]]:
-    """The header, or None if the file has none, and the arrays in their order."""
+    """Give the header, or None if the file has none, and the arrays in their order."""
     with open(path, "rb") as file:
         try:
             with np.load(file, allow_pickle=False) as archive:

@@ -1,4 +1,4 @@
-"""Writing files so that neither a crash nor a power cut leaves half of one."""
+"""Atomic writes, so that neither a crash nor a power cut leaves half of a file."""
 
 import contextlib
 import errno
@@ -15,12 +15,12 @@ if sys.platform != "win32":
     import fcntl
 
 _LEASE_SECONDS = 30
-"""A lock that is not renewed for so long is of a run that died. A busy file server stalls less."""
+"""A lock not renewed for so long belongs to a dead run. A busy file server stalls for less."""
 
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A file that replaces the one at `path` all at once, or leaves it as it was.
+    """Open a file that replaces the one at `path` all at once, or leaves it as it was.
 
     A symbolic link stays, and so do the permissions and, where that is allowed, the owner.
     """
@@ -77,7 +77,7 @@ def _copy_access(old: os.stat_result, path: Path) -> None:
 
 
 def _sync_folder(folder: Path) -> None:
-    """A new name is safe once its folder is. Windows and some file systems cannot sync one."""
+    """Sync a folder, which makes a new name durable. Windows and some file systems cannot."""
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -29,7 +29,7 @@ _FRAME = struct.Struct("<QI")
 class Identity(NamedTuple):
     digests: dict[str, str]
     values: list[float]
-    """Of the objective at a few starts. They show a change that hides in a callback."""
+    """The objective at a few starts, which shows a change that hides in a callback."""
     eps: float
     program: str
     """A digest of the traced computation, which only the same `releases` would reproduce."""
@@ -59,7 +59,7 @@ class _Replaced(Exception):
 
 
 class Journal:
-    """Making one checks an existing file. A new one begins when it is first read.
+    """A checkpoint file. Making this checks an existing one. A new one begins when first read.
 
     Anything may happen to the path between two saves, so each opens it and checks whose it is.
     """
@@ -76,7 +76,7 @@ class Journal:
         """The place and the frame of the last record that this sweep read or wrote."""
         self._is_lost = False
         self.rows = 0
-        """How many the file holds, with those that later ones replace."""
+        """The number of rows in the file, with those that later ones replace."""
         with self._explained():
             if self._exists():
                 self._check()
@@ -84,7 +84,7 @@ class Journal:
                 tempfile.TemporaryFile(dir=self._path.resolve().parent).close()
 
     def records(self) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
-        """Each record's places and columns, up to the first that is torn. Read before writing."""
+        """Yield each record's places and columns, up to the first torn one. Read before writing."""
         with self._explained():
             if not self._exists():
                 with locked(self._path):
@@ -129,7 +129,7 @@ class Journal:
         return has_gaps
 
     def _others(self, places: np.ndarray) -> list[bytes]:
-        """Gives a record of the last row of each other start, if a second run has saved any."""
+        """Give a record of the last row of each other start, if a second run has saved any."""
         parts = []
         with self._opened("rb") as file:
             for columns in map(_unpacked, self._payloads(file)):
@@ -159,7 +159,7 @@ class Journal:
             pass
 
     def _payloads(self, file: BinaryIO) -> Iterator[bytes]:
-        """From here on. It leaves the file at the end of the last whole record."""
+        """Yield the payloads from here on, and leave the file after the last whole record."""
         place = file.tell()
         while (payload := _read_record(file, place)) is not None:
             self._last, place = (place, _frame(payload)), file.tell()
@@ -168,7 +168,7 @@ class Journal:
 
     @contextlib.contextmanager
     def _opened(self, mode: str) -> Iterator[Any]:
-        """Just past the header. An open file stays this sweep's, whatever becomes of its path."""
+        """Open the file past its header. It stays this sweep's, whatever becomes of its path."""
         try:
             file: Any = self._path.open(mode)
         except (FileNotFoundError, IsADirectoryError):

@@ -75,7 +75,7 @@ def _template(like: SolverState, version: int) -> tuple[Any, Callable[[Any, Solv
 
 
 def _with_the_test_of(arrays: dict[str, np.ndarray], like: SolverState) -> SolverState:
-    """Only a run with the default test has scales and a blur, and a run may change its test."""
+    """Match `like` to the saved stopping test: only the default one has `scales` and `blur`."""
     if like.stage is not None:
         return like
     x, value, *_ = like.run.point
@@ -85,7 +85,7 @@ def _with_the_test_of(arrays: dict[str, np.ndarray], like: SolverState) -> Solve
 
 
 def _from_leaves(path: FilePath, arrays: list[np.ndarray], like: SolverState) -> SolverState:
-    """What `np.savez(path, *jax.tree.leaves(state))` wrote, in any release."""
+    """Read what `np.savez(path, *jax.tree.leaves(state))` wrote, in any release."""
 
     def fits(template: Any) -> bool:
         kinds = [(a.shape, getattr(a.dtype, "kind", None)) for a in jax.tree.leaves(template)]

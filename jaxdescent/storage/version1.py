@@ -9,7 +9,7 @@ from jaxdescent.storage.version2 import OldRecord, OldState
 
 
 class _Evidence(NamedTuple):
-    """What that release's stopping test kept."""
+    """The state of that release's stopping test."""
 
     grad: Any
     x: Any
@@ -27,7 +27,7 @@ class _Evidence(NamedTuple):
 
 
 def version1_template(like: OldState) -> OldState:
-    """`like` with the leaves of that format. They differ only in what the stopping test keeps."""
+    """Give `like` with that format's leaves. They differ only in what the stopping test keeps."""
     number, count = like.run.point.value, like.run.nit
     evidence = _Evidence._make([number] * 10 + [count, count, number])
     fields: dict[str, Any] = dict.fromkeys(("scales", "record", "reach", "across"))
@@ -35,7 +35,7 @@ def version1_template(like: OldState) -> OldState:
 
 
 def from_version1(old: OldState, like: OldState) -> OldState:
-    """In the second format. The run goes on as one that has had no review yet."""
+    """Convert to the second format. The run goes on as one that has had no review yet."""
     seen: Any = old.run.progress
     progress = Progress(
         sensitivity=seen.sensitivity,

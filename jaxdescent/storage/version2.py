@@ -52,7 +52,7 @@ class OldState(NamedTuple):
 
 
 def version2_template(like: SolverState) -> OldState:
-    """`like` with the fields of that format."""
+    """Give `like` with the fields of that format."""
     run, blur = like.run, like.run.blur or Blur(None, None, None)
     is_region = isinstance(run.memory, Region)
     kept = {name: getattr(run, name) for name in _Run._fields if name in State._fields}
@@ -64,7 +64,7 @@ def version2_template(like: SolverState) -> OldState:
 
 
 def from_version2(old: OldState, like: SolverState) -> SolverState:
-    """Its method had seen each restart at once. The tolerances that it ran under are unknown."""
+    """Make a state current. Its method had no restart pending, and its tolerances are unknown."""
     run = old.run
     kept = {name: getattr(run, name) for name in _Run._fields if name in State._fields}
     kept["memory"] = Region(*run.memory[:-1]) if isinstance(run.memory, _Region) else run.memory

@@ -138,7 +138,7 @@ def test_what_a_pickle_holds_can_still_be_used():
     assert_array_equal(unpickled("sweep").minima().labels, unpickled("minima").labels)
     popt, pcov = fit = unpickled("fit")
     assert_allclose(np.diag(pcov), fit.stderr**2)
-    assert_allclose(fit._curve(2.0, popt), decay(2.0, *popt))
+    assert_allclose(fit.predict(2.0)[0], decay(2.0, *popt))
     assert_allclose(fit.predict(0.0), [popt[0], fit.stderr[0]])
     assert_allclose(unpickled("fits").at(3).redchi, unpickled("fits").chisqr[3] / 6)
     with pytest.raises(ValueError, match="fit again"):
