@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.fitting.columns import columns, on_host
+from jaxdescent.fitting.columns import columns, on_host, real_columns
 from jaxdescent.fitting.drawing import Series, drawing, is_global, points_of
 from jaxdescent.fitting.fit import Fit
 from jaxdescent.problem.function import as_args
@@ -44,7 +44,7 @@ _MOST_LEGIBLE_RUNS = 10
 _FAILED_COLOUR = (0.25, 0.25, 0.25)
 _FAILED_PIXEL = (0.9, 0.1, 0.1)
 _MOST_MAPS_ACROSS = 4
-_WILD_SHARE = 0.01
+_OUTLIER_SHARE = 0.01
 
 
 class _Run(NamedTuple):
@@ -57,14 +57,14 @@ class _Run(NamedTuple):
 
 
 def values(runs: Any, ax: Axes | None = None, *, minimum: float | None = None) -> Axes:
-    """The value by iteration, or its excess over a known `minimum`."""
+    """Plot the value by iteration, or its excess over a known `minimum`."""
     series = [(run.label, run.fun - (minimum or 0)) for run in _read_runs(runs)]
     is_log = minimum is not None or all(np.all(~(heights < 0)) for _, heights in series)
     return _by_iteration(ax, series, "value − minimum" if minimum else "value", is_log)
 
 
 def gradient_norms(runs: Any, ax: Axes | None = None) -> Axes:
-    """The gradient's norm, of the order `gtol_norm`, by iteration."""
+    """Plot the gradient's norm, of the order `gtol_norm`, by iteration."""
     series = [(run.label, run.grad_norm) for run in _read_runs(runs)]
     return _by_iteration(ax, series, "gradient norm", is_log=True)
 
@@ -77,7 +77,7 @@ def paths(
     args: Any = (),
     box: tuple[Any, Any] | None = None,
 ) -> Axes:
-    """The path of each run over the contour lines of `fun(x, *args)`, for two variables.
+    """Plot the path of each run over the contours of `fun(x, *args)`, for two variables.
 
     `box` is the `(lower, upper)` corners of the view. None fits it to the paths.
     """
@@ -108,7 +108,7 @@ def paths(
 
 
 def final_values(sweep: Sweep, ax: Axes | None = None) -> Axes:
-    """A sweep's final values in rising order. Each plateau is a level that many reached."""
+    """Plot a sweep's final values in rising order. Each plateau is a level that many reached."""
     _check_sweep(sweep)
     final, success = np.asarray(sweep.results.fun), np.asarray(sweep.results.success)
     order = np.argsort(final, kind="stable")
@@ -172,7 +172,7 @@ def basins(
 
 
 def fit(fit: Fit, ax: Axes | None = None, *, row: Any = None) -> Axes:
-    """The data with their error bars, the curve with its 68% band, and the residuals below.
+    """Plot the data with error bars, the curve with its 68% band, and the residuals below.
 
     `fit` is from `curve_fit`, with one real predictor. `row` picks one fit of a batch, or one data
     set of a global fit. Without it all the sets are drawn, each in a colour, with no bands.
@@ -222,7 +222,7 @@ def _draw_fit(points: Series, curve: Series, ax: Axes, below: Axes) -> None:
 
 
 def maps(fits: Fit, axes: Any = None, *, errors: bool = False) -> np.ndarray:
-    """An image of each parameter that is not fixed, for a batch of fits with two axes.
+    """Draw an image of each parameter that is not fixed, for a batch of fits with two axes.
 
     Failed fits are red, and skipped ones are blank. With `errors`, a second row has the standard
     errors. `axes` has one `Axes` for each image, and the same are returned.
@@ -270,8 +270,8 @@ def _panels(count: int, layers: int, shape: tuple[int, ...]) -> np.ndarray:
 
 def _draw_map(ax: Any, image: np.ndarray, has_failed: np.ndarray) -> None:
     finite = image[np.isfinite(image)]
-    # A few wild fits must not take all of the colours.
-    low, high = np.quantile(finite, [_WILD_SHARE, 1 - _WILD_SHARE]) if finite.size else (0, 1)
+    # A few outlying fits must not take all of the colours.
+    low, high = np.quantile(finite, [_OUTLIER_SHARE, 1 - _OUTLIER_SHARE]) if finite.size else (0, 1)
     image = np.where(image == np.inf, np.finfo(np.float32).max, image.astype(float))
     is_under, is_over = bool(np.any(image < low)), bool(np.any(image > high))
     aspect = "equal" if 0.4 <= image.shape[0] / image.shape[1] <= 2.5 else "auto"
@@ -326,7 +326,7 @@ def _frame(ax: Axes, lower: np.ndarray, upper: np.ndarray) -> None:
 
 
 def _line_styles(curves: list[np.ndarray]) -> list[dict[str, Any]]:
-    """A curve is drawn broader for each later one that runs along it, to show on both sides."""
+    """Style the curves. One is broader for each later one along it, to show on both sides."""
 
     def covers(curve: np.ndarray, later: np.ndarray) -> bool:
         shared = min(len(curve), len(later))
@@ -359,7 +359,7 @@ def _by_iteration(
 
 
 def _basin_colours(count: int) -> np.ndarray:
-    """A colour for each minimum, and a last one that the label −1 picks."""
+    """Give a colour for each minimum, and a last one that the label −1 picks."""
     pairs = colormaps["tab20"](np.arange(20))[:, :3]
     pairs = np.delete(pairs, [14, 15], axis=0)  # Grey would look like failure.
     palette = 0.2 + 0.8 * np.concatenate([pairs[::2], pairs[1::2]])
@@ -382,7 +382,7 @@ def _read_runs(runs: Any) -> list[_Run]:
 
 
 def _split(label: str | None, result: Any) -> list[_Run]:
-    """The runs of a result, which has several if it is a batch."""
+    """Give the runs of a result, which has several if it is a batch."""
     result = result.results if isinstance(result, Sweep) else result
     if not isinstance(result, Result):
         raise TypeError(
@@ -401,12 +401,8 @@ def _split(label: str | None, result: Any) -> list[_Run]:
 
 
 def _in_plane(name: str, points: Any) -> np.ndarray:
-    """A pytree with a leading axis, as rows of two real numbers."""
-    blocks: list[Any] = []
-    for leaf in filter(is_inexact, jax.tree.leaves(points)):
-        block = np.asarray(leaf).reshape(len(leaf), np.prod(leaf.shape[1:], dtype=int))
-        blocks += [block.real, block.imag] if np.iscomplexobj(block) else [block]
-    rows = np.hstack(blocks).astype(float)
+    """Flatten a pytree with a leading axis into rows of two real numbers."""
+    rows = real_columns(points, points, 1).astype(float)
     if rows.shape[1] != 2:
         raise ValueError(f"{name} needs a problem of two real variables; got {rows.shape[1]}.")
     return rows
@@ -415,7 +411,7 @@ def _in_plane(name: str, points: Any) -> np.ndarray:
 def _evaluate(
     fun: Callable[..., Any], args: tuple[Any, ...], track: Any, points: np.ndarray
 ) -> np.ndarray:
-    """`fun` at points of the plane, each put in the form of a row of `track`."""
+    """Evaluate `fun` at points of the plane, each put in the form of a row of `track`."""
 
     def height(point: jax.Array) -> Any:
         coordinates = iter(point)

@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     """A customary start."""
     lower: np.ndarray
     upper: np.ndarray
-    """The box to draw starts from and to plot. It is not a constraint."""
+    """The upper corner of the box to draw starts from and to plot. The box is not a constraint."""
     best_value: float | None
     """The global minimum, if known."""
     minimizers: np.ndarray | None
@@ -38,26 +38,26 @@ class Problem(NamedTuple):
 
 
 def rosenbrock(n: int = 2) -> Problem:
-    """Σ (1 − xᵢ)² + 100(xᵢ₊₁ − xᵢ²)². From n = 4 it has a second, local minimum."""
+    """Give Σ (1 − xᵢ)² + 100(xᵢ₊₁ − xᵢ²)². From n = 4 it has a second, local minimum."""
     n = static_count("n", n, least=2)
     return Problem(_rosenbrock, np.resize([-1.2, 1.0], n), *_cube(2, n), 0.0, np.ones((1, n)))
 
 
 def extended_rosenbrock(n: int = 1000) -> Problem:
-    """n/2 independent copies of the two-variable Rosenbrock function."""
+    """Give n/2 independent copies of the two-variable Rosenbrock function."""
     if static_count("n", n, least=2) % 2:
         raise ValueError(f"n must be even; got {n}.")
     return rosenbrock(n)._replace(fun=_extended_rosenbrock)
 
 
 def valley() -> Problem:
-    """(1 − x)² + 2(x² − y)², a gentle curved valley in which steepest descent zigzags."""
+    """Give (1 − x)² + 2(x² − y)², a gentle curved valley in which steepest descent zigzags."""
     box = np.array([-0.25, -0.25]), np.array([1.25, 1.25])
     return Problem(_valley, np.zeros(2), *box, 0.0, np.ones((1, 2)))
 
 
 def himmelblau() -> Problem:
-    """(x² + y − 11)² + (x + y² − 7)², with four minima of value 0."""
+    """Give (x² + y − 11)² + (x + y² − 7)², with four minima of value 0."""
     minimizers = [
         [3.0, 2.0],
         [-2.805118086953, 3.131312518251],
@@ -68,28 +68,26 @@ def himmelblau() -> Problem:
 
 
 def six_hump_camel() -> Problem:
-    """(4 − 2.1x² + x⁴/3)x² + xy + (4y² − 4)y², with six minima, two of them global."""
+    """Give (4 − 2.1x² + x⁴/3)x² + xy + (4y² − 4)y², with six minima, two of them global."""
     best = np.array([0.089842013100, -0.712656403021])
     box = np.array([-3.0, -2.0]), np.array([3.0, 2.0])
     return Problem(_six_hump_camel, np.ones(2), *box, -1.031628453490, np.stack([best, -best]))
 
 
 def rastrigin(n: int = 2) -> Problem:
-    """Σ 10 + xᵢ² − 10 cos 2πxᵢ, with a minimum near every point of the integer grid."""
+    """Give Σ 10 + xᵢ² − 10 cos 2πxᵢ, with a minimum near every point of the integer grid."""
     n = static_count("n", n)
     return Problem(_rastrigin, np.full(n, 2.3), *_cube(5.12, n), 0.0, np.zeros((1, n)))
 
 
 def lennard_jones(n: int = 13) -> Problem:
-    """A cluster of n atoms in 3n coordinates, with pair energy 4(r⁻¹² − r⁻⁶)."""
+    """Give a cluster of n atoms in 3n coordinates, with pair energy 4(r⁻¹² − r⁻⁶)."""
     n = static_count("n", n, least=2)
     half_width = 1.3 * (n / 13) ** (1 / 3)  # The same density for every n.
     x0 = np.random.default_rng(0).uniform(-half_width, half_width, 3 * n)
     # Up to four atoms, every pair sits at the bottom of its well.
-    best_value = {2: -1.0, 3: -3.0, 4: -6.0, 13: -44.326801, 38: -173.928427, 55: -279.248470}.get(
-        n
-    )
-    return Problem(_lennard_jones, x0, *_cube(half_width, 3 * n), best_value, None)
+    known = {2: -1.0, 3: -3.0, 4: -6.0, 13: -44.326801, 38: -173.928427, 55: -279.248470}
+    return Problem(_lennard_jones, x0, *_cube(half_width, 3 * n), known.get(n), None)
 
 
 PROBLEMS: dict[str, Callable[..., Problem]] = {

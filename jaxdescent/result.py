@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""`Result`, which a solve returns, and its parts."""
 
 import dataclasses
 import enum
@@ -14,10 +14,10 @@ from jaxdescent.status import Status, is_success, message_for
 
 
 class History(NamedTuple):
-    """One row per accepted point. Row 0 is the start; rows past `nit` repeat the last."""
+    """A run's accepted points, one a row. Row 0 is the start; rows past `nit` repeat the last."""
 
     x: Any
-    """Like `x0` with a leading axis, or None for `history="values"`."""
+    """The points, like `x0` with a leading axis; or None for `history="values"`."""
     fun: Array
     grad_norm: Array
     """The norm that `gtol` is compared with."""
@@ -26,7 +26,7 @@ class History(NamedTuple):
 
 
 class Side(enum.IntEnum):
-    """What holds a variable."""
+    """The state of a variable: fixed, free, or on one of its bounds."""
 
     FIXED = 0
     FREE = 1
@@ -35,13 +35,13 @@ class Side(enum.IntEnum):
 
 
 class Blur(NamedTuple):
-    """How sharply a review could place a minimum."""
+    """The uncertainty in a minimum's position and value, as the convergence review measured it."""
 
     x: Any
-    """How far each variable can move before the value changes by more than `fun`."""
+    """The distance that each variable can move before the value changes by more than `fun`."""
     fun: Any
     across: Any
-    """Its product with any such move is at most about √(2n·`fun`)."""
+    """A normal to the valley: its product with any such move is at most about √(2n·`fun`)."""
 
 
 class Feasibility(NamedTuple):
@@ -68,12 +68,12 @@ class Result:
     """A `Status` code."""
     history: History | None = None
     residuals: Any = None
-    """Of a `SumOfSquares` at `x`, from `minimize` and `least_squares`."""
+    """The residuals of a `SumOfSquares` at `x`, from `minimize` and `least_squares`."""
     _sides: Any = None
     """A `Side` for each variable, or None if there are no bounds and nothing is fixed."""
     _feasibility: Feasibility | None = None
     _ties: Any = None
-    """Of a fit: how many variables its constraints and its ℓ₁ term leave no freedom."""
+    """The number of a fit's variables that its constraints and its ℓ₁ term determine."""
 
     @property
     def violation(self) -> Any:
@@ -84,12 +84,12 @@ class Result:
 
     @property
     def multipliers(self) -> list[Any]:
-        """λ for each constraint, shaped like its values, and signed so that ∇f + Σλ∇c = 0."""
+        """The λ of each constraint, shaped like its values, and signed so that ∇f + Σλ∇c = 0."""
         return [] if self._feasibility is None else self._feasibility.multipliers
 
     @property
     def cost(self) -> Array:
-        """`fun`, under its name in SciPy's `least_squares`."""
+        """The value `fun`, under its name in SciPy's `least_squares`."""
         return self.fun
 
     @property
@@ -99,7 +99,7 @@ class Result:
 
     @property
     def message(self) -> Any:
-        """Why the run ended and what to try: a string, or an array of them for a batch."""
+        """The reason that the run ended and what to try: a string, or an array for a batch."""
         if isinstance(self.status, Tracer):
             raise TypeError("message needs a concrete status: read it outside jit and vmap.")
         is_double = all(
@@ -109,7 +109,7 @@ class Result:
         return messages[np.asarray(self.status)]
 
     def __getitem__(self, index: Any) -> "Result":
-        """Some of a batch of results, chosen as from an array."""
+        """Pick some of a batch of results, chosen as from an array."""
         if not self.status.ndim:
             raise TypeError("This Result is of one solve. Read its fields, as in result.x.")
         if isinstance(index, str):
@@ -128,14 +128,14 @@ class Result:
 
 
 def status_counts(results: Result) -> list[str]:
-    """One line per status in a batch, the commonest first."""
+    """Give one line per status in a batch, the commonest first."""
     counts = np.bincount(np.ravel(results.status))
     order = np.argsort(-counts, kind="stable")
     return [f"  {Status(int(code)).name:<19}{counts[code]:>9,}" for code in order if counts[code]]
 
 
 def describe(result: Result) -> list[str]:
-    """The main figures of one solve."""
+    """Format the main figures of one solve."""
     jac = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.jac)])
     sides = np.concatenate(
         [np.ravel(leaf) for leaf in jax.tree.leaves(result._sides)] or [np.zeros(jac.size)]

@@ -1,4 +1,4 @@
-"""Why a run ended."""
+"""The codes and messages that say why a run ended."""
 
 import enum
 from typing import Any
@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """What happened, and what to try."""
+        """A description of what happened, and of what to try."""
         return message_for(self, is_float64=False)
 
 
@@ -35,12 +35,12 @@ def is_success(status: Any) -> Any:
 
 
 def is_sound(status: Any) -> Any:
-    """Whether a run converged, or was on its way to a minimum when it was stopped."""
+    """Say whether a run converged, or was on its way to a minimum when it was stopped."""
     return status < int(Status.STALLED)
 
 
 def message_for(status: Status, is_float64: bool) -> str:
-    """With the advice that suits the run's dtype."""
+    """Give the status's message, with the advice that suits the run's dtype."""
     return _MESSAGES[status] + ("" if is_float64 else _IN_FLOAT32.get(status, ""))
 
 
