@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[2]
 README, CHANGELOG = ROOT / "README.md", ROOT / "CHANGELOG.md"
 PAGES = sorted((ROOT / "docs").glob("*.md"))
 BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+LINK = re.compile(r"\]\((?!https:)([^)#]*)#?([^)]*)\)")
 JAX_DEFAULTS = {"jax_enable_x64": False, "jax_numpy_rank_promotion": "allow"}
 
 
@@ -34,10 +35,23 @@ def as_a_user(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def prose_of(page):
+    return re.sub(r"(?ms)^```.*?^```$", "", page.read_text(encoding="utf-8"))
+
+
+def anchors_of(page):
+    headings = re.findall(r"(?m)^#+ (.*)$", prose_of(page))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", [README, CHANGELOG, *PAGES], ids=lambda page: page.name)
 def test_the_links_on_a_page_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https:)([^)#]+)[^)]*\)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    def leads_somewhere(name, anchor):
+        target = page.parent / name if name else page
+        return target.exists() and (not anchor or anchor in anchors_of(target))
+
+    links = LINK.findall(prose_of(page))
+    assert [link for link in links if not leads_somewhere(*link)] == []
 
 
 @pytest.mark.usefixtures("as_a_user")
