@@ -40,7 +40,7 @@ def solve_by_kkt_factor(structure: Sparse, free: Array, matvec: Operator, b: Arr
     )
     matrix, product = structure.measure(matvec, b)
     # The row of a constraint that is not active has only its diagonal, and needs no regularisation.
-    units = where(matrix.whole.diagonal() * (units != 1) != 0, 1, units)
+    units = where(matrix.diagonal() * (units != 1) != 0, 1, units)
     inverse, _ = matrix.scaled(units).factoriser()(jnp.full_like(b[:size], eps ** (1 + STIFFNESS)))
     goal = eps**_TOLERANCE * jnp.linalg.norm(b)
     x, residual = residuals.solve(product, lambda r: units * inverse(units * r), b, goal)

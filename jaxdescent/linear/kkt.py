@@ -11,10 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
+from jaxdescent.linear.colouring import Colouring
 from jaxdescent.linear.costs import most_entries
 from jaxdescent.linear.ldl import Matrix
-from jaxdescent.linear.ordering import Budget, by_minimum_degree
+from jaxdescent.linear.loops import at, for_each, put
+from jaxdescent.linear.ordering import Budget, Elimination, by_minimum_degree
 from jaxdescent.linear.pattern import Pattern
 from jaxdescent.linear.symmetric import Symmetric
 from jaxdescent.linear.vectors import Operator, combine, diagonal, overlaps_of, project, where
@@ -107,14 +110,18 @@ class DenseMatrix(NamedTuple):
 class Sparse(NamedTuple):
     """This structure eliminates the constraints first, but for those with many variables."""
 
-    symmetric: Symmetric
+    elimination: Elimination
+    colouring: Colouring
+    rows: Any
+    columns: Any
+    """Those of each entry of a triangle. The whole diagonal comes first, in order."""
+    places: Any
+    """Where each is among the factor's entries, which are several times as many."""
     dense: Dense
 
     def measure(self, product: Operator, like: Array) -> tuple["SparseMatrix", Operator]:
         """Give the matrix, which a wrong pattern would spoil, and exact products with it."""
-        structure = self.symmetric
-        entries = where(structure.is_entry, finite(structure.colouring.entries(product, like)), 0)
-        matrix = SparseMatrix(Matrix(structure.elimination, entries), self.dense.variables)
+        matrix = SparseMatrix(self, finite(self.colouring.entries(product, like)))
         return matrix, lambda vector: finite(product(vector))
 
 
@@ -135,34 +142,63 @@ class SparseKind(NamedTuple):
 
         dense_work = min(size, LARGEST_DENSE) ** 2 * len(is_dense) / 2
         budget = Budget(most_entries(max_bytes), dense_work / _DENSE_SPEED)
-        symmetric = Symmetric.of(pattern, max_bytes, order, budget)
-        return symmetric and Sparse(symmetric, Dense(size))
+        if (found := Symmetric.of(pattern, max_bytes, order, budget)) is None:
+            return None
+        elimination, colouring, is_entry = found
+        is_below = is_entry & (elimination.rows > elimination.columns)
+        places = np.r_[elimination.starts[elimination.ranks], np.flatnonzero(is_below)]
+        rows, columns = (
+            elimination.order[each[places]] for each in (elimination.rows, elimination.columns)
+        )
+        colouring = colouring._replace(sources=colouring.sources[places])
+        return Sparse(elimination, colouring, rows, columns, places, Dense(size))
 
 
 class SparseMatrix(NamedTuple):
     """It has the methods of a `DenseMatrix`."""
 
-    whole: Matrix
-    variables: int
+    structure: Sparse
+    values: Array
 
     def entrywise(self, function: Operator) -> "SparseMatrix":
-        return self._replace(whole=self.whole._replace(values=function(self.whole.values)))
+        return self._replace(values=function(self.values))
+
+    def diagonal(self) -> Array:
+        return self.values[: len(self.structure.elimination.order)]
 
     def curvatures(self) -> Array:
-        return self.whole.diagonal()[: self.variables]
+        return self.values[: self.structure.dense.variables]
 
     def scaled(self, weights: Array) -> "SparseMatrix":
-        return self._replace(whole=self.whole.scaled(weights))
+        rows, columns = self.structure.rows, self.structure.columns
+        return self._replace(values=weights[rows] * self.values * weights[columns])
 
     def times(self, vector: Array) -> Array:
-        return self.whole.times(vector)
+        return _times(self.structure.rows, self.structure.columns, self.values, vector)
 
     def factoriser(self) -> Callable[[Array], tuple[Operator, Array]]:
+        elimination, places = self.structure.elimination, self.structure.places
+        values = (
+            jnp.zeros(len(elimination.rows), self.values.dtype)
+            .at[places]
+            .set(self.values, unique_indices=True)
+        )
+
         def factorise(shifts: Array) -> tuple[Operator, Array]:
-            rows = len(self.whole.elimination.order) - self.variables
-            factor = self.whole.plus_diagonal(
-                jnp.pad(shifts, (0, rows), constant_values=-1)
-            ).factor()
-            return factor.solve, jnp.sum(factor.pivots > 0, dtype="int32") == self.variables
+            diagonal = jnp.pad(
+                shifts, (0, len(elimination.order) - len(shifts)), constant_values=-1
+            )
+            factor = Matrix(elimination, values).plus_diagonal(diagonal).factor()
+            return factor.solve, jnp.sum(factor.pivots > 0, dtype="int32") == len(shifts)
 
         return factorise
+
+
+@sequential_vmap
+def _times(rows: Array, columns: Array, values: Array, vector: Array) -> Array:
+    def add(entry: Array, total: Array) -> Array:
+        row, column, value = at(rows, entry), at(columns, entry), at(values, entry)
+        total = put(total, row, at(total, row) + value * at(vector, column))
+        return put(total, column, at(total, column) + value * at(vector, row))
+
+    return for_each(len(vector), len(values), add, values[: len(vector)] * vector)

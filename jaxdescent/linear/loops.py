@@ -11,11 +11,20 @@ from jaxdescent.tracing.sharding import fit_to_carry
 
 
 def at(array: Array, index: Any) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(
+        array, _unsigned(index), keepdims=False, allow_negative_indices=False
+    )
 
 
 def put(array: Array, index: Any, value: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(
+        array, value, _unsigned(index), 0, allow_negative_indices=False
+    )
+
+
+def _unsigned(index: Any) -> Array:
+    """It then needs keeping within the array on one side only."""
+    return lax.convert_element_type(index, np.uint32)
 
 
 def for_each(first: Any, end: Any, body: Callable[[Array, Any], Any], state: Any) -> Any:

@@ -73,7 +73,7 @@ def with_addition(
 
     other: Any = copy.copy(objective)
     other._plain = other._evaluate = jax.jit(evaluate, inline=True)
-    other._outputs = lambda x: Outputs(*other._plain(x)[:2], None, None)
+    other._outputs = lambda x: Outputs._make((*other._plain(x), None))
     return other
 
 
