@@ -1,4 +1,4 @@
-"""The `jaxdescent` command."""
+"""The `jaxdescent` command solves, sweeps and compares methods from a shell."""
 
 import argparse
 import contextlib

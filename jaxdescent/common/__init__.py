@@ -1,1 +1,1 @@
-"""Argument checks, printing and base classes that every layer uses."""
+"""Every layer uses these argument checks, printed forms and base classes."""

@@ -1,1 +1,1 @@
-"""The convergence check measures curvature and noise to tell a minimum."""
+"""The convergence check, or review, decides from curvature and noise whether a run has ended."""

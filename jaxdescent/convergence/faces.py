@@ -1,8 +1,8 @@
 """Within bounds, the quadratic model is measured on one face of the box after another.
 
 The gradient alone cannot say which variables a bound holds: where they are stiffly coupled, its
-round-off outweighs the forces on them. What is left of it after Newton's step can. So this is an
-active-set method on the model, which never moves x.
+round-off outweighs the bounds' multipliers. The gradient that is left after Newton's step can. So
+this is an active-set method on the model, which never moves x.
 """
 
 from collections.abc import Callable

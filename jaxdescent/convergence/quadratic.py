@@ -31,8 +31,9 @@ class Direction(NamedTuple):
 class Quadratic(NamedTuple):
     directions: Array
     images: Array
+    """These are the products Hp of the directions p."""
     signs: Array
-    """Each direction has a row. Once they are full, the last row holds the newest."""
+    """Each direction has a row in these arrays. Once they are full, the last holds the newest."""
     relative_curvatures: Array
     """Each is pᵀHp over Σ|Hᵢᵢ|pᵢ²: near 0 along a valley, and 1 for an unused row."""
     weights: Array
@@ -82,7 +83,7 @@ def measure(
 ) -> tuple[Quadratic, Any]:
     """Measure the model in the `free` variables, along the directions that `seeds` proposes."""
 
-    def masked(vector: Array) -> Array:  # Whole images are kept, for the forces on bounds.
+    def masked(vector: Array) -> Array:  # Hp is kept whole, for the bounds' multipliers.
         return where(free, vector, 0) if hessian.objective.is_bounded else vector
 
     def add_direction(carry: tuple[Quadratic, Any]) -> tuple[Quadratic, Any]:

@@ -61,7 +61,7 @@ def verdict(seen: Evidence, eps: float, concern: Any, may_converge: bool, is_stu
     # curvature: the κ² term in the error of least squares. A large move can hide an endless fall.
     shift = eps**2 * sqrt(abs(value) / maximum(2 * cost, rounding))
     is_open = (NEARBY * seen.least_curvature <= shift) | (seen.unreached > rounding)
-    # Rounding x disturbs curvatures by ε of their energy. Over the size of x, that could hide the
+    # Rounding x disturbs curvatures by ε of Σ|Hᵢᵢ|pᵢ². Over the size of x, that could hide the
     # whole value if rounding x costs more than rounding the value does.
     is_blurred = (cost > rounding) & is_open & logical_not(is_exact_fit)
     is_saddle = seen.sure_fall > ULPS * (cost + seen.noise)  # Though no step has left it.

@@ -1,1 +1,1 @@
-"""Derivatives of a solution."""
+"""A solution's derivatives come from the implicit function theorem, and not from the steps."""

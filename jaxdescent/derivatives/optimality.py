@@ -49,8 +49,8 @@ def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:
             sides = where(dual.multipliers == 0, if_equal, sides)
             gaps = where(is_active, values - sides, 0) / sizes
             # ½‖gaps‖² moves no derivative, and gives a plain solver a diagonal to scale by.
-            forces = where(is_active, scaled if is_factored else scaled + gaps, 0) / sizes
-            grad += lengths * pull(forces)
+            shifted = where(is_active, scaled if is_factored else scaled + gaps, 0) / sizes
+            grad += lengths * pull(shifted)
             grad = jnp.concatenate([grad, where(is_active, gaps, -scaled)])
             value += dot(scaled if is_factored else scaled + gaps / 2, gaps)
         return Point(unknowns, value, grad, point[2:])

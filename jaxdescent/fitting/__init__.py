@@ -1,1 +1,1 @@
-"""Fitting of models to data: reading the data, covariances, intervals and the printed report."""
+"""A fit reads the data, finds a first guess, and gives covariances, intervals and a report."""

@@ -1,4 +1,4 @@
-"""The search along a profile for an interval's end, where the profile has risen by z²/2.
+"""An interval ends where the profile has risen by z²/2, and these searches find that point.
 
 Each round is a solve with a quadratic penalty: see `profile_penalty`. Each array has an entry for
 each search. Distances are from the minimum, rises are in units of s², and `xp` is NumPy or JAX's.

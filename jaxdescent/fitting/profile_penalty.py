@@ -1,4 +1,4 @@
-"""Solves in which a quadratic penalty moves one variable away from the minimum.
+"""In these solves, a quadratic penalty moves one variable away from the minimum.
 
 At the solution the other variables are optimal, so the point is on the profile, and the penalty's
 slope is minus the profile's. The variable, the weight and the target are data, so one sweep serves

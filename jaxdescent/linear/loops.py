@@ -23,7 +23,7 @@ def put(array: Array, index: Any, value: Array) -> Array:
 
 
 def _unsigned(index: Any) -> Array:
-    """It then needs keeping within the array on one side only."""
+    """Make an index unsigned, so that it needs clamping at only one end of the array."""
     return lax.convert_element_type(index, np.uint32)
 
 

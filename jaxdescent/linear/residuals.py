@@ -20,7 +20,7 @@ class _Step(NamedTuple):
     residual: Array
     directions: Array
     images: Array
-    """Those of the directions, which are orthonormal."""
+    """The matrix maps the directions to these, which are orthonormal."""
     taken: Array
     has_gained: Array
 

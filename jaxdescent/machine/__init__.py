@@ -1,1 +1,5 @@
-"""A run is a state, and a pass that advances it by one evaluation."""
+"""One state machine runs every solve: `Machine.advance` takes a `State` on by one evaluation.
+
+That is called a pass. The tests for stopping, the thresholds of the convergence check, the history
+and the protocol of outer loops are here too. The check itself is in `convergence`.
+"""

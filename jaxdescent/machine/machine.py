@@ -2,7 +2,7 @@
 
 A pass is `try_step`, which evaluates a trial point and lets the line search judge it, and then,
 if the line is finished, `aim`, which asks the method for the next one. It never decides that the
-default test holds: it asks for a review.
+default test holds: it asks for a review, which is the convergence check in `convergence.review`.
 """
 
 from typing import Any

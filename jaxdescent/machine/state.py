@@ -76,6 +76,8 @@ class Record(NamedTuple):
 
 
 class State(NamedTuple):
+    """A pass or a review takes one of these and returns the next. It is of one solve."""
+
     point: Point
     best: Point | None
     """This is the lowest accepted point, kept only if the search can go uphill."""

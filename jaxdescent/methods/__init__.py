@@ -1,1 +1,1 @@
-"""The methods, each of which chooses a search direction at each accepted point."""
+"""A method chooses a search direction at each accepted point."""

@@ -1,4 +1,5 @@
-"""A second compiler: from the jaxpr of one item to vector instructions, with an item in each lane.
+"""The native compiler turns the jaxpr of one item into vector code, with an item in each lane.
 
-It knows nothing of optimisation. docs/architecture.md has a map of its files.
+An item is one row of the inputs, such as a start of a sweep. This package knows nothing of
+optimisation: `run.native` applies it to a solve. docs/architecture.md describes its stages.
 """

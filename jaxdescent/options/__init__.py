@@ -1,1 +1,1 @@
-"""A call's options, checked and put in one form."""
+"""A call's options are checked here, and put in one form."""

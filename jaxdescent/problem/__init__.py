@@ -1,1 +1,1 @@
-"""Converting the user's pytrees, bounds and function to flat vectors, and back."""
+"""The user's pytrees, functions, bounds and constraints become flat vectors here, and back."""

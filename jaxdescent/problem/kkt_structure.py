@@ -64,7 +64,7 @@ def in_halves(product: Operator, size: int) -> Operator:
 
 
 def _has_hessian(settings: Any, args: tuple[Any, ...]) -> bool:
-    """It takes two more traces to find out, so the answer is kept for each pair of computations."""
+    """Say whether the Lagrangian has a Hessian. That costs two traces, so the answer is cached."""
     function, constraints = settings[:2]
     keys = (each.computation.fingerprint.key for each in (function.outputs, constraints.values))
     answers = _answers(*keys, function.is_forward)

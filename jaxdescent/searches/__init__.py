@@ -1,1 +1,1 @@
-"""Line searches. They see scalars only: no objective, no vectors."""
+"""A line search chooses a step along a direction. It sees only scalars, never the objective."""

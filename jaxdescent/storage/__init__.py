@@ -1,1 +1,1 @@
-"""Saved solver states and the checkpoints of sweeps."""
+"""Solver states and the checkpoints of sweeps are saved here, and read in every past format."""

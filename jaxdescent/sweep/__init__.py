@@ -1,1 +1,1 @@
-"""Multistart and basin hopping: drawing starts, hopping, and grouping the minima."""
+"""A sweep solves from many starts. This package draws them, hops, and groups the minima."""

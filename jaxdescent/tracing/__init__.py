@@ -1,1 +1,1 @@
-"""Tracing the user's functions, and keeping the programs that are compiled from them."""
+"""This package traces the user's functions, and caches the programs compiled from them."""
