@@ -16,13 +16,13 @@ from jaxdescent.fitting.columns import columns, on_host, real_columns
 from jaxdescent.fitting.drawing import Series, drawing, is_global, points_of
 from jaxdescent.fitting.fit import Fit
 from jaxdescent.problem.function import as_args
-from jaxdescent.problem.layout import is_inexact
 from jaxdescent.problem.precision import in_precision_of
 from jaxdescent.result import Result, Side
 from jaxdescent.run.job import prepare_starts
 from jaxdescent.sweep.minima import Minima
 from jaxdescent.sweep.sweep import Sweep
 from jaxdescent.tracing.computation import trace
+from jaxdescent.tracing.skeleton import is_inexact
 
 try:
     from matplotlib import colormaps

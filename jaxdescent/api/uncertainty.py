@@ -32,7 +32,7 @@ from jaxdescent.problem.constraints import (
     with_fewer_args,
 )
 from jaxdescent.problem.function import Recipe, as_args
-from jaxdescent.problem.layout import Layout, is_inexact
+from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Objective, Point
 from jaxdescent.problem.precision import in_precision_of
 from jaxdescent.problem.squares import SumOfSquares
@@ -40,7 +40,7 @@ from jaxdescent.result import Result, Side
 from jaxdescent.run.job import fill_marks, is_mark, part_inputs, types_of
 from jaxdescent.tracing.programs import Programs
 from jaxdescent.tracing.settings import is_eager
-from jaxdescent.tracing.skeleton import is_array, split
+from jaxdescent.tracing.skeleton import is_array, is_inexact, split
 
 _BATCH = 256
 

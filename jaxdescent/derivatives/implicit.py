@@ -21,11 +21,11 @@ from jaxdescent.linear.singular import solve_symmetric
 from jaxdescent.machine.machine import Machine
 from jaxdescent.machine.outcome import Outcome
 from jaxdescent.problem.bounds import Box
-from jaxdescent.problem.layout import is_inexact
 from jaxdescent.problem.objective import Point
 from jaxdescent.status import is_sound
 from jaxdescent.tracing.computation import Traced, trace, without_derivatives
 from jaxdescent.tracing.modes import Modes
+from jaxdescent.tracing.skeleton import is_inexact
 
 
 def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:

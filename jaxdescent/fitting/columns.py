@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from jaxdescent.problem.layout import is_inexact
 from jaxdescent.problem.precision import in_numpy
-from jaxdescent.tracing.skeleton import is_array
+from jaxdescent.tracing.skeleton import is_array, is_inexact
 
 
 def namespace(*trees: Any) -> Any:

@@ -14,9 +14,8 @@ from jaxdescent.common.checks import check_function
 from jaxdescent.fitting.arrays import as_numbers, read_predictors
 from jaxdescent.fitting.data import Data
 from jaxdescent.linear.vectors import where
-from jaxdescent.problem.layout import is_inexact
 from jaxdescent.tracing.computation import trace
-from jaxdescent.tracing.skeleton import is_array
+from jaxdescent.tracing.skeleton import is_array, is_inexact
 from jaxdescent.tracing.widening import is_widened
 
 _HUGE = float(np.finfo(np.float32).max) ** 0.5

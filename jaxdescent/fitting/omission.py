@@ -17,13 +17,12 @@ from jax.core import Tracer
 
 from jaxdescent.fitting.curve import Curve, first_row
 from jaxdescent.fitting.data import Data, Omission
-from jaxdescent.problem.layout import is_inexact
 from jaxdescent.result import Result
 from jaxdescent.status import Status
 from jaxdescent.tracing.computation import trace
 from jaxdescent.tracing.graph import ELEMENTWISE, Graph
 from jaxdescent.tracing.jaxprs import equations
-from jaxdescent.tracing.skeleton import is_array, split
+from jaxdescent.tracing.skeleton import is_array, is_inexact, split
 
 _POINTWISE = ELEMENTWISE | {"broadcast_in_dim"}
 _ROUNDING_ULPS = 16

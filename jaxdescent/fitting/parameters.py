@@ -13,8 +13,8 @@ from jaxdescent.fitting.columns import real_columns
 from jaxdescent.fitting.diagnosis import listed
 from jaxdescent.options.options import read_fixed
 from jaxdescent.problem.bounds import read_bounds
-from jaxdescent.problem.layout import is_inexact, spread_prefix
-from jaxdescent.tracing.skeleton import is_array
+from jaxdescent.problem.layout import spread_prefix
+from jaxdescent.tracing.skeleton import is_array, is_inexact
 
 
 def read_fixed_and_bounds(

@@ -20,7 +20,7 @@ from jaxdescent.fitting.diagnosis import check_unchanged, differs
 from jaxdescent.linear.dense import orthogonalise
 from jaxdescent.linear.vectors import Operator, norm, overlaps_of, project, scattered, where
 from jaxdescent.problem.function import Recipe
-from jaxdescent.problem.layout import Layout, is_inexact
+from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Objective
 from jaxdescent.problem.squares import SumOfSquares
 from jaxdescent.result import Result, Side
@@ -28,7 +28,7 @@ from jaxdescent.run.job import fill_marks, part_inputs
 from jaxdescent.tracing.computation import Traced, trace
 from jaxdescent.tracing.programs import Programs
 from jaxdescent.tracing.settings import is_eager
-from jaxdescent.tracing.skeleton import is_array, split
+from jaxdescent.tracing.skeleton import is_array, is_inexact, split
 
 _FITS_AT_ONCE = 256
 """This many fits have their Jacobians in memory together."""

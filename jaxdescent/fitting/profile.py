@@ -17,12 +17,11 @@ from jaxdescent.fitting.interval import Interval
 from jaxdescent.fitting.profile_penalty import Penalty, Sweeps
 from jaxdescent.fitting.student import widening
 from jaxdescent.problem.bounds import read_bounds
-from jaxdescent.problem.layout import is_inexact
 from jaxdescent.result import Result, Side
 from jaxdescent.status import Status, is_success
 from jaxdescent.tracing.computation import without_derivatives
 from jaxdescent.tracing.settings import is_eager
-from jaxdescent.tracing.skeleton import is_array
+from jaxdescent.tracing.skeleton import is_array, is_inexact
 
 _MOST_BYTES = 2**28
 """Each search has a copy of its result's data, so a larger batch goes in parts."""

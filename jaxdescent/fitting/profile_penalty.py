@@ -19,14 +19,14 @@ from jaxdescent.fitting.columns import in_rows, namespace, on_host, real_columns
 from jaxdescent.options.options import Options
 from jaxdescent.problem.constraints import read_weights
 from jaxdescent.problem.function import Recipe
-from jaxdescent.problem.layout import Layout, is_inexact
+from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Function
 from jaxdescent.problem.squares import SumOfSquares, Terms, with_jacobian
 from jaxdescent.result import Result, Side
 from jaxdescent.run.dispatch import solve_many
 from jaxdescent.run.job import fill_marks, is_mark, part_inputs
 from jaxdescent.tracing.settings import is_eager, is_jit_disabled
-from jaxdescent.tracing.skeleton import is_array
+from jaxdescent.tracing.skeleton import is_array, is_inexact
 
 _OF_SWEEPS = ("mesh", "lanes", "workers")
 

@@ -13,11 +13,10 @@ from jaxdescent.fitting.arrays import as_numbers, read_predictors
 from jaxdescent.fitting.columns import in_rows, namespace
 from jaxdescent.fitting.curve import Curve, first_row, predictors_for, read_guess
 from jaxdescent.fitting.data import Data
-from jaxdescent.problem.layout import is_inexact
 from jaxdescent.result import Result
 from jaxdescent.status import Status
 from jaxdescent.tracing.computation import trace
-from jaxdescent.tracing.skeleton import is_array
+from jaxdescent.tracing.skeleton import is_array, is_inexact
 
 
 class Stack(NamedTuple):

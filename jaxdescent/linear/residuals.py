@@ -6,7 +6,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxdescent.linear.loops import put
-from jaxdescent.linear.vectors import Operator, combine, dot, project, ratio, where
+from jaxdescent.linear.vectors import (
+    Operator,
+    combine,
+    dot,
+    largest,
+    power_of_two,
+    project,
+    ratio,
+    where,
+)
 from jaxdescent.tracing.sharding import fit_to_carry, typed_like
 
 _KEPT = 12
@@ -32,6 +41,8 @@ def solve(
 
     So if `b` is outside the range of the matrix, the residual is the part that is outside.
     """
+    unit_of_b = power_of_two(largest(b))  # So that no square overflows or underflows.
+    b, tolerance = b / unit_of_b, tolerance / unit_of_b
     eps, kept = float(jnp.finfo(b.dtype).eps), min(_KEPT, b.size)
 
     def step(now: _Step) -> _Step:
@@ -60,4 +71,5 @@ def solve(
 
     rows = lax.broadcast(zeros := jnp.zeros_like(b), (kept,))
     start = fit_to_carry(_Step(zeros, b, rows, rows, jnp.int32(0), jnp.array(True)), b)
-    return lax.while_loop(goes_on, step, start)[:2]
+    end = lax.while_loop(goes_on, step, start)
+    return unit_of_b * end.x, unit_of_b * end.residual

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from jaxdescent.problem.layout import Layout, is_inexact, spread_prefix
+from jaxdescent.problem.layout import Layout, spread_prefix
 from jaxdescent.tracing.sharding import sharded_like
-from jaxdescent.tracing.skeleton import is_array
+from jaxdescent.tracing.skeleton import is_array, is_inexact
 
 _ACCEPTED = "(lower, upper), a scipy.optimize.Bounds, or one (low, high) pair per variable"
 

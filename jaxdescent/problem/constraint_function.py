@@ -1,16 +1,16 @@
 """The constraints as a function of the machine's vector."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxdescent.linear.vectors import Operator, dot, project, where
 from jaxdescent.problem.layout import Layout
 from jaxdescent.problem.objective import Objective
-from jaxdescent.tracing.modes import has_forward_mode
+from jaxdescent.tracing.modes import has_forward_mode, has_reverse_mode
 from jaxdescent.tracing.sharding import vary, varying_axes
 from jaxdescent.tracing.skeleton import split
 
@@ -19,7 +19,8 @@ class ConstraintFunction:
     """This is c in lower ≤ c(x) ≤ upper. If it `is_forward`, it may have no reverse mode."""
 
     def __init__(self, given: Any, layout: Layout, args: tuple[Any, ...], is_forward: bool) -> None:
-        self._given, self._layout, self._args, self._is_forward = given, layout, args, is_forward
+        self._given, self._layout, self._args = given, layout, args
+        self._is_forward = is_forward or given.is_forward
         self.shapes = given.shapes
         self.lower, self.upper = (jnp.asarray(s, layout.dtype) for s in (given.lower, given.upper))
 
@@ -60,8 +61,12 @@ class ConstraintFunction:
         values, pull = self.with_pull(x)
         if has_forward_mode(self.values, x):
             return values, jax.linearize(self.values, x)[1], pull
-        push: Callable[[Any], Any] = jax.linear_transpose(jax.vjp(self.values, x)[1], values)
-        return values, lambda v: push((v,))[0], pull
+        # Jᵀu is linear in u, so its reverse mode gives Jv. Without one, J is found row by row.
+        if has_reverse_mode(pull, values):
+            transposed = jax.vjp(pull, values)[1]
+            return values, lambda v: transposed(v)[0], pull
+        rows = lax.map(pull, jnp.eye(values.size, dtype=values.dtype))
+        return values, partial(project, rows), pull
 
     def kkt_products(self, objective: Objective, point: Array) -> Operator:
         """Give products with the Hessian of f + λᵀc in x and λ together.

@@ -21,6 +21,7 @@ from jaxdescent.problem.layout import spread_prefix, working_dtype
 from jaxdescent.problem.objective import describe
 from jaxdescent.problem.ties import check_ties
 from jaxdescent.tracing.computation import trace
+from jaxdescent.tracing.modes import has_only_forward_mode
 from jaxdescent.tracing.settings import is_jit_disabled
 from jaxdescent.tracing.sharding import mesh_of, strong, vary
 from jaxdescent.tracing.skeleton import NUMBERS, is_array, split
@@ -80,6 +81,8 @@ class Constraints(NamedTuple):
     lower: Any
     upper: Any
     shapes: Shapes
+    is_forward: bool
+    """Whether they can be differentiated in forward mode only."""
 
     def function(self, *context: Any) -> ConstraintFunction:
         return ConstraintFunction(self, *context)
@@ -225,7 +228,9 @@ def trace_constraints(
     dtype = jax.dtypes.canonicalize_dtype(working_dtype(x))
     sides = [_sides(*pair, dtype) for pair in zip(named, returned, strict=True)]
     lower, upper = (_joined(side) for side in zip(*sides, strict=True))
-    return Constraints(traced, lower, upper, Shapes(nesting, tuple(o.shape for o in outputs)))
+    shapes = Shapes(nesting, tuple(output.shape for output in outputs))
+    is_forward = has_only_forward_mode(traced, [arrays] * len(named), data)
+    return Constraints(traced, lower, upper, shapes, is_forward)
 
 
 def _places(leaves: list[Any], count: int) -> list[int]:

@@ -11,14 +11,14 @@ from jax.core import Tracer
 
 from jaxdescent.common.checks import Hint, check_function
 from jaxdescent.problem.indices import check_indices
-from jaxdescent.problem.layout import Layout, in_native_order, is_inexact, is_pandas
+from jaxdescent.problem.layout import Layout, in_native_order, is_pandas
 from jaxdescent.problem.narrowing import check_arguments
 from jaxdescent.problem.objective import Function, Objective, Outputs, describe
 from jaxdescent.problem.precision import refuse_damage
 from jaxdescent.problem.squares import SumOfSquares, with_jacobian
 from jaxdescent.problem.ties import check_ties
 from jaxdescent.tracing.computation import Traced, known_trace, trace
-from jaxdescent.tracing.modes import has_bare_loop
+from jaxdescent.tracing.modes import has_only_forward_mode
 from jaxdescent.tracing.programs import Programs
 from jaxdescent.tracing.settings import is_eager, is_jit_disabled
 from jaxdescent.tracing.sharding import mesh_of, strong, vary, varying_axes
@@ -107,7 +107,7 @@ class Recipe(NamedTuple):
                 x, axes = _across_shards(x, of_value, axes)
                 traced, arrays = self._trace_with_numbers(x, args)
             if self.differentiates and not is_forward:
-                is_forward = _has_only_forward_mode(traced, x, arrays)
+                is_forward = has_only_forward_mode(traced, x, arrays)
             function = Function(
                 traced, is_forward, float(jnp.finfo(value.dtype).eps), axes, not self.differentiates
             )
@@ -135,27 +135,6 @@ class Recipe(NamedTuple):
 def as_args(args: Any) -> tuple[Any, ...]:
     """Give `args` as a tuple. As in SciPy, anything but a tuple is the only argument."""
     return in_native_order(args if isinstance(args, tuple) else (args,))
-
-
-def _has_only_forward_mode(traced: Traced, x: Any, arrays: tuple[Any, ...]) -> bool:
-    """Say whether reverse mode fails, as at a `while_loop` that has no rule of its own."""
-    if not has_bare_loop(traced.computation.jaxpr):
-        return False
-    leaves, skeleton = split(x)
-    places = [place for place, leaf in enumerate(leaves) if is_inexact(leaf)]
-
-    def gradient(leaves: list[Any], arrays: Any) -> Any:
-        def value(moved: list[Any]) -> Array:
-            given = dict(zip(places, moved, strict=True))
-            return traced(skeleton.fill(given.get(*pair) for pair in enumerate(leaves)), *arrays)[0]
-
-        return jax.grad(value)([leaves[place] for place in places])
-
-    try:
-        jax.eval_shape(gradient, leaves, arrays)
-    except Exception as error:  # Any other is raised again when the gradient is taken.
-        return "Reverse-mode differentiation" in str(error)
-    return False
 
 
 def _across_shards(x: Any, of_value: frozenset[str], axes: frozenset[str]) -> tuple[Any, Any]:

@@ -14,10 +14,9 @@ from jax import Array, lax
 
 from jaxdescent.linear.vectors import where
 from jaxdescent.tracing.sharding import strong
-from jaxdescent.tracing.skeleton import is_array
+from jaxdescent.tracing.skeleton import is_array, is_inexact
 
 _DOUBLE = {np.dtype(np.float64), np.dtype(np.complex128)}
-_COMMON = {np.dtype(np.float32), *_DOUBLE}  # Quicker to look up than to classify.
 
 
 def is_number_list(value: Any) -> bool:
@@ -31,10 +30,6 @@ def is_number_list(value: Any) -> bool:
 
 def is_pandas(value: Any) -> bool:
     return type(value).__module__.partition(".")[0] == "pandas"
-
-
-def is_inexact(leaf: Any) -> bool:
-    return is_array(leaf) and (leaf.dtype in _COMMON or jnp.issubdtype(leaf.dtype, jnp.inexact))
 
 
 def count_reals(leaf: Any) -> int:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxdescent.common.checks import check_choice, check_function, check_positive
 from jaxdescent.linear.vectors import combine, where
-from jaxdescent.problem.layout import is_inexact
+from jaxdescent.tracing.skeleton import is_inexact
 
 LOSSES: dict[str, Callable[[Array], Array] | None] = {
     "linear": None,

@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxdescent.common.checks import check_choice, check_tolerance
 from jaxdescent.common.printing import abridge, is_concrete
-from jaxdescent.problem.layout import is_inexact, spread_prefix
+from jaxdescent.problem.layout import spread_prefix
 from jaxdescent.result import Blur, Result
 from jaxdescent.status import Status, is_success
 from jaxdescent.sweep.grouping import Ends, group_by_position, group_by_value
-from jaxdescent.tracing.skeleton import is_array
+from jaxdescent.tracing.skeleton import is_array, is_inexact
 
 _ROWS_SHOWN = 8
 

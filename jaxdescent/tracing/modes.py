@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.tracing.computation import Computation, trace
+from jaxdescent.tracing.computation import Computation, Traced, trace
 from jaxdescent.tracing.jaxprs import bodies, equations, without_reverse_rules
+from jaxdescent.tracing.skeleton import is_inexact, split
 
 _REFUSALS = Exception
 """A derivative that a library's rules do not provide for can fail with an error of any kind."""
@@ -30,7 +31,7 @@ class Modes(NamedTuple):
         jaxpr, output = traced.computation.jaxpr, traced.computation.output
         if _is_plain(jaxpr):
             return cls(traced, True, True)
-        modes = cls(traced, has_forward_mode(traced, *inputs), _has_reverse_mode(traced, *inputs))
+        modes = cls(traced, has_forward_mode(traced, *inputs), has_reverse_mode(traced, *inputs))
         if modes.forward or modes.reverse:
             return modes
         opened = traced._replace(computation=Computation(without_reverse_rules(jaxpr), output))
@@ -46,10 +47,32 @@ def _is_plain(jaxpr: Any) -> bool:
     return _OBSTACLES.isdisjoint(eqn.primitive.name for eqn in equations(jaxpr))
 
 
-def has_bare_loop(jaxpr: Any) -> bool:
+def has_only_forward_mode(traced: Traced, x: Any, arrays: Any) -> bool:
+    """Say whether reverse mode fails in `x`, as at a `while_loop` that has no rule of its own."""
+    if not _has_bare_loop(traced.computation.jaxpr):
+        return False
+    leaves, skeleton = split(x)
+    places = [place for place, leaf in enumerate(leaves) if is_inexact(leaf)]
+
+    def gradient(leaves: list[Any], arrays: Any) -> Any:
+        def value(moved: list[Any]) -> Any:
+            given = dict(zip(places, moved, strict=True))
+            point = skeleton.fill(given.get(*pair) for pair in enumerate(leaves))
+            return jnp.sum(jax.tree.leaves(traced(point, *arrays))[0])
+
+        return jax.grad(value)([leaves[place] for place in places])
+
+    try:
+        jax.eval_shape(gradient, leaves, arrays)
+    except Exception as error:  # Any other is raised again when the gradient is taken.
+        return "Reverse-mode differentiation" in str(error)
+    return False
+
+
+def _has_bare_loop(jaxpr: Any) -> bool:
     """Say whether `jaxpr` holds a `while_loop` that no reverse rule encloses."""
     return any(
-        eqn.primitive.name == "while" or any(map(has_bare_loop, bodies(eqn)))
+        eqn.primitive.name == "while" or any(map(_has_bare_loop, bodies(eqn)))
         for eqn in jaxpr.eqns
         if eqn.primitive.name != "custom_vjp_call"
     )
@@ -73,7 +96,7 @@ def has_forward_mode(function: Callable[..., Any], *inputs: Any) -> bool:
     return not any(eqn.primitive.name == "custom_lin" for eqn in equations(jaxpr))
 
 
-def _has_reverse_mode(function: Callable[..., Any], *inputs: Any) -> bool:
+def has_reverse_mode(function: Callable[..., Any], *inputs: Any) -> bool:
     def total(inputs: tuple[Any, ...]) -> Any:
         return sum(jnp.sum(leaf).real.astype(float) for leaf in jax.tree.leaves(function(*inputs)))
 

@@ -4,11 +4,13 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 NUMBERS = (int, float, complex)
 _NUMPY = (np.ndarray, np.generic)
 _JAX = (jax.ShapeDtypeStruct, jax.Array)
+_COMMON = set(map(np.dtype, ("float32", "float64", "complex128")))  # Quicker than classifying.
 
 
 def is_array(leaf: Any) -> bool:
@@ -50,3 +52,7 @@ def split(tree: Any, numbers_are_data: bool = False) -> tuple[list[Any], Skeleto
             arrays.append(leaf)
         rest.append(None if is_data else leaf)
     return arrays, Skeleton(structure, tuple(rest))
+
+
+def is_inexact(leaf: Any) -> bool:
+    return is_array(leaf) and (leaf.dtype in _COMMON or jnp.issubdtype(leaf.dtype, jnp.inexact))

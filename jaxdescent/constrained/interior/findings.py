@@ -50,11 +50,10 @@ def examine(
 
     # Where the objective is level the multipliers are 0, and have no round-off to stop at.
     is_level = jnp.all(model.grad == 0) & ~now.is_restoring & (now.barrier == 0)
-    gain = where(
-        (direction.gains_alone > 0) & ~is_level,
-        jnp.maximum(direction.gains_alone, direction.decrement),
-        0,
-    )
+    gain = where(is_level | (direction.gains_alone == 0), 0, direction.decrement)
+    gain = jnp.maximum(gain, where(is_level, 0, direction.gains_alone))
+    # A step that has overflowed proves nothing.
+    gain = where(jnp.isnan(direction.decrement), jnp.inf, gain)
     error = direction.decrement + where(now.is_restoring, 0, now.scales.height * excess**2)
     is_hasty, last = (now.barrier == 0) & jnp.any(sides.exist), now.progress
     is_better = ~has_failed & ((error < last.error / 2) | (last.has_gained & ~is_hasty))

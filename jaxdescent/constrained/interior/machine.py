@@ -150,8 +150,10 @@ def _review(machine: InteriorPoint, state: State) -> State:
     onward = plan(model, now, direction, system.slopes, seen, has_failed)
 
     conclusion = verdict(model, now, seen, system.slopes, limits)
-    is_rounded = (now.progress.error <= model.eps**0.5 * model.magnitude) & ~seen.is_apart
-    is_swamped = (model.value < 0) & (largest(state.point.x) > model.eps**-0.75) & ~is_rounded
+    slight = model.eps**0.5 * model.magnitude
+    is_rounded = (now.progress.error <= slight) & ~seen.is_apart
+    is_falling = ~is_rounded | ~(direction.gains_alone + direction.decrement <= slight)
+    is_swamped = (model.value < 0) & (largest(state.point.x) > model.eps**-0.75) & is_falling
     failure = where(has_failed, state.status - IN_REVIEW, int(Status.STALLED))
     status = first_true(
         (onward.may_end & (conclusion != int(Status.RUNNING)), conclusion),

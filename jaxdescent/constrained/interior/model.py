@@ -32,9 +32,10 @@ class Model:
         inverse = magnitudes.entrywise(lambda entries: ratio(1.0, entries))
         to_matter = inverse.times(jnp.pad(spans + abs(now.gaps), (size, 0)))[:size]
         lengths, height = self._lengths(now, sizes, slopes, to_matter)
-        height = jnp.maximum(
-            height, where(now.is_fresh, 0, jnp.maximum(FADING * now.scales.height, now.barrier))
-        )
+        # While every variable is 0 the last height was only a guess, which is not worth keeping.
+        is_first = now.is_fresh | (largest(now.peaks) == 0)
+        faded = jnp.maximum(where(is_first, 0, FADING * now.scales.height), now.barrier)
+        height = jnp.maximum(height, faded)
         spreads = magnitudes.times(jnp.pad(lengths, (0, len(spans))))[size:]
 
         self.resolution = ULPS / 2 * self.eps * (abs(now.values) + spreads)

@@ -12,12 +12,13 @@ from jaxdescent.native.kernel import Kernel
 from jaxdescent.native.llvm import register_bytes
 from jaxdescent.native.program import Block, Unsupported
 from jaxdescent.native.records import Record
-from jaxdescent.problem.layout import is_inexact, working_dtype
+from jaxdescent.problem.layout import working_dtype
 from jaxdescent.run.job import Job
 from jaxdescent.tracing.backend import platform
 from jaxdescent.tracing.jaxprs import size_in_bytes
 from jaxdescent.tracing.settings import is_jit_disabled
 from jaxdescent.tracing.sharding import device_of
+from jaxdescent.tracing.skeleton import is_inexact
 
 _MOST_VARIABLES = 2**22
 """The most variables. With more, the wait for XLA is little, and XLA can use several cores."""
