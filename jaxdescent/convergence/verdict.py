@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jax.numpy import logical_not, maximum, sqrt
 
+from jaxdescent.linear.vectors import ratio
 from jaxdescent.machine.stopping import first_true
 from jaxdescent.machine.thresholds import CLEAR, LOUDEST, NEARBY, ULPS
 from jaxdescent.status import Status
@@ -59,7 +60,7 @@ def verdict(seen: Evidence, eps: float, concern: Any, may_converge: bool, is_stu
 
     # Round-off in the slope moves a valley's minimum by this share of x, over its relative
     # curvature: the κ² term in the error of least squares. A large move can hide an endless fall.
-    shift = eps**2 * sqrt(abs(value) / maximum(2 * cost, rounding))
+    shift = eps**2 * sqrt(ratio(abs(value), maximum(2 * cost, rounding)))
     is_open = (NEARBY * seen.least_curvature <= shift) | (seen.unreached > rounding)
     # Rounding x disturbs curvatures by ε of Σ|Hᵢᵢ|pᵢ². Over the size of x, that could hide the
     # whole value if rounding x costs more than rounding the value does.
