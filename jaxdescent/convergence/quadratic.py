@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxdescent.convergence.hessian import Hessian
-from jaxdescent.linear.vectors import combine, dot, largest, project, ratio, select, where
+from jaxdescent.linear.filled import combine_filled, project_filled
+from jaxdescent.linear.vectors import combine, dot, largest, ratio, select, where
 from jaxdescent.machine.thresholds import CLEAR, RESOLVED, SLIGHT, ULPS, plain_share
 from jaxdescent.tracing.rings import write_row
 from jaxdescent.tracing.sharding import fit_to_carry, sharded_like, typed_like
@@ -69,8 +70,12 @@ class Quadratic(NamedTuple):
         weights *= lax.rsqrt(jnp.maximum(dot(weights, weights), 1))
         return sharded_like(combine(weights, rows), self.step)
 
+    def overlaps(self, rows: Array, vector: Array) -> Array:
+        return project_filled(rows, self.taken, vector)
+
     def conjugate(self, overlaps: Array, vector: Array, rows: Array) -> Array:
-        return vector - sharded_like(combine(self.signs * overlaps, rows), vector)
+        explained = combine_filled(self.signs * overlaps, rows, self.taken)
+        return vector - sharded_like(explained, vector)
 
 
 def is_doubtful(share: Array, eps: float) -> Array:
@@ -89,11 +94,11 @@ def measure(
     def add_direction(carry: tuple[Quadratic, Any]) -> tuple[Quadratic, Any]:
         model, seeds = carry
         seed = seeds.seed(model)
-        seed = model.conjugate(project(model.images, seed), seed, model.directions)
+        seed = model.conjugate(model.overlaps(model.images, seed), seed, model.directions)
         vector, image, nfev = hessian.times(seed, free, budget - model.nfev)
         seeds = seeds.inspect(model, vector, masked(image))
         # Once more, since the first overlaps had the errors of the earlier images.
-        overlaps = project(model.directions, image)
+        overlaps = model.overlaps(model.directions, image)
         vector = model.conjugate(overlaps, vector, model.directions)
         image = model.conjugate(overlaps, image, model.images)
         # A pivot that stands in for no curvature leaves a true overlap, and not round-off.

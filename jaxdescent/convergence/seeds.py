@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxdescent.convergence.hessian import Hessian
 from jaxdescent.convergence.quadratic import Direction, Quadratic
-from jaxdescent.linear.vectors import diagonal, dot, largest, norm, project, ratio, scattered, where
+from jaxdescent.linear.vectors import diagonal, dot, largest, norm, ratio, scattered, where
 from jaxdescent.machine.thresholds import (
     CLEAR,
     KEPT_NUMBERS,
@@ -72,7 +72,7 @@ class Axes(NamedTuple):
     def inspect(self, model: Quadratic, vector: Array, image: Array) -> "Axes":
         """Record the axis's row of |H|, from the product and what earlier directions explain."""
         seed = self.seed(model)
-        overlaps = project(model.images, seed)
+        overlaps = model.overlaps(model.images, seed)
         row = abs(model.conjugate(-overlaps, image, model.images))
         # After a pivot near 0 the two cancel, and leave only round-off.
         row = where(row > CLEAR * jnp.finfo(row.dtype).eps * abs(image), row / jnp.sum(seed), 0)

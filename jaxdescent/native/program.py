@@ -153,9 +153,10 @@ class Block:
 
     def spread_variation(self) -> None:
         """Mark all that depends on a varying value."""
+        read = {*self.outputs, *(value for step in self.steps for value in step.reads)}
         for step in self.steps:
             if step.name == "while":
-                _spread_through_loop(step)
+                _spread_through_loop(step, [value in read for value in step.outputs])
                 continue
             is_varying = step.name == "link" or any(value.is_varying for value in step.inputs)
             for block in step.blocks:
@@ -190,8 +191,12 @@ def _with_fewer_outputs(step: Step, is_needed: list[bool]) -> Step:
     return Step(step.name, step.inputs, needed(step.outputs), step.params, blocks)
 
 
-def _spread_through_loop(step: Step) -> None:
-    """Mark what varies in a loop. If lanes can leave at different rounds, all it carries does."""
+def _spread_through_loop(step: Step, is_read: list[bool]) -> None:
+    """Mark what varies in a loop.
+
+    If lanes can leave at different rounds, each result that `is_read` does. A mere counter is the
+    same in all the lanes that are still there, so what it indexes needs no gather.
+    """
     test, body = step.blocks
     marks = [value.is_varying for value in step.inputs]
     while True:
@@ -202,7 +207,8 @@ def _spread_through_loop(step: Step) -> None:
         body.spread_variation()
         leaves_apart = test.outputs[0].is_varying
         after = [
-            m or leaves_apart or v.is_varying for m, v in zip(marks, body.outputs, strict=True)
+            mark or (leaves_apart and is_wanted) or value.is_varying
+            for mark, is_wanted, value in zip(marks, is_read, body.outputs, strict=True)
         ]
         if after == marks:
             return

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxdescent.native.llvm import processor
+
 if TYPE_CHECKING:
     from jaxdescent.native.code import Code
 
@@ -332,7 +334,21 @@ def _extreme(test: str, a: Register, b: Register) -> Register:
     a, b = (b, a) if b.constant is not None else (a, b)
     if a.dtype.kind == "f":
         if a.constant is None or np.isnan(a.constant):
-            return a.intrinsic("maximum" if test == "gt" else "minimum", b)
+            return _of_floats(test, a, b)
         if a.constant == 0 and np.signbit(a.constant) == (test == "lt"):
             test = "ge" if test == "gt" else "le"  # This zero beats the other.
     return select(a.compare(test, b), a, b)
+
+
+def _of_floats(test: str, a: Register, b: Register) -> Register:
+    """Give the extreme of any two floats, on x86 in half the time that LLVM's own sequence takes.
+
+    There one instruction makes each `select`. The two agree but for a NaN or zeros of both signs,
+    and then the union of their bits is NaN or −0. Less their difference in bits, that is +0.
+    """
+    if not processor()[0].startswith("x86"):
+        return a.intrinsic("maximum" if test == "gt" else "minimum", b)
+    bits = f"uint{8 * a.dtype.itemsize}"
+    one, other = (select(x.compare(test, y), x, y).view(bits) for x, y in ((a, b), (b, a)))
+    union = (one | other).view(a.dtype)
+    return union if test == "lt" else union - (one ^ other).view(a.dtype)

@@ -10,10 +10,10 @@ from jax import lax
 
 from jaxdescent.native.arrays import Array, Constant, Index, Stored
 from jaxdescent.native.buffers import is_varying_index, offset_of
-from jaxdescent.native.code import Code
+from jaxdescent.native.code import Cell, Code
 from jaxdescent.native.emitter import Emitter
 from jaxdescent.native.program import ABORT, Step
-from jaxdescent.native.registers import Register, maximum, minimum, select
+from jaxdescent.native.registers import BOOL, Register, maximum, minimum, select
 from jaxdescent.native.views import picked, window
 
 
@@ -24,17 +24,20 @@ def _while(emitter: Emitter, step: Step, *_: Array) -> list[Array]:
     outer = dict(emitter.to_overwrite(step, value, output) for value, output in pairs)
     buffers = list(outer)
     emitter.begin_statement(step, [], buffers)
+    within = code.constant(True, BOOL) if code.frame.mask is None else code.frame.mask
+    staying = Cell(within, is_varying=True) if test.outputs[0].is_varying else None
     with code.repeated() as only_while:
         carried = list(map(Stored, buffers, step.outputs))
         (answer,) = Emitter(emitter.function, test).run(carried)
         code.move_to_end()
-        goes_on = answer.at(())
-        mask = _among(code.frame.mask, goes_on) if answer.is_varying else None
-        only_while((goes_on if mask is None else mask).anywhere())
+        goes_on, mask, lanes = answer.at(()), None, outer
+        if staying is not None:
+            goes_on = mask = staying.get() & goes_on
+            staying.set(mask)
+            lanes = {buffer: mask if buffer.is_varying else None for buffer in buffers}
+        only_while(goes_on.anywhere())
         with code.nested(mask=mask):
-            inner = Emitter(
-                emitter.function, body, outer if mask is None else dict.fromkeys(buffers, mask)
-            )
+            inner = Emitter(emitter.function, body, lanes)
             inner.write(list(zip(inner.run(carried), buffers, strict=True)))
     return list(map(emitter.contents, buffers, step.outputs))
 

@@ -40,6 +40,8 @@ def identify(owner: Any, job: Job, args: Any, rows: list[np.ndarray]) -> Identit
         **of_outer_loop,
     }
     if options.is_constrained:
+        if options.constraints:  # How they are differentiated is no part of the problem.
+            options = options._replace(constraints=options.constraints._replace(is_forward=None))
         settings |= {name: getattr(options, name) for name in ("constraints", "ctol", "l1")}
     digests = {
         "kind of call": _digest(not of_outer_loop),

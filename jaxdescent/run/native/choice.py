@@ -1,5 +1,6 @@
 """Choosing the calls that the native compiler takes, and their lanes. No timing enters."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from jaxdescent.native.records import Record
 from jaxdescent.problem.layout import working_dtype
 from jaxdescent.run.job import Job
 from jaxdescent.tracing.backend import platform
-from jaxdescent.tracing.jaxprs import size_in_bytes
+from jaxdescent.tracing.jaxprs import equations, size_in_bytes
 from jaxdescent.tracing.settings import is_jit_disabled
 from jaxdescent.tracing.sharding import device_of
 from jaxdescent.tracing.skeleton import is_inexact
@@ -37,6 +38,12 @@ _MOST_BYTES = 2**27
 _MOST_LANES = 32
 _FEWEST_STARTS = 3
 """The fewest starts for lanes. With fewer, scalar code is as fast as mostly empty lanes."""
+_MOST_VARIABLES_DOUBLED, _MOST_NUMBERS_DOUBLED = 12, 200
+"""The largest problem for two registers of lanes, and the most numbers that its objective computes.
+A short pass mostly waits for its own results, and a second register fills that wait. A longer one
+is busy already, and would only crowd the cache."""
+_FEWEST_STARTS_DOUBLED = 1024
+"""With fewer starts, two registers would end half empty, and not repay their longer compilation."""
 
 
 class TooWide(Unsupported):
@@ -105,6 +112,16 @@ def choose_width(job: Job, starts: int) -> int:
         if lanes > _MOST_LANES or lanes.bit_count() > 1:
             raise Unsupported(f"lanes={lanes}, but only a power of two up to {_MOST_LANES}")
         return lanes
-    if starts < _FEWEST_STARTS or _count_variables(job.point) > _MOST_VARIABLES_IN_LANES:
+    variables = _count_variables(job.point)
+    if starts < _FEWEST_STARTS or variables > _MOST_VARIABLES_IN_LANES:
         return 1
-    return register_bytes() // np.dtype(working_dtype(_types(job.point))).itemsize
+    in_a_register = register_bytes() // np.dtype(working_dtype(_types(job.point))).itemsize
+    if variables > _MOST_VARIABLES_DOUBLED or starts < _FEWEST_STARTS_DOUBLED:
+        return in_a_register
+    return 2 * in_a_register if _is_short(job.options.function.outputs) else in_a_register
+
+
+def _is_short(objective: Any) -> bool:
+    steps = equations(objective.computation.jaxpr)
+    sizes = (math.prod(var.aval.shape) for eqn in steps for var in eqn.outvars)
+    return all(total <= _MOST_NUMBERS_DOUBLED for total in itertools.accumulate(sizes))
