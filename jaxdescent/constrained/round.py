@@ -1,4 +1,4 @@
-"""One of the solves that a constrained run takes, which shows the user the run as a whole."""
+"""A round is one of the solves of a constrained run. It shows the user the run as a whole."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,7 @@ from jaxdescent.problem.objective import Point
 
 
 class Round(Machine):
-    """It has what the earlier rounds, `so_far`, have left of the call's budgets."""
+    """A round has what the earlier rounds, `so_far`, have left of the call's budgets."""
 
     def __init__(self, whole: Machine, so_far: Outcome) -> None:
         vars(self).update(vars(whole))

@@ -1,4 +1,4 @@
-"""General constraints and ℓ₁ terms: one solve after another, until none is needed."""
+"""A run with general constraints or ℓ₁ terms takes one solve after another, as it needs them."""
 
 import abc
 from collections.abc import Callable
@@ -25,20 +25,20 @@ this many other points around its start, which an infeasible problem pays for in
 
 
 class Stage(NamedTuple):
-    """The carry. A checkpoint names its columns after these fields."""
+    """This is carried between rounds. A checkpoint names its columns after these fields."""
 
     start: Array
-    """Of the next solve."""
+    """The next solve starts here."""
     origin: Array
-    """The run's start."""
+    """The whole run started here."""
     restarts: Array
     own: Any
-    """What the kind of round keeps for itself."""
+    """Each kind of round keeps what it likes here."""
     so_far: Outcome
 
 
 class Rounds(OuterLoop):
-    """Its constraints and ℓ₁ weights are the machine's options."""
+    """This loop takes its constraints and ℓ₁ weights from the machine's options."""
 
     @abc.abstractmethod
     def first_own(self, machine: Machine, so_far: Outcome) -> tuple[Any, Outcome]:
@@ -59,48 +59,33 @@ class Rounds(OuterLoop):
         x = so_far.point.x
         if machine.options.constraints is not None:
             constraints, zero = machine.constraints(), jnp.zeros((), x.dtype)
-            multipliers = finite(
-                jnp.concatenate(
-                    [jnp.ravel(leaf).astype(x.dtype) for leaf in machine.options.multipliers]
-                )
-            )
+            given = [jnp.ravel(leaf).astype(x.dtype) for leaf in machine.options.multipliers]
+            multipliers = finite(jnp.concatenate(given))
             scales = Scales(jnp.ones_like(x), jnp.ones_like(multipliers), zero + 1)
-            so_far = so_far._replace(
-                dual=Dual(multipliers, zero + jnp.inf, scales, constraints.shapes)
-            )
+            dual = Dual(multipliers, zero + jnp.inf, scales, constraints.shapes)
+            so_far = so_far._replace(dual=dual)
         return fit_to_carry(Stage(x, x, jnp.int32(0), *self.first_own(machine, so_far)), x)
 
     def goes_on(self, stage: Stage) -> Any:
         return stage.so_far.status == int(Status.RUNNING)
 
     def after(self, machine: Machine, stage: Stage, state: State) -> Stage:
-        inner, so_far, limits = (
-            self.next_solve(machine, stage.start, stage)[0],
-            stage.so_far,
-            machine.limits,
-        )
+        inner, _ = self.next_solve(machine, stage.start, stage)
+        so_far, limits = stage.so_far, machine.limits
         ended, onward = self.judge(inner, stage, state)
         nit, nfev, status = so_far.nit + ended.nit, so_far.nfev + ended.nfev, ended.status
         if ended.dual is not None and so_far.dual is not None:
-            is_apart = (status == int(Status.INFEASIBLE)) | (
-                (stage.restarts > 0) & (status == int(Status.NON_FINITE))
-            )
-            start = stage.origin + ended.dual.scales.lengths * scattered(
-                stage.origin, stage.restarts
-            )
-            again = self.restarted(
-                machine,
-                onward._replace(restarts=stage.restarts + 1),
-                machine.objective.confine(start),
-            )
-            tries_again = is_apart & (stage.restarts < MOST_RESTARTS)
+            is_restart = stage.restarts > 0
+            is_infeasible = status == int(Status.INFEASIBLE)
+            is_infeasible |= is_restart & (status == int(Status.NON_FINITE))
+            offset = ended.dual.scales.lengths * scattered(stage.origin, stage.restarts)
+            start = machine.objective.confine(stage.origin + offset)
+            again = self.restarted(machine, onward._replace(restarts=stage.restarts + 1), start)
+            tries_again = is_infeasible & (stage.restarts < MOST_RESTARTS)
             onward = select(tries_again, again, onward)
-            status = where(
-                tries_again, int(Status.RUNNING), where(is_apart, int(Status.INFEASIBLE), status)
-            )
-            is_worse = (
-                is_apart & (stage.restarts > 0) & ~(ended.dual.violation < so_far.dual.violation)
-            )
+            status = where(is_infeasible, int(Status.INFEASIBLE), status)
+            status = where(tries_again, int(Status.RUNNING), status)
+            is_worse = is_infeasible & is_restart & ~(ended.dual.violation < so_far.dual.violation)
             point, dual = select(is_worse, (so_far.point, so_far.dual), (ended.point, ended.dual))
             ended = ended._replace(point=point, dual=dual)
         status = first_true(

@@ -43,7 +43,7 @@ def attach_derivatives(machine: Machine, outcome: Outcome) -> Outcome:
             point = point._replace(value=point.value + dot(slopes, at), grad=point.grad + slopes)
         value, grad = point.value / height, point.grad / height * lengths
         if dual is not None and constraints is not None:
-            values, pull = constraints.with_pull(at)
+            values, pull = constraints.with_vjp(at)
             sides = where(dual.multipliers > 0, constraints.upper, constraints.lower)
             if_equal = (constraints.lower + constraints.upper) / 2
             sides = where(dual.multipliers == 0, if_equal, sides)

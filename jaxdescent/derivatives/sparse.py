@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdescent.linear import conjugate, residuals
-from jaxdescent.linear.kkt import STIFFNESS, Sparse
+from jaxdescent.linear.kkt import PENALTY_POWER, Sparse
 from jaxdescent.linear.ldl import Matrix
 from jaxdescent.linear.singular import solve_symmetric
 from jaxdescent.linear.vectors import Operator, ratio, where
@@ -36,12 +36,13 @@ def solve_by_kkt_factor(structure: Sparse, free: Array, matvec: Operator, b: Arr
     """Solve `matvec(x) = b`, for a KKT matrix whose entries are about 1 in size."""
     eps, size = float(jnp.finfo(b.dtype).eps), structure.dense.variables
     units = jnp.pad(
-        jnp.ones_like(b[:size]), (0, b.size - size), constant_values=eps ** (STIFFNESS / 2)
+        jnp.ones_like(b[:size]), (0, b.size - size), constant_values=eps ** (PENALTY_POWER / 2)
     )
     matrix, product = structure.measure(matvec, b)
     # The row of a constraint that is not active has only its diagonal, and needs no regularisation.
     units = where(matrix.diagonal() * (units != 1) != 0, 1, units)
-    inverse, _ = matrix.scaled(units).factoriser()(jnp.full_like(b[:size], eps ** (1 + STIFFNESS)))
+    shifts = jnp.full_like(b[:size], eps ** (1 + PENALTY_POWER))
+    inverse, _ = matrix.scaled(units).factoriser()(shifts)
     goal = eps**_TOLERANCE * jnp.linalg.norm(b)
     x, residual = residuals.solve(product, lambda r: units * inverse(units * r), b, goal)
     is_solved = jnp.linalg.norm(residual) <= goal

@@ -1,7 +1,8 @@
-"""The matrix [[W, Jᵀ], [J, 0]] of a constrained problem, dense or sparse, from products with it.
+"""The KKT matrix [[W, Jᵀ], [J, 0]] is measured here, dense or sparse, from products with it.
 
-Its factor has −I in place of the 0. Eliminating that block leaves W + JᵀJ, so redundant rows of J
-do no harm, and the factor shows whether W curves upwards along the constraints.
+Its factor has a dual regularisation: −I in place of the 0, which is −I/ρ once the caller has scaled
+the rows of J by √ρ. Eliminating that block leaves W + JᵀJ, so redundant rows of J do no harm, and
+the factor shows whether W is positive definite along the constraints.
 """
 
 from collections.abc import Callable
@@ -22,13 +23,13 @@ from jaxdescent.linear.pattern import Pattern
 from jaxdescent.linear.symmetric import Symmetric
 from jaxdescent.linear.vectors import Operator, combine, diagonal, overlaps_of, project, where
 
-STIFFNESS = -0.5
-"""A factor takes an equality for a spring, this power of ε stiffer than the objective. That leaves
-half of the digits to each. A softer one would need more conjugate residuals to make it rigid."""
+PENALTY_POWER = -0.5
+"""The penalty ρ on an equality is this power of ε, relative to the objective. That leaves half of
+the digits to each. A smaller ρ would need more conjugate residuals to remove its error."""
 LARGEST_DENSE = 2048
-"""Variables. A dense step then takes about a second, and a method with no factor is quicker."""
+"""With more variables a dense step takes over a second, and a method with no factor is quicker."""
 _DENSE_COPIES = 8
-"""Of W and J that a step holds at once."""
+"""A step holds so many copies of W and J at once."""
 _DENSE_SPEED = 16
 """A dense factor does about this many multiplications in the time that a sparse one does one."""
 _MOST_AT_ONCE = 32
@@ -42,7 +43,7 @@ def finite(array: Array) -> Array:
 
 @jax.tree_util.register_static
 class Dense(NamedTuple):
-    """The structure that assumes nothing."""
+    """This structure assumes no zeros."""
 
     variables: int
 
@@ -66,7 +67,7 @@ class Dense(NamedTuple):
 class DenseMatrix(NamedTuple):
     hessian: Array
     gradients: Array
-    """Jᵀ."""
+    """This is Jᵀ."""
 
     def entrywise(self, function: Operator) -> "DenseMatrix":
         return DenseMatrix(*map(function, self))
@@ -82,8 +83,8 @@ class DenseMatrix(NamedTuple):
 
     def times(self, vector: Array) -> Array:
         x, y = jnp.split(vector, [len(self.hessian)])
-        forces = combine(x, self.hessian) + project(self.gradients, y)
-        return jnp.concatenate([forces, combine(x, self.gradients)])
+        of_variables = combine(x, self.hessian) + project(self.gradients, y)
+        return jnp.concatenate([of_variables, combine(x, self.gradients)])
 
     def factoriser(self) -> Callable[[Array], tuple[Operator, Array]]:
         """Give a function of a diagonal to add to W. It returns a solve, and whether W + JᵀJ is
@@ -96,11 +97,10 @@ class DenseMatrix(NamedTuple):
             lower = lax.linalg.cholesky(shifted, symmetrize_input=False)
 
             def solve(b: Array) -> Array:
-                forces, gaps = jnp.split(b, [len(shifts)])
-                x = jax.scipy.linalg.cho_solve(
-                    (lower, True), forces + project(self.gradients, gaps)
-                )
-                return jnp.concatenate([x, combine(x, self.gradients) - gaps])
+                dual, primal = jnp.split(b, [len(shifts)])
+                condensed_b = dual + project(self.gradients, primal)
+                x = jax.scipy.linalg.cho_solve((lower, True), condensed_b)
+                return jnp.concatenate([x, combine(x, self.gradients) - primal])
 
             return solve, lower[-1, -1] > 0
 
@@ -114,9 +114,9 @@ class Sparse(NamedTuple):
     colouring: Colouring
     rows: Any
     columns: Any
-    """Those of each entry of a triangle. The whole diagonal comes first, in order."""
+    """These locate each entry of a triangle. The whole diagonal comes first, in order."""
     places: Any
-    """Where each is among the factor's entries, which are several times as many."""
+    """Each is at this place among the factor's entries, which are several times as many."""
     dense: Dense
 
     def measure(self, product: Operator, like: Array) -> tuple["SparseMatrix", Operator]:
@@ -126,7 +126,7 @@ class Sparse(NamedTuple):
 
 
 class SparseKind(NamedTuple):
-    """What `find_structure` is to make of a pattern."""
+    """This tells `find_structure` what to make of a pattern."""
 
     variables: int
 
@@ -147,15 +147,14 @@ class SparseKind(NamedTuple):
         elimination, colouring, is_entry = found
         is_below = is_entry & (elimination.rows > elimination.columns)
         places = np.r_[elimination.starts[elimination.ranks], np.flatnonzero(is_below)]
-        rows, columns = (
-            elimination.order[each[places]] for each in (elimination.rows, elimination.columns)
-        )
+        rows = elimination.order[elimination.rows[places]]
+        columns = elimination.order[elimination.columns[places]]
         colouring = colouring._replace(sources=colouring.sources[places])
         return Sparse(elimination, colouring, rows, columns, places, Dense(size))
 
 
 class SparseMatrix(NamedTuple):
-    """It has the methods of a `DenseMatrix`."""
+    """This has the methods of a `DenseMatrix`."""
 
     structure: Sparse
     values: Array
@@ -178,16 +177,12 @@ class SparseMatrix(NamedTuple):
 
     def factoriser(self) -> Callable[[Array], tuple[Operator, Array]]:
         elimination, places = self.structure.elimination, self.structure.places
-        values = (
-            jnp.zeros(len(elimination.rows), self.values.dtype)
-            .at[places]
-            .set(self.values, unique_indices=True)
-        )
+        zeros = jnp.zeros(len(elimination.rows), self.values.dtype)
+        values = zeros.at[places].set(self.values, unique_indices=True)
 
         def factorise(shifts: Array) -> tuple[Operator, Array]:
-            diagonal = jnp.pad(
-                shifts, (0, len(elimination.order) - len(shifts)), constant_values=-1
-            )
+            constraints = len(elimination.order) - len(shifts)
+            diagonal = jnp.pad(shifts, (0, constraints), constant_values=-1)
             factor = Matrix(elimination, values).plus_diagonal(diagonal).factor()
             return factor.solve, jnp.sum(factor.pivots > 0, dtype="int32") == len(shifts)
 

@@ -1,4 +1,4 @@
-"""Generalised conjugate residuals, for an indefinite matrix with a factor that is only near it."""
+"""Generalised conjugate residuals solve an indefinite system, given an approximate factor."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from jaxdescent.linear.vectors import (
 from jaxdescent.tracing.sharding import fit_to_carry, typed_like
 
 _KEPT = 12
-"""Directions. Each mends one way in which the factor is off, and as a rule there are few."""
+"""So many directions are kept. Each mends one error of the factor, and as a rule there are few."""
 _MOST_STEPS = 5 * _KEPT
 """A factor that needs more is no guide, and the caller does better to take what it has."""
 
@@ -46,7 +46,8 @@ def solve(
     eps, kept = float(jnp.finfo(b.dtype).eps), min(_KEPT, b.size)
 
     def step(now: _Step) -> _Step:
-        image = product(direction := precondition(now.residual))
+        direction = precondition(now.residual)
+        image = product(direction)
         overlaps = project(now.images, image)
         image -= combine(overlaps, now.images)
         direction -= combine(overlaps, now.directions)
@@ -69,7 +70,8 @@ def solve(
         is_long = (dot(now.residual, now.residual) > tolerance**2) | (now.taken == 0)
         return is_long & now.has_gained & (now.taken < _MOST_STEPS)
 
-    rows = lax.broadcast(zeros := jnp.zeros_like(b), (kept,))
+    zeros = jnp.zeros_like(b)
+    rows = lax.broadcast(zeros, (kept,))
     start = fit_to_carry(_Step(zeros, b, rows, rows, jnp.int32(0), jnp.array(True)), b)
     end = lax.while_loop(goes_on, step, start)
     return unit_of_b * end.x, unit_of_b * end.residual

@@ -1,4 +1,4 @@
-"""The constraints as a function of the machine's vector."""
+"""The constraints are presented here as one function of the machine's vector."""
 
 from functools import partial
 from typing import Any
@@ -32,24 +32,24 @@ class ConstraintFunction:
     def values(self, x: Array) -> Array:
         return self._of_copies([x] * self.shapes.entries)
 
-    def with_pull(self, x: Array) -> tuple[Array, Operator]:
+    def with_vjp(self, x: Array) -> tuple[Array, Operator]:
         """Give c, and u ↦ Jᵀu. A constraint with no gradient, as a norm at 0, adds nothing."""
         copies = [x] * self.shapes.entries
         if self._is_forward:
             values, blocks = self.values(x), jax.jacfwd(self._of_copies)(copies)
-            pull_each: Any = lambda u: ([project(block.T, u) for block in blocks],)  # noqa: E731
+            vjp_each: Any = lambda u: ([project(block.T, u) for block in blocks],)  # noqa: E731
         else:
-            values, pull_each = jax.vjp(self._of_copies, copies)
+            values, vjp_each = jax.vjp(self._of_copies, copies)
 
-        def pull(u: Array) -> Array:
-            return sum((where(jnp.isnan(g), 0, g) for g in pull_each(u)[0]), jnp.zeros_like(x))
+        def vjp(u: Array) -> Array:
+            return sum((where(jnp.isnan(g), 0, g) for g in vjp_each(u)[0]), jnp.zeros_like(x))
 
-        return values, pull
+        return values, vjp
 
     def evaluate(self, x: Array, multipliers: Array) -> tuple[Array, Array]:
         """Give c and Jᵀλ."""
-        values, pull = self.with_pull(x)
-        return values, pull(multipliers)
+        values, vjp = self.with_vjp(x)
+        return values, vjp(multipliers)
 
     def weighted(self, multipliers: Array, x: Array) -> tuple[Array, Array]:
         """Give λᵀc, and its gradient."""
@@ -58,15 +58,15 @@ class ConstraintFunction:
 
     def linearised(self, x: Array) -> tuple[Array, Operator, Operator]:
         """Give c, v ↦ Jv and u ↦ Jᵀu."""
-        values, pull = self.with_pull(x)
+        values, vjp = self.with_vjp(x)
         if has_forward_mode(self.values, x):
-            return values, jax.linearize(self.values, x)[1], pull
+            return values, jax.linearize(self.values, x)[1], vjp
         # Jᵀu is linear in u, so its reverse mode gives Jv. Without one, J is found row by row.
-        if has_reverse_mode(pull, values):
-            transposed = jax.vjp(pull, values)[1]
-            return values, lambda v: transposed(v)[0], pull
-        rows = lax.map(pull, jnp.eye(values.size, dtype=values.dtype))
-        return values, partial(project, rows), pull
+        if has_reverse_mode(vjp, values):
+            transposed = jax.vjp(vjp, values)[1]
+            return values, lambda v: transposed(v)[0], vjp
+        rows = lax.map(vjp, jnp.eye(values.size, dtype=values.dtype))
+        return values, partial(project, rows), vjp
 
     def kkt_products(self, objective: Objective, point: Array) -> Operator:
         """Give products with the Hessian of f + λᵀc in x and λ together.
@@ -80,9 +80,9 @@ class ConstraintFunction:
 
         def gradient(unknowns: Array) -> Array:
             x, multipliers = jnp.split(unknowns, [self._layout.size])
-            values, pull = self.evaluate(x, multipliers)
+            values, vjp = self.evaluate(x, multipliers)
             grad = where(has_objective, objective.unfactored().evaluate(x).grad, 0)
-            return jnp.concatenate([grad + pull, values])
+            return jnp.concatenate([grad + vjp, values])
 
         return gradient
 

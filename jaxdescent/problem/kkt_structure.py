@@ -1,4 +1,4 @@
-"""Whether a constrained problem has second derivatives, and the structure of its factor."""
+"""This finds whether a constrained problem has a Hessian, and the structure of its factor."""
 
 import functools
 from typing import Any
@@ -20,7 +20,7 @@ from jaxdescent.tracing.sharding import is_split
 from jaxdescent.tracing.skeleton import split
 
 _FEWEST_SPARSE = 33
-"""Variables. With fewer, no pattern can save many products, however many constraints there are."""
+"""With fewer variables no pattern can save many products, however many constraints there are."""
 
 
 def find_kkt_structure(
@@ -35,7 +35,8 @@ def find_kkt_structure(
 
     `inputs` are a point and the `args`.
     """
-    (function, constraints), (x, args) = functions, inputs
+    function, constraints = functions
+    x, args = inputs
     counts, is_held = free_counts(x, fixed)
     size = sum(count for count, held in zip(counts, is_held, strict=True) if not held)
     traces: Any = function.outputs, constraints.values
@@ -47,7 +48,9 @@ def find_kkt_structure(
     dense, rows = Dense(size * (1 + has_l1)), constraints.shapes.size
     if dense.variables >= _FEWEST_SPARSE and not function.axes and not any(map(calls_back, traces)):
         kind, unknowns = SparseKind(dense.variables), dense.variables + rows
-        if found := find_structure(kind, owner, _anywhere, (settings, args), unknowns, max_bytes):
+        data = settings, args
+        found = find_structure(kind, owner, _pattern_products, data, unknowns, max_bytes)
+        if found:
             return found
     return dense if dense.fits(rows, max_bytes) else None
 
@@ -68,14 +71,14 @@ def _has_hessian(settings: Any, args: tuple[Any, ...]) -> bool:
     function, constraints = settings[:2]
     keys = (each.computation.fingerprint.key for each in (function.outputs, constraints.values))
     answers = _answers(*keys, function.is_forward)
-    (arrays, skeleton), (data, rest) = split(settings), split(args, numbers_are_data=True)
+    arrays, skeleton = split(settings)
+    data, rest = split(args, numbers_are_data=True)
 
     def try_it(arrays: list[Array], data: list[Array]) -> None:
         objective, constraints, x = _at_point(skeleton.fill(arrays), rest.fill(data))
         unknowns = jnp.concatenate([x, jnp.zeros_like(constraints.lower)])
-        answers.append(
-            bool(forward_differentiable(constraints.optimality(objective, True), unknowns))
-        )
+        gradient = constraints.optimality(objective, True)
+        answers.append(bool(forward_differentiable(gradient, unknowns)))
 
     if not answers:
         jax.eval_shape(try_it, arrays, data)
@@ -94,7 +97,7 @@ def _at_point(settings: Any, args: tuple[Any, ...]) -> tuple[Objective, Any, Arr
     return Objective(function, layout, args), bound, layout.ravel(x)
 
 
-def _anywhere(settings: Any, args: tuple[Any, ...]) -> tuple[Operator, Array]:
+def _pattern_products(settings: Any, args: tuple[Any, ...]) -> tuple[Operator, Array]:
     """Give the sum of the matrices at the start and to each side of it, for its pattern alone.
 
     A `where` on the variables shows only one of its branches at each point.
@@ -112,9 +115,7 @@ def _anywhere(settings: Any, args: tuple[Any, ...]) -> tuple[Operator, Array]:
         vectors = jnp.stack([jnp.zeros_like(vector), vector])
         return jnp.sum(lax.map(at, points), axis=0)
 
-    like = points[0, :-1]
-    return (
-        (in_halves(product, x.size), jnp.concatenate([x, like]))
-        if settings[-1]
-        else (product, like)
-    )
+    like, has_l1 = points[0, :-1], settings[-1]
+    if has_l1:
+        return in_halves(product, x.size), jnp.concatenate([x, like])
+    return product, like

@@ -1,4 +1,4 @@
-"""The problem as the interior point sees it: c(x) = s, with bounds on x and the slacks s."""
+"""The interior point sees the constraints as c(x) = s, with bounds on x and on the slacks s."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ _INWARDS = np.array([[1], [-1]], np.int8)
 
 
 class Sides(NamedTuple):
-    """The bounds of the unknowns. Arrays with two rows are for the lower and the upper ones."""
+    """These are the unknowns' bounds. An array with two rows is for the lower and the upper."""
 
     bounds: Array
     is_fixed: Array
@@ -32,10 +32,10 @@ class Sides(NamedTuple):
         """Give what a `change` of the unknowns adds to their distance from each side."""
         return where(self.exist, _INWARDS.astype(change.dtype) * change[None, :], 0)
 
-    def total(self, forces: Array) -> Array:
-        """Add up `forces` that each push inwards from a side."""
-        forces = where(self.exist, forces, 0)
-        return forces[0] - forces[1]
+    def total(self, duals: Array) -> Array:
+        """Give z_lower − z_upper for each unknown, from the `duals` z of its sides."""
+        duals = where(self.exist, duals, 0)
+        return duals[0] - duals[1]
 
     def distances(self, unknowns: Array) -> Array:
         """Give the distance from each side, which rounding cannot make 0; or 1 for no side."""
@@ -87,9 +87,10 @@ class SlackProblem:
         self.sides = Sides(jnp.stack([lower, upper]), is_masked | (lower == upper))
 
     def _halves(self, for_p: Array, for_q: Array) -> Array:
-        """A variable with no weight is p alone."""
+        """Give p = max(for_p, 0) and q = max(−for_q, 0). A variable with no weight is p alone."""
         is_split = self.weights > 0  # type: ignore[operator]
-        p, q = where(is_split, jnp.maximum(for_p, 0), for_p), where(is_split, -for_q, 0)
+        p = where(is_split, jnp.maximum(for_p, 0), for_p)
+        q = where(is_split, -for_q, 0)
         return jnp.concatenate([p, jnp.maximum(q, 0)])
 
     def unknowns_of(self, x: Array) -> Array:
@@ -97,6 +98,7 @@ class SlackProblem:
         return self.sides.clip(jnp.pad(variables, (0, len(self.constraints.lower))))
 
     def x_of(self, unknowns: Array, is_point: bool = True) -> Array:
+        """Give x, or a change in x if the `unknowns` are a step and not a point."""
         if self.weights is None:
             return unknowns[: self.size]
         p, q = jnp.split(unknowns[: self.size], 2)
@@ -114,6 +116,7 @@ class SlackProblem:
         return value + dot(weights, unknowns[: self.size]), self.for_variables(grad) + weights
 
     def products(self, x: Array, multipliers: Array, has_objective: Array) -> Operator:
+        """Give products with the KKT matrix [[W, Jᵀ], [J, 0]]."""
         point = jnp.concatenate([x, multipliers, has_objective.astype(x.dtype)[None]])
         product = self.constraints.kkt_products(self.objective, point)
         return product if self.weights is None else in_halves(product, x.size)

@@ -1,31 +1,31 @@
-"""Everything that changes as the interior point runs."""
+"""An `Iterate` holds everything that changes as the interior point runs."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdescent.constrained.interior.thresholds import LONGEST
+from jaxdescent.constrained.interior.thresholds import LONGEST_STEP
 from jaxdescent.linear.vectors import norm
 from jaxdescent.machine.outcome import Scales
 
 NEWTON, ESCAPE, JUMP = range(3)
-"""The kinds of step. An escape follows negative curvature. A jump changes the phase, and is taken
-wherever the problem is finite."""
+"""These are the kinds of step. An escape follows negative curvature. A jump changes the phase, and
+is taken wherever the problem is finite."""
 
 
 class Position(NamedTuple):
-    """A point of the primal-dual method."""
+    """This is a primal-dual point."""
 
     unknowns: Array
     multipliers: Array
-    """Those of the equalities c(x) = s."""
+    """These belong to the equalities c(x) = s."""
     duals: Array
-    """Those of the bounds, with a row for the lower ones and a row for the upper."""
+    """These belong to the bounds, with a row for the lower ones and a row for the upper."""
 
 
 class Search(NamedTuple):
-    """The line being searched. Its numbers are for a step of 1, which leads to the `target`."""
+    """This is the line being searched. Its measures are for a step of 1, to the `target`."""
 
     target: Position
     kind: Array
@@ -33,33 +33,33 @@ class Search(NamedTuple):
     trials: Array
     length: Array
     slope: Array
-    """That of the merit with its barrier."""
-    energy: Array
+    """This is the slope of the merit with its barrier."""
+    curvature: Array
     decrement: Array
     magnitude: Array
-    """The size of what cancels in the Lagrangian."""
-    least_turn: Array
+    """The terms that cancel in the Lagrangian are of this size, which sets its round-off."""
+    least_multiplier_share: Array
     """The multipliers take this share of their step, however short that of x is."""
 
 
 class Progress(NamedTuple):
-    """What tells a run that converges from one that is stuck."""
+    """These records tell a run that converges from one that is stuck."""
 
     error: Array
-    """The least so far in this phase, at this barrier."""
+    """This is the least optimality error so far, in this phase and at this barrier."""
     setbacks: Array
-    """How many steps in a row have not halved that, nor plainly gained anything."""
+    """So many steps in a row have neither halved that error nor clearly gained anything."""
     has_gained: Array
-    """Whether the last step plainly lowered the merit or the gaps."""
-    fall: Array
-    reach: Array
-    """How much it changed the value, and x; or infinity unless it was a whole Newton step."""
+    """The last step clearly lowered the merit or the infeasibility."""
+    value_change: Array
+    x_change: Array
+    """These are the last step's, for `ftol` and `xtol`. Only a whole Newton step has them."""
     is_centred: Array
-    """Whether it left little to gain at this barrier."""
+    """The last step left little to gain at this barrier."""
     is_settled: Array
-    """Whether it began where nothing was left to gain at all."""
+    """The last step began where nothing was left to gain at all."""
     is_flat: Array
-    """Whether a search for negative curvature has come to nothing at this barrier."""
+    """A search for negative curvature has come to nothing at this barrier."""
 
     @classmethod
     def none(cls, like: Array) -> "Progress":
@@ -70,34 +70,34 @@ class Progress(NamedTuple):
 class Iterate(NamedTuple):
     position: Position
     values: Array
-    pull: Array
-    """c and Jᵀλ there."""
+    constraint_grad: Array
+    """These are c and Jᵀλ at the position."""
     barrier: Array
-    """μ. It is 0 while the active bounds are held exactly and the others are ignored."""
-    decisive: Array
-    """The μ at which that is next tried."""
-    retreat: tuple[Position, Array]
-    """Where the barrier was last given up, and its μ; or 0 if it has not been."""
+    """This is μ. At 0, the active bounds are held exactly and the others are ignored."""
+    switch_barrier: Array
+    """That active-set phase is next tried at this μ."""
+    last_interior: tuple[Position, Array]
+    """If that phase fails, the run returns to this position and μ. A μ of 0 means there is none."""
     is_restoring: Array
-    """Whether the objective is left out, and the squared gaps are minimised."""
+    """In a restoration the objective is left out, and the squared infeasibility is minimised."""
     restorations: Array
     failures: Array
-    """How many restorations it has begun, and how many searches have failed."""
+    """So many restorations have begun, and so many searches have failed."""
     scales: Scales
     peaks: Array
-    """The largest size that each variable has had."""
+    """Each is the largest size that its variable has had."""
     units: Array
-    """Those of the gaps. A restoration never lowers them, so that its merit only falls."""
+    """These scale c − s. A restoration never lowers them, so that its merit only falls."""
     ceiling: Array
-    """The largest infeasibility that a step may lead to, or infinity at a fresh start."""
+    """No step may lead to a larger infeasibility. It is infinite at a fresh start."""
     shift: Array
-    """What the Hessian's diagonal last needed to have added."""
+    """The last inertia correction added this to the Hessian's diagonal."""
     radius: Array
-    """The length beyond which a step is curbed."""
+    """A longer step is shortened by a shift, as in a trust region."""
     noise: Array
-    """What has been seen in the merit."""
+    """So much noise has been seen in the merit."""
     wants_curvature: Array
-    """Whether the next direction is to be one of negative curvature."""
+    """The next direction is to be one of negative curvature."""
     search: Search
     progress: Progress
 
@@ -110,10 +110,10 @@ class Iterate(NamedTuple):
         return cls(
             position=position,
             values=0 * sizes,
-            pull=jnp.zeros_like(x),
+            constraint_grad=jnp.zeros_like(x),
             barrier=zero,
-            decisive=zero,
-            retreat=(position, zero),
+            switch_barrier=zero,
+            last_interior=(position, zero),
             is_restoring=count > 0,
             restorations=count,
             failures=count,
@@ -122,7 +122,7 @@ class Iterate(NamedTuple):
             units=sizes,
             ceiling=zero + jnp.inf,
             shift=zero,
-            radius=zero + LONGEST,
+            radius=zero + LONGEST_STEP,
             noise=zero,
             wants_curvature=count > 0,
             search=Search(position, count + JUMP, zero + 1, count, *[zero] * 6),
@@ -134,22 +134,23 @@ class Iterate(NamedTuple):
         return self.ceiling == jnp.inf
 
     @property
-    def gaps(self) -> Array:
+    def primal_residual(self) -> Array:
         return self.values - self.position.unknowns[-len(self.values) :]
 
     @property
     def infeasibility(self) -> Array:
-        return norm(self.gaps / self.units)
+        return norm(self.primal_residual / self.units)
 
     def merit(self, value: Array) -> Array:
         """Give what the phase minimises, from the objective's `value`."""
-        return jnp.where(self.is_restoring, self.scales.height * self.infeasibility**2 / 2, value)
+        squared = self.scales.height * self.infeasibility**2 / 2
+        return jnp.where(self.is_restoring, squared, value)
 
     @property
-    def height(self) -> Array:
-        """Give how much one variable changes that."""
-        own = self.merit(self.scales.height)
-        return jnp.where(self.is_restoring, own / len(self.peaks), own)
+    def merit_scale(self) -> Array:
+        """Give how much one variable changes the merit."""
+        scale = self.merit(self.scales.height)
+        return jnp.where(self.is_restoring, scale / len(self.peaks), scale)
 
-    def noting(self, **changes: Array) -> "Iterate":
+    def with_progress(self, **changes: Array) -> "Iterate":
         return self._replace(progress=self.progress._replace(**changes))

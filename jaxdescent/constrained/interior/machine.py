@@ -1,4 +1,4 @@
-"""The primal-dual interior point, as a machine. Its pass judges a trial, and its review aims."""
+"""The interior point is a machine whose `advance` tries a point and whose review finds a line."""
 
 from typing import Any
 
@@ -38,7 +38,8 @@ class InteriorPoint(Round):
 
     def init_with(self, x: Array, multipliers: Array) -> State:
         problem, rows, count = self.problem, self.options.history_rows, jnp.int32(0)
-        point = problem.objective.blank_point(x := self.objective.confine(x))
+        x = self.objective.confine(x)
+        point = problem.objective.blank_point(x)
         duals = jnp.zeros_like(problem.sides.bounds)
         fields: Any = dict.fromkeys(State._fields) | {
             "point": point,
@@ -54,45 +55,33 @@ class InteriorPoint(Round):
     def own_outcome(self, state: State) -> Outcome:
         now, outcome, constraints = state.memory, Outcome.of(state), self.problem.constraints
         lengths = jnp.max(now.scales.lengths.reshape(-1, self.layout.size), axis=0)
-        violation, scales = (
-            jnp.max(constraints.violations(now.values)),
-            now.scales._replace(lengths=lengths),
-        )
+        scales = now.scales._replace(lengths=lengths)
+        violation = jnp.max(constraints.violations(now.values))
         dual = Dual(now.position.multipliers, violation, scales, constraints.shapes)
         return outcome._replace(point=self.with_l1(outcome.point), dual=dual)
 
     def advance(self, state: State) -> State:
         """Evaluate the next trial point, and go there if it is acceptable."""
-        now, problem, search, is_first = (
-            state.memory,
-            self.problem,
-            state.memory.search,
-            state.nfev == 0,
-        )
+        now, problem, is_first = state.memory, self.problem, state.nfev == 0
+        search = now.search
         point, trial = self._trial(now, is_first)
         # A gradient can be infinite on a bound, as that of √x is.
-        is_finite = jnp.all(
-            (abs(point.grad) < jnp.inf) | ((now.barrier == 0) & jnp.isinf(point.grad))
-        )
+        may_be_infinite = (now.barrier == 0) & jnp.isinf(point.grad)
+        is_finite = jnp.all((abs(point.grad) < jnp.inf) | may_be_infinite)
         is_finite &= (abs(point.value) < jnp.inf) & jnp.all(abs(trial.values) < jnp.inf)
-        before, after = (
-            each.merit(problem.smooth(each.position.unknowns, at.value, at.grad)[0])
-            for each, at in ((now, state.point), (trial, point))
-        )
+        before, after = self._merit(now, state.point), self._merit(trial, point)
         is_acceptable, trial = judge(problem, now, trial, after - before)
         is_whole = (search.step == 1) & (search.kind == NEWTON)
-        trial = trial.noting(
-            fall=where(is_whole, abs(after - before), jnp.inf),
-            reach=where(is_whole, norm(point.x - state.point.x), jnp.inf),
+        trial = trial.with_progress(
+            value_change=where(is_whole, abs(after - before), jnp.inf),
+            x_change=where(is_whole, norm(point.x - state.point.x), jnp.inf),
         )
 
         moves = state.is_stepping & ((is_finite & is_acceptable) | is_first)
-        # A step with no barrier is meant to work at once.
-        is_hasty = (now.barrier == 0) & (problem.sides.number > 0) & (search.kind == NEWTON)
-        has_failed, nfev = (
-            (search.trials + 1 >= MOST_TRIALS) | is_hasty,
-            state.nfev + state.is_stepping,
-        )
+        # A step of the active-set phase is meant to work at once, so it gets a single trial.
+        is_active_set = (now.barrier == 0) & (problem.sides.number > 0) & (search.kind == NEWTON)
+        has_failed = (search.trials + 1 >= MOST_TRIALS) | is_active_set
+        nfev = state.nfev + state.is_stepping
         status = first_true(
             (~state.is_stepping, state.status),
             (is_first & ~is_finite, Status.NON_FINITE),
@@ -101,41 +90,48 @@ class InteriorPoint(Round):
             (has_failed & ~is_finite, IN_REVIEW + Status.NON_FINITE),
             (has_failed, IN_REVIEW + Status.LINE_SEARCH_FAILED),
         )
-        retreat = search._replace(step=search.step / 2, trials=search.trials + 1)
-        waiting = now._replace(search=select(state.is_stepping, retreat, search))
+        halved = search._replace(step=search.step / 2, trials=search.trials + 1)
+        waiting = now._replace(search=select(state.is_stepping, halved, search))
         point, memory = select(moves, (point, trial), (state.point, waiting))
         stepped = moves & ~is_first
         new = state._replace(
             point=point, memory=memory, nit=state.nit + stepped, nfev=nfev, status=status
         )
-        forces = reduced_gradient(self.box, point.x, point.grad + memory.pull)[0]
-        grad_norm = norm(forces, self.limits.gtol_norm)
+        lagrangian_grad = reduced_gradient(self.box, point.x, point.grad + memory.constraint_grad)[
+            0
+        ]
+        grad_norm = norm(lagrangian_grad, self.limits.gtol_norm)
         return typed_like(publish(self, new, search.step, grad_norm, moves, stepped), state)
 
+    def _merit(self, iterate: Iterate, point: Point) -> Array:
+        value, _ = self.problem.smooth(iterate.position.unknowns, point.value, point.grad)
+        return iterate.merit(value)
+
     def _trial(self, now: Iterate, is_first: Array) -> tuple[Point, Iterate]:
-        problem, sides, step, target = (
-            self.problem,
-            self.problem.sides,
-            now.search.step,
-            now.search.target,
-        )
-        shares = step, jnp.maximum(step, now.search.least_turn)
-        unknowns, multipliers = (
-            # A whole step meets a bound exactly.
-            where(share == 1, end, start + share * (end - start))
-            for start, end, share in zip(now.position[:2], target[:2], shares, strict=True)
-        )
-        point = problem.objective.evaluate(x := problem.x_of(unknowns := sides.clip(unknowns)))
-        values, pull = problem.constraints.evaluate(x, multipliers)
-        # A slack takes its constraint's value if no force holds it, or if that is further inside.
+        """Evaluate the problem at the search's current step."""
+        problem, sides, search = self.problem, self.problem.sides, now.search
+        start, target = now.position, search.target
+        unknowns = sides.clip(_between(start.unknowns, target.unknowns, search.step))
+        share = jnp.maximum(search.step, search.least_multiplier_share)
+        multipliers = _between(start.multipliers, target.multipliers, share)
+        x = problem.x_of(unknowns)
+        point = problem.objective.evaluate(x)
+        values, grad = problem.constraints.evaluate(x, multipliers)
+        # A slack is reset to its constraint's value if that is further inside, or with no barrier
+        # if its multiplier is 0.
         exact = sides.clip(jnp.concatenate([unknowns[: problem.size], values]))
-        is_idle = is_first | jnp.pad(multipliers == 0, (problem.size, 0))
+        is_inactive = is_first | jnp.pad(multipliers == 0, (problem.size, 0))
         is_inside = sides.clearance(exact) >= sides.clearance(unknowns)
-        unknowns = where(where(now.barrier > 0, is_inside, is_idle), exact, unknowns)
+        unknowns = where(where(now.barrier > 0, is_inside, is_inactive), exact, unknowns)
         peaks = jnp.maximum(now.peaks, abs(unknowns[: problem.size]))
         position = Position(unknowns, multipliers, target.duals)
-        trial = now._replace(position=position, values=values, pull=pull, peaks=peaks)
+        trial = now._replace(position=position, values=values, constraint_grad=grad, peaks=peaks)
         return point._replace(value=point.value.astype(x.dtype)), trial
+
+
+def _between(start: Array, end: Array, share: Array) -> Array:
+    """Interpolate, so that a whole step meets a bound exactly."""
+    return where(share == 1, end, start + share * (end - start))
 
 
 @review.register
@@ -146,19 +142,20 @@ def _review(machine: InteriorPoint, state: State) -> State:
     now = brought_up_to_date(model, state.memory, has_failed)
     system = NewtonSystem(model, now)
     direction = system.direction()
-    now, seen = examine(model, now, direction, system.slopes, has_failed, machine.options.ctol)
-    onward = plan(model, now, direction, system.slopes, seen, has_failed)
+    barrier_grad = system.barrier_grad
+    now, seen = examine(model, now, direction, barrier_grad, has_failed, machine.options.ctol)
+    onward = plan(model, now, direction, barrier_grad, seen, has_failed)
 
-    conclusion = verdict(model, now, seen, system.slopes, limits)
+    conclusion = verdict(model, now, seen, barrier_grad, limits)
     slight = model.eps**0.5 * model.magnitude
-    is_rounded = (now.progress.error <= slight) & ~seen.is_apart
-    is_falling = ~is_rounded | ~(direction.gains_alone + direction.decrement <= slight)
-    is_swamped = (model.value < 0) & (largest(state.point.x) > model.eps**-0.75) & is_falling
+    is_at_precision = (now.progress.error <= slight) & ~seen.is_infeasible
+    is_falling = ~is_at_precision | ~(direction.coordinate_gains + direction.decrement <= slight)
+    is_diverging = (model.value < 0) & (largest(state.point.x) > model.eps**-0.75) & is_falling
     failure = where(has_failed, state.status - IN_REVIEW, int(Status.STALLED))
     status = first_true(
         (onward.may_end & (conclusion != int(Status.RUNNING)), conclusion),
-        (onward.has_given_up & is_swamped & ~seen.is_apart, Status.UNBOUNDED),
-        (onward.has_given_up, where(is_rounded, int(Status.PRECISION_LIMIT), failure)),
+        (onward.has_given_up & is_diverging & ~seen.is_infeasible, Status.UNBOUNDED),
+        (onward.has_given_up, where(is_at_precision, int(Status.PRECISION_LIMIT), failure)),
         (onward.stays, ROUTINE),
         (state.nit >= limits.most_steps, Status.MAXITER),
         (state.nfev >= limits.most_evaluations, Status.MAXFEV),

@@ -1,10 +1,12 @@
-"""The interior point's phases: when the barrier is lowered, and the jumps from one to another.
+"""These functions lower the barrier, and jump from one phase to another.
 
-- With no barrier, the active bounds are held exactly, and near the answer Newton's method converges
-  at once. A run begins so, which makes a warm start quick, and ends so, which makes it exact.
-- Where that is too hasty, a barrier keeps the unknowns inside their bounds. It is lowered until it
-  shows which of them are active.
-- Where steps cannot close the gaps, a restoration does so with no objective, in both phases.
+- The active-set phase has no barrier. The active bounds are held exactly, and near the answer
+  Newton's method converges at once. A run begins so, which makes a warm start quick, and ends so,
+  which makes it exact.
+- Where that fails, the barrier phase keeps the unknowns inside their bounds. The barrier is lowered
+  until it shows which of them are active.
+- Where steps cannot lower the infeasibility, a restoration does so with no objective. It has the
+  same two phases.
 """
 
 from typing import NamedTuple
@@ -32,52 +34,46 @@ from jaxdescent.machine.thresholds import ULPS
 def brought_up_to_date(model: Model, now: Iterate, has_failed: Array) -> Iterate:
     """Take in the new scales and how the last search went, and lower the barrier if that is due."""
     search, progress, sizes = now.search, now.progress, model.scales.sizes
-    units, before = where(now.is_restoring, jnp.maximum(now.units, sizes), sizes), now.infeasibility
-    after = norm(now.gaps / units)
+    units = where(now.is_restoring, jnp.maximum(now.units, sizes), sizes)
+    infeasibility = norm(now.primal_residual / units)
+    rescaling = ratio(infeasibility, now.infeasibility, 1.0)
     is_centred = progress.is_centred & ~has_failed
-    renews = now.is_fresh | is_centred | (after <= model.eps**0.5)
-    ceiling = where(
-        renews, thresholds.HEADROOM, now.ceiling * jnp.minimum(ratio(after, before, 1.0), 1)
-    )
-    wider = jnp.minimum(thresholds.WIDENING * now.radius, thresholds.LONGEST)
-    was_cut = (search.trials > 1) & (search.kind == NEWTON)
+    resets = now.is_fresh | is_centred | (infeasibility <= model.eps**0.5)
+    ceiling = where(resets, thresholds.FIRST_CEILING, now.ceiling * jnp.minimum(rescaling, 1))
+    ceiling = where(now.is_restoring, now.ceiling * rescaling, jnp.maximum(ceiling, infeasibility))
+    wider = jnp.minimum(thresholds.RADIUS_GROWTH * now.radius, thresholds.LONGEST_STEP)
+    has_backtracked = (search.trials > 1) & (search.kind == NEWTON)
     now = now._replace(
         scales=model.scales,
         units=units,
         failures=now.failures + has_failed,
-        ceiling=where(
-            now.is_restoring, now.ceiling * ratio(after, before, 1.0), jnp.maximum(ceiling, after)
-        ),
-        radius=where(was_cut, 2 * search.step * search.length, wider),
-    ).noting(
+        ceiling=ceiling,
+        radius=where(has_backtracked, 2 * search.step * search.length, wider),
+    ).with_progress(
         is_flat=progress.is_flat | (has_failed & (search.kind == ESCAPE)),
         is_settled=progress.is_settled & ~has_failed,
     )
 
     count = jnp.maximum(model.sides.number, 1)
-    lowest = model.eps * model.own_magnitude / ULPS / count
-    is_close = now.scales.height * after**2 <= thresholds.CENTRED * count * now.barrier
+    lowest = model.eps * model.merit_magnitude / ULPS / count
+    is_close = now.scales.height * infeasibility**2 <= thresholds.CENTRED * count * now.barrier
     is_due = (is_centred | (progress.setbacks >= thresholds.MOST_SETBACKS)) & ~now.wants_curvature
     is_due &= (is_close | now.is_restoring) & (now.barrier > 2 * lowest)
     # A barrier that is far below what each bound has left to gain lets the steps jam.
-    needed = thresholds.UNJAMMING * jnp.minimum(search.decrement, model.own_magnitude) / count
+    needed = thresholds.BARRIER_RAISE * jnp.minimum(search.decrement, model.merit_magnitude) / count
     needed = jnp.maximum(where((search.step < 0.5) & (search.kind == NEWTON), needed, 0), lowest)
     now = now._replace(barrier=where(now.barrier > 0, jnp.maximum(now.barrier, needed), 0))
-    decay = clip(
-        jnp.sqrt(ratio(now.barrier, now.height, 1.0)),
-        thresholds.FASTEST_DECAY,
-        thresholds.SLOWEST_DECAY,
-    )
-    barrier, progress = jnp.maximum(decay * now.barrier, lowest), Progress.none(lowest)
-    return select(is_due, now._replace(barrier=barrier, progress=progress), now).noting(
-        is_centred=is_due
-    )
+    decay = jnp.sqrt(ratio(now.barrier, now.merit_scale, 1.0))
+    decay = clip(decay, thresholds.FASTEST_DECAY, thresholds.SLOWEST_DECAY)
+    barrier = jnp.maximum(decay * now.barrier, lowest)
+    lowered = now._replace(barrier=barrier, progress=Progress.none(lowest))
+    return select(is_due, lowered, now).with_progress(is_centred=is_due)
 
 
 class Plan(NamedTuple):
     iterate: Iterate
     stays: Array
-    """Whether it needs another direction from the same point."""
+    """The run needs another direction from the same point."""
     may_end: Array
     has_given_up: Array
 
@@ -86,48 +82,53 @@ def plan(
     model: Model,
     now: Iterate,
     direction: Direction,
-    slopes: Array,
+    barrier_grad: Array,
     seen: Findings,
     has_failed: Array,
 ) -> Plan:
     """Choose the next step or jump."""
-    count, progress, is_step = model.sides.number, now.progress, ~now.wants_curvature
-    is_barred, is_hasty = now.barrier > 0, (now.barrier == 0) & (count > 0)
-    now = now._replace(shift=where(direction.concavity > 0, direction.concavity, now.shift))
+    count, progress, is_newton = model.sides.number, now.progress, ~now.wants_curvature
+    has_barrier, is_active_set = now.barrier > 0, (now.barrier == 0) & (count > 0)
+    now = now._replace(shift=where(direction.inertia_shift > 0, direction.inertia_shift, now.shift))
     probes, escapes = _at_a_saddle(model, now, direction, seen)
-    stays = probes | (~is_step & ~escapes)
-    again = now._replace(wants_curvature=probes).noting(is_flat=progress.is_flat | ~is_step)
-    is_centred = is_barred & (direction.decrement <= thresholds.CENTRED * count * now.barrier)
-    search = search_along(model, now, direction, slopes)
-    onward = now._replace(search=search, wants_curvature=jnp.array(False))
-    onward = onward.noting(is_centred=is_centred & is_step, is_settled=seen.is_settled & is_step)
+    stays = probes | (~is_newton & ~escapes)
+    again = now._replace(wants_curvature=probes)
+    again = again.with_progress(is_flat=progress.is_flat | ~is_newton)
+    is_centred = has_barrier & (direction.decrement <= thresholds.CENTRED * count * now.barrier)
+    search = search_along(model, now, direction, barrier_grad)
+    onward = now._replace(search=search, wants_curvature=jnp.array(False)).with_progress(
+        is_centred=is_centred & is_newton, is_settled=seen.is_settled & is_newton
+    )
 
     # On the way to an answer of 0, every step is as long as what is left.
-    lengths = jnp.maximum(now.scales.lengths, thresholds.NEAR * now.peaks)
-    farness = (
-        norm(direction.change[: len(lengths)] / lengths) / len(lengths) ** 0.5 / thresholds.NEAR
-    )
+    lengths = jnp.maximum(now.scales.lengths, thresholds.LOCAL_STEP * now.peaks)
+    mean_step = norm(direction.change[: len(lengths)] / lengths) / len(lengths) ** 0.5
+    local_steps = mean_step / thresholds.LOCAL_STEP
+    is_local = local_steps <= 1
     is_blocked = has_failed | seen.is_inconsistent | (progress.setbacks >= thresholds.PATIENCE)
-    needs_barrier = is_hasty & ~stays & (escapes | is_blocked | ~(farness <= 1))
-    finishes = is_barred & ~stays & (farness <= 1) & _is_decisive(model, now, direction)
-    is_lost = ~is_hasty & is_step & ~now.is_restoring & seen.is_apart & is_blocked
+    needs_barrier = is_active_set & ~stays & (escapes | is_blocked | ~is_local)
+    drops_barrier = has_barrier & ~stays & is_local & _shows_active_set(model, now, direction)
+    restores = ~is_active_set & is_newton & ~now.is_restoring & seen.is_infeasible & is_blocked
     is_restored = (now.infeasibility <= thresholds.RESTORED * now.ceiling) | seen.is_feasible
     is_restored &= now.is_restoring
-    is_last_phase = ~is_hasty & (count * now.barrier <= model.eps * model.own_magnitude)
-    is_stuck = seen.is_stuck & is_last_phase & is_step & ~stays & ~is_lost
+    is_last_phase = ~is_active_set & (count * now.barrier <= model.eps * model.merit_magnitude)
+    is_stuck = seen.is_stuck & is_last_phase & is_newton & ~stays & ~restores
     # Multipliers that have grown without meaning can hold a run up, so it gets one fresh start.
     retries = is_stuck & ~now.is_restoring & (now.restorations < thresholds.MOST_RESTORATIONS // 2)
 
     # A start that is nearly right needs only a low barrier.
-    share = where((farness <= 1) & ~seen.is_inconsistent, jnp.maximum(farness, thresholds.NEAR), 1)
-    inside = _into_barrier(model, now, share**2, is_lost)
-    inside = select(~is_lost & (now.retreat[1] > 0), _jump(now, *now.retreat), inside)
-    after = select(stays, again, select(finishes, _onto_bounds(model, now, direction), onward))
-    after = select(needs_barrier | is_lost, inside, after)
+    share = jnp.maximum(local_steps, thresholds.LOCAL_STEP)
+    share = where(is_local & ~seen.is_inconsistent, share, 1)
+    inside = _into_barrier(model, now, share**2, restores)
+    position, barrier = now.last_interior
+    inside = select(~restores & (barrier > 0), _jump(now, position, barrier), inside)
+    after = select(drops_barrier, _into_active_set(model, now, direction), onward)
+    after = select(stays, again, after)
+    after = select(needs_barrier | restores, inside, after)
     after = select(is_restored | retries, _afresh(now, retries), after)
     has_given_up = (is_stuck & ~retries) | (now.failures >= thresholds.MOST_FAILURES)
-    has_given_up |= is_lost & (now.restorations >= thresholds.MOST_RESTORATIONS)
-    return Plan(after, stays & ~is_restored, is_step & ~probes & ~is_restored, has_given_up)
+    has_given_up |= restores & (now.restorations >= thresholds.MOST_RESTORATIONS)
+    return Plan(after, stays & ~is_restored, is_newton & ~probes & ~is_restored, has_given_up)
 
 
 def _at_a_saddle(
@@ -135,23 +136,23 @@ def _at_a_saddle(
 ) -> tuple[Array, Array]:
     """Say whether to look for negative curvature, and whether the `direction` has found it."""
     # Shifted steps leave a saddle by themselves, unless they have come to rest on it.
-    is_at_rest = direction.decrement <= thresholds.SYMMETRIC * model.sides.number * now.barrier
+    is_at_rest = direction.decrement <= thresholds.AT_SADDLE * model.sides.number * now.barrier
     is_at_rest |= seen.is_stationary | seen.is_minimum | seen.is_stuck
     is_new = ~now.wants_curvature & ~now.progress.is_flat & ~model.is_fresh
-    probes = is_new & is_at_rest & (direction.concavity > 0) & (now.is_restoring | ~seen.is_apart)
+    probes = is_new & is_at_rest & (direction.inertia_shift > 0)
+    probes &= now.is_restoring | ~seen.is_infeasible
     length = norm(direction.change[: model.problem.size] / now.scales.lengths)
-    is_concave = direction.energy < -(model.eps**0.5) * now.scales.height * length**2
+    is_concave = direction.curvature < -(model.eps**0.5) * now.scales.height * length**2
     return probes, now.wants_curvature & is_concave
 
 
-def _is_decisive(model: Model, now: Iterate, direction: Direction) -> Array:
+def _shows_active_set(model: Model, now: Iterate, direction: Direction) -> Array:
     """Say whether the barrier has just been lowered so far that the step shows what is active."""
-    shrinkage = -model.sides.inwards(direction.change) / model.sides.distances(
-        now.position.unknowns
-    )
-    is_clear = jnp.all(abs(shrinkage - 0.5) > thresholds.UNCLEAR)
-    is_clear |= now.barrier <= model.eps**0.5 * now.height
-    return now.progress.is_centred & (now.barrier <= now.decisive) & is_clear
+    distances = model.sides.distances(now.position.unknowns)
+    shrinkage = -model.sides.inwards(direction.change) / distances
+    is_clear = jnp.all(abs(shrinkage - 0.5) > thresholds.AMBIGUOUS)
+    is_clear |= now.barrier <= model.eps**0.5 * now.merit_scale
+    return now.progress.is_centred & (now.barrier <= now.switch_barrier) & is_clear
 
 
 def _jump(now: Iterate, target: Position, barrier: Array) -> Iterate:
@@ -159,37 +160,43 @@ def _jump(now: Iterate, target: Position, barrier: Array) -> Iterate:
     return now._replace(
         search=now.search._replace(target=target, kind=count + JUMP, step=one, trials=count),
         barrier=barrier,
-        radius=thresholds.LONGEST * one,
+        radius=thresholds.LONGEST_STEP * one,
         wants_curvature=count > 0,
         progress=Progress.none(one),
     )
 
 
-def _onto_bounds(model: Model, now: Iterate, direction: Direction) -> Iterate:
-    """Give up the barrier. It has just been lowered, and an active bound's distance with it."""
-    sides, (unknowns, multipliers, duals) = model.sides, now.position
+def _into_active_set(model: Model, now: Iterate, direction: Direction) -> Iterate:
+    """Drop the barrier. It has just been lowered, so the step goes most of the way to each active
+    bound, and hardly nears the others.
+    """
+    sides = model.sides
+    unknowns, multipliers, duals = now.position
     is_active = sides.inwards(direction.change) < -sides.distances(unknowns) / 2
     is_kept = (jnp.any(is_active, axis=0) | sides.is_fixed)[model.problem.size :]
     unknowns = sides.snap(sides.clip(unknowns + direction.change), is_active)
-    target = Position(unknowns, where(is_kept, multipliers + direction.turn, 0), duals)
+    target = Position(unknowns, where(is_kept, multipliers + direction.multiplier_step, 0), duals)
     return _jump(now, target, 0 * now.barrier)._replace(
-        decisive=thresholds.RETRY * now.barrier, retreat=(now.position, now.barrier)
+        switch_barrier=thresholds.NEXT_SWITCH * now.barrier,
+        last_interior=(now.position, now.barrier),
     )
 
 
 def _into_barrier(model: Model, now: Iterate, share: Array, restores: Array) -> Iterate:
     """Move off the bounds, with this `share` of the first barrier, or to begin a restoration."""
-    sides, size, (unknowns, multipliers, _) = model.sides, model.problem.size, now.position
+    sides, size = model.sides, model.problem.size
+    unknowns, multipliers, _ = now.position
     now = now._replace(
         is_restoring=now.is_restoring | restores,
         restorations=now.restorations + restores,
         ceiling=where(restores, now.infeasibility, now.ceiling),
-        retreat=(now.position, 0 * now.barrier),
+        last_interior=(now.position, 0 * now.barrier),
     )
-    barrier = thresholds.FIRST_BARRIER * now.height * where(restores, thresholds.RESTORED, share)
-    now = now._replace(decisive=thresholds.DECISIVE * now.height)
+    share = where(restores, thresholds.RESTORED, share)
+    barrier = thresholds.FIRST_BARRIER * now.merit_scale * share
+    now = now._replace(switch_barrier=thresholds.FIRST_SWITCH * now.merit_scale)
     widths = jnp.minimum(model.lengths, sides.bounds[1] - sides.bounds[0])
-    margin = thresholds.MARGIN * jnp.sqrt(barrier / now.scales.height) * widths
+    margin = thresholds.BOUND_PUSH * jnp.sqrt(barrier / now.scales.height) * widths
     unknowns = sides.clip(unknowns, where(sides.exist, margin[None, :], 0))
     duals = where(sides.exist, barrier / sides.distances(unknowns), 0)
     of_equalities = where(restores, 0, multipliers)
@@ -199,13 +206,10 @@ def _into_barrier(model: Model, now: Iterate, share: Array, restores: Array) -> 
 
 def _afresh(now: Iterate, is_retry: Array) -> Iterate:
     """Begin as a new run would from here."""
-    never, target = (
-        jnp.full_like(now.barrier, jnp.inf),
-        now.position._replace(multipliers=jnp.zeros_like(now.values)),
-    )
+    target = now.position._replace(multipliers=jnp.zeros_like(now.values))
     return _jump(now, target, 0 * now.barrier)._replace(
         is_restoring=jnp.array(False),
         restorations=now.restorations + is_retry * jnp.int32(thresholds.MOST_RESTORATIONS // 2),
-        ceiling=never,
-        retreat=(now.position, 0 * now.barrier),
+        ceiling=jnp.full_like(now.barrier, jnp.inf),
+        last_interior=(now.position, 0 * now.barrier),
     )

@@ -1,4 +1,4 @@
-"""Rounds of the interior point. As a rule the first is the only one."""
+"""Each round is a whole run of the interior point. As a rule the first is the only one."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,19 +32,15 @@ class InteriorRounds(Rounds):
     def judge(self, inner: InteriorPoint, stage: Stage, state: State) -> tuple[Outcome, Stage]:
         ended = inner.own_outcome(state)
         if stage.so_far.point.factor is not None:
-            ended = _unless_on_plateau(
-                inner, ended._replace(point=inner.users_point(ended.point.x))
-            )
+            point = inner.users_point(ended.point.x)
+            ended = _unless_on_plateau(inner, ended._replace(point=point))
         return ended, stage._replace(start=ended.point.x)
 
 
 def _unless_on_plateau(inner: InteriorPoint, ended: Outcome) -> Outcome:
-    """A fit has failed if neither its model nor an active constraint determines some variable."""
-    (x, value, grad, _, factor), constraints, eps = (
-        ended.point,
-        inner.problem.constraints,
-        inner.objective.eps,
-    )
+    """Fail a fit if neither its model nor an active constraint determines some variable."""
+    x, value, grad, _, factor = ended.point
+    constraints, eps = inner.problem.constraints, inner.objective.eps
     multipliers, norms = ended.dual.multipliers, factor.norms  # type: ignore[union-attr]
     is_active = (multipliers != 0) | (constraints.lower == constraints.upper)
     is_free = constraints.evaluate(x, where(is_active, scattered(multipliers, 0), 0))[1] == 0
@@ -53,10 +49,8 @@ def _unless_on_plateau(inner: InteriorPoint, ended: Outcome) -> Outcome:
         is_free &= ~inner.box.blocks(x, -grad)
     rounding = eps * (ULPS * abs(value) + jnp.sqrt(abs(value)) * jnp.sum(norms * abs(x)))
     rounding += jnp.sum((eps * norms * x) ** 2) + jnp.finfo(x.dtype).tiny
-    suspects, budget = (
-        is_free & suspects_by(norms, x, rounding),
-        inner.limits.most_evaluations - ended.nfev,
-    )
+    suspects = is_free & suspects_by(norms, x, rounding)
+    budget = inner.limits.most_evaluations - ended.nfev
     hessian = Hessian(inner.whole.objective, ended.point, 0 * value)
     found = find_plateau(hessian, suspects, norms, rounding, budget)
     return ended._replace(

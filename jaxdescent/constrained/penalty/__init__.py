@@ -1,1 +1,1 @@
-"""Rounds of an ordinary method, with a penalty for constraints and an orthant for an ℓ₁ term."""
+"""An ordinary method runs here with a penalty for constraints and an orthant for an ℓ₁ term."""

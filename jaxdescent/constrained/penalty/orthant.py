@@ -1,4 +1,4 @@
-"""An ℓ₁ term is linear in an orthant, whose walls are bounds at 0 that a variable may cross."""
+"""An ℓ₁ term is linear in an orthant, whose faces are bounds at 0 that a variable may cross."""
 
 from typing import NamedTuple
 
@@ -12,15 +12,15 @@ from jaxdescent.problem.bounds import Box
 class Orthant(NamedTuple):
     weights: Array
     signs: Array
-    """1 or −1, and 0 for a variable that has no weight."""
+    """Each is 1 or −1, or 0 for a variable that has no weight."""
 
     @classmethod
     def around(cls, x: Array, weights: Array, grad: Array, box: Box | None) -> "Orthant":
-        """A variable at 0 faces down the smooth part's gradient, if the `box` has room there."""
-        faces_up = grad < 0
+        """Give the orthant of `x`. A variable at 0 goes down `grad`, if the `box` has room."""
+        goes_up = grad < 0
         if box is not None:
-            faces_up = (faces_up & (box.upper > 0)) | (box.lower >= 0)
-        signs = where(where(x == 0, faces_up, x > 0), jnp.ones_like(x), -1)
+            goes_up = (goes_up & (box.upper > 0)) | (box.lower >= 0)
+        signs = where(where(x == 0, goes_up, x > 0), jnp.ones_like(x), -1)
         return cls(weights, where(weights > 0, signs, 0))
 
     @property
@@ -39,5 +39,5 @@ class Orthant(NamedTuple):
         )
 
     def crossings(self, other: "Orthant", grad: Array) -> Array:
-        """Which variables would gain from leaving this orthant for the `other`."""
+        """Say which variables would gain from leaving this orthant for the `other`."""
         return (other.signs != self.signs) & (-other.signs * grad > self.weights)

@@ -1,4 +1,4 @@
-"""The smooth problem that a method is given: an augmented Lagrangian, in one orthant."""
+"""An ordinary method is given this smooth problem: an augmented Lagrangian, in one orthant."""
 
 import copy
 from collections.abc import Callable
@@ -24,23 +24,27 @@ class Penalty(NamedTuple):
 
     multipliers: Array
     roots: Array
-    """√ρ, which stays in range where ρ would not."""
-    is_alone: Array
-    """Whether the objective is left out."""
+    """These are √ρ, which stays in range where ρ would not."""
+    is_restoring: Array
+    """In a restoration the objective is left out."""
 
-    def heeded(self, of_objective: Array) -> Array:
-        return where(self.is_alone, 0, of_objective)
+    def unless_restoring(self, of_objective: Array) -> Array:
+        return where(self.is_restoring, 0, of_objective)
 
     def gaps(self, constraints: ConstraintFunction, values: Array) -> tuple[Array, Array]:
         """Give z, and which constraints are active once λ/ρ has shifted their sides.
 
         z is c minus the side for an active constraint, and −λ/ρ for any other. So it is 0 only
-        where a constraint holds and its multiplier has the right to be what it is.
+        where a constraint holds and its multiplier is complementary to it.
         """
         above, below = values - constraints.upper, values - constraints.lower
-        idle = -self.multipliers / self.roots / self.roots
-        is_slack = (above <= idle) & (idle <= below) & (constraints.lower < constraints.upper)
-        return where(is_slack, idle, where(above > idle, above, below)), ~is_slack
+        if_inactive = -self.multipliers / self.roots / self.roots
+        is_slack = (
+            (above <= if_inactive)
+            & (if_inactive <= below)
+            & (constraints.lower < constraints.upper)
+        )
+        return where(is_slack, if_inactive, where(above > if_inactive, above, below)), ~is_slack
 
     def value(self, gaps: Array) -> Array:
         return dot(gaps, self.multipliers + self.roots * (self.roots * gaps) / 2)
@@ -50,25 +54,25 @@ class Penalty(NamedTuple):
         return where(is_active, self.multipliers + self.roots * (self.roots * gaps), 0)
 
     def term(self, constraints: ConstraintFunction, x: Array) -> tuple[Array, Array]:
-        values, pull = constraints.with_pull(x)
+        values, vjp = constraints.with_vjp(x)
         gaps, is_active = self.gaps(constraints, values)
-        return self.value(gaps), pull(self.slopes(gaps, is_active))
+        return self.value(gaps), vjp(self.slopes(gaps, is_active))
 
 
 Addition = Callable[[Array], tuple[Array, Array]]
-"""From x, a value and a gradient to add to an objective's."""
+"""This maps x to a value and a gradient to add to an objective's."""
 
 
 def with_addition(
-    objective: Objective, addition: Addition | None, heeded: Operator = lambda array: array
+    objective: Objective, addition: Addition | None, mask: Operator = lambda array: array
 ) -> Objective:
     """Give the objective whose value and gradient are the sums. It has no aux and no residuals."""
 
     def evaluate(x: Array) -> tuple[Array, Array, None]:
         value, grad, *_ = objective._plain(x)
         if addition is not None:
-            more, steeper = addition(x)
-            value, grad = heeded(value) + more, heeded(grad) + steeper
+            added_value, added_grad = addition(x)
+            value, grad = mask(value) + added_value, mask(grad) + added_grad
         return value, grad, None
 
     other: Any = copy.copy(objective)
@@ -80,7 +84,7 @@ def with_addition(
 def _with_residuals(
     objective: Objective, constraints: ConstraintFunction, penalty: Penalty, x: Array
 ) -> Outputs:
-    """Up to a constant, the penalty is half the sum of the squares of (λ + ρz)/√ρ."""
+    """Append the residuals (λ + ρz)/√ρ, half of whose squares is the penalty plus a constant."""
     outputs = objective._outputs(x)
     terms: Any = outputs.terms
 
@@ -90,20 +94,20 @@ def _with_residuals(
     def longer(old: Array | None, new: Callable[[], Array]) -> Array | None:
         return None if old is None else jnp.concatenate([old, new().astype(old.dtype)])
 
-    jacobian = None if terms.jacobian is None else penalty.heeded(terms.jacobian)
+    jacobian = None if terms.jacobian is None else penalty.unless_restoring(terms.jacobian)
     ones = partial(jnp.ones_like, penalty.roots)
     terms = terms._replace(
-        residuals=longer(penalty.heeded(terms.residuals), partial(residuals, x)),
+        residuals=longer(penalty.unless_restoring(terms.residuals), partial(residuals, x)),
         slopes=longer(terms.slopes, ones),
         weights=longer(terms.weights, ones),
         jacobian=longer(jacobian, partial(jax.jacrev(residuals), x)),
     )
     gaps = penalty.gaps(constraints, constraints.values(x))[0]
-    return Outputs(penalty.heeded(outputs.value) + penalty.value(gaps), None, None, terms)
+    return Outputs(penalty.unless_restoring(outputs.value) + penalty.value(gaps), None, None, terms)
 
 
 class Subproblem(Round):
-    """The same machine, with another objective and box."""
+    """This is the same machine, with another objective and box."""
 
     def __init__(
         self, whole: Machine, so_far: Outcome, penalty: Penalty | None, orthant: Orthant | None
@@ -113,19 +117,19 @@ class Subproblem(Round):
         objective = with_addition(whole.objective, orthant and orthant.term)
         if penalty is not None:
             term = partial(penalty.term, whole.constraints())
-            objective = with_addition(objective, term, penalty.heeded)
+            objective = with_addition(objective, term, penalty.unless_restoring)
         if orthant is not None:
             self.box = objective.box = orthant.within(whole.box)
         elif penalty and jax.eval_shape(whole.objective.terms, so_far.point.x) is not None:
-            objective._outputs = partial(
-                _with_residuals, whole.objective, whole.constraints(), penalty
-            )
+            constraints = whole.constraints()
+            objective._outputs = partial(_with_residuals, whole.objective, constraints, penalty)
         self.objective = objective if penalty is None else self.method.prepare(objective)
 
     def own_outcome(self, state: State) -> Outcome:
         outcome, dual = Outcome.of(state), self._so_far.dual
         if self.penalty is not None and dual is not None:
-            values = (constraints := self.constraints()).values(outcome.point.x)
+            constraints = self.constraints()
+            values = constraints.values(outcome.point.x)
             dual = dual._replace(
                 multipliers=self.penalty.slopes(*self.penalty.gaps(constraints, values)),
                 violation=jnp.max(constraints.violations(values)),
