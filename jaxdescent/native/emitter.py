@@ -24,7 +24,13 @@ from jaxdescent.native.code import Code
 from jaxdescent.native.elementwise import ELEMENTWISE
 from jaxdescent.native.fusion import Fusion
 from jaxdescent.native.program import Block, Step, Unsupported, Value
-from jaxdescent.native.reductions import REDUCTIONS, Reduction, TiledProduct, axis_for_lanes
+from jaxdescent.native.reductions import (
+    REDUCTIONS,
+    Reduction,
+    TiledProduct,
+    axis_for_lanes,
+    strided_axis,
+)
 from jaxdescent.native.registers import Register, select
 from jaxdescent.native.views import PICKS, VIEWS, broadcast, joined_axis, needs_offsets, pieces
 
@@ -111,6 +117,9 @@ class Emitter:
     def _reduce(self, reduction: Reduction, step: Step, operands: list[Array]) -> Array:
         code, (output,) = self.code, step.outputs
         if (axis := axis_for_lanes(code, step)) is None:
+            axes = [strided_axis(code, step, side) for side in range(len(operands))]
+            operands = list(map(self._with_axis_last, operands, axes))
+            reduction = Reduction(code, step, operands)
             terms = self.in_nest(reduction.shape, operands, reduction.round)
         else:
             reduction = tiled = TiledProduct(code, step, operands, axis)
@@ -119,6 +128,21 @@ class Emitter:
             terms = tiled.terms()
         reduction.accumulate(terms, buffer := self.function.new_buffer(output))
         return self.contents(buffer, output)
+
+    def _with_axis_last(self, array: Array, axis: int | None) -> Array:
+        """Give the same array, from a copy in which the elements along `axis` lie together."""
+        if axis is None:
+            return array
+
+        def moved(index: Index) -> Index:
+            return (*index[:axis], *index[axis + 1 :], index[axis])
+
+        buffer = self.function.new_buffer(array)
+        for index, element in self.elements(array).items():
+            buffer.store(offset_of(moved(index), moved(array.shape)), element)
+        buffer.note_use(self.code.frame.nest is not None)
+        copy = self.contents(buffer, Value(moved(array.shape), array.dtype))
+        return Lazy(self.code, array, lambda index: copy.at(moved(index)), [copy])
 
     def _join(self, step: Step, operands: list[Array]) -> Array:
         """Concatenate or stack, with a nest for each part."""

@@ -37,6 +37,8 @@ _SIDE_BY_SIDE = (4, 3)
 """How many of a matrix product's sums may share a loop. One would wait for each addition."""
 _TILE_ROWS, _TILE_SUMS = 4, 8
 """A tile's rows and sums. With their operands they fit the smallest processors' 16 registers."""
+_FEWEST_REUSES = 16
+"""A copy costs about as much as one use, and more if it keeps the operand from being fused."""
 
 
 class Reduction:
@@ -116,9 +118,16 @@ class Reduction:
             with code.within(first, nest.loops[first].closing):
                 total = cells[0].get()
                 if nest.is_in_lanes:
-                    total = self._total([total.lane(lane) for lane in range(code.width)])
+                    total = self._across_lanes(total)
                 for lane, address in places:
                     buffer.store_at(address, total if lane is None else total.lane(lane))
+
+    def _across_lanes(self, total: Register) -> Register:
+        """Combine the two halves of the lanes, and so on until one is left."""
+        half = self._code.width
+        while half := half // 2:
+            total = self._combine(total, total.rotated(half))
+        return total.lane(0)
 
     def _add(self, cell: Cell, term: Register) -> None:
         cell.set(self._combine(term, cell.get()))
@@ -204,3 +213,16 @@ def axis_for_lanes(code: Code, step: Step) -> int | None:
         if is_kept and operand[-1] > max(LONGEST_BESIDE_A_LOOP, code.width):
             return places[side]
     return None
+
+
+def strided_axis(code: Code, step: Step, side: int) -> int | None:
+    """Find the summed axis of a product's operand, if that would repay a copy with this axis last.
+
+    Lanes along the sum would otherwise gather its elements one by one, each time that it is reused.
+    """
+    if step.name != "dot_general" or not code.module.is_one_item:
+        return None
+    operand, summed = step.inputs[side], step.params["dimension_numbers"][0][side]
+    is_reused = step.work >= _FEWEST_REUSES * operand.size
+    is_strided = len(summed) == 1 and summed[0] != len(operand.shape) - 1
+    return summed[0] if is_reused and is_strided else None

@@ -260,6 +260,14 @@ class Register:
         text = f"extractelement {self.typed}, i32 {number}"
         return self.code.pure(text, self.dtype, False, self.depth) if self.is_varying else self
 
+    def rotated(self, count: int) -> "Register":
+        """Give each lane the value of the one that is `count` further on, around the end."""
+        width = self.code.width
+        picks = ", ".join(f"i32 {(lane + count) % width}" for lane in range(width))
+        return self.derive(
+            f"shufflevector {self.typed}, {self.type} poison, <{width} x i32> <{picks}>"
+        )
+
     def shifted(self, offset: Any, element: str = "i8") -> "Register":
         """Give the pointer that is `offset` elements beyond this one."""
         if type(offset) is int and offset == 0:
