@@ -93,20 +93,21 @@ def _factor(elimination: Elimination, values: Array) -> Array:
     """Give LD: each column, less a multiple of each earlier one that has an entry in its row."""
     _, _, starts, rows, columns, row_starts, by_rows = elimination
 
-    def finish(column: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        (values, work), own = state, (at(starts, column), at(starts, column + 1))
+    def finish(column: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        (values, work, reciprocals), own = state, (at(starts, column), at(starts, column + 1))
 
         def take_off(entry: Array, work: Array) -> Array:
             earlier = at(columns, place := at(by_rows, entry))
-            times = -at(values, place) / at(values, at(starts, earlier))
+            times = -at(values, place) * at(reciprocals, earlier)
             return add_multiple(work, times, (rows, values), place, at(starts, earlier + 1))
 
         work = loops.scatter(work, (rows, values), *own)
         work = for_each(at(row_starts, column), at(row_starts, column + 1) - 1, take_off, work)
-        return loops.gather(work, (rows, values), *own), work
+        values = loops.gather(work, (rows, values), *own)
+        return values, work, put(reciprocals, column, 1 / at(work, column))
 
-    size = len(elimination.order)
-    return for_each(0, size, finish, (values, loops.zeros(size, values)))[0]
+    zeros = loops.zeros(len(elimination.order), values)
+    return for_each(0, len(zeros), finish, (values, zeros, zeros))[0]
 
 
 @sequential_vmap

@@ -158,8 +158,13 @@ def _pad(code: Code, step: Step, x: Array, fill: Array) -> Getter:
 
 def clamped(start: Register, last: int) -> tuple[Any, Register]:
     """Give the index from 0 to `last` nearest to `start`, and whether that is `start` itself."""
-    start = start if start.dtype == _KEY else start.astype(INDEX)
-    nearest = minimum(maximum(start, 0), last) if last else start.like(0)
+    if start.dtype.kind == "u":
+        start = start.astype(_KEY)
+        nearest = minimum(start, last)
+    else:
+        start = start.astype(INDEX)
+        nearest = minimum(maximum(start, 0), last)
+    nearest = nearest if last else start.like(0)
     return as_index(nearest), nearest.equals(start)
 
 

@@ -20,7 +20,7 @@ from jaxdescent.problem.indices import check_indices
 from jaxdescent.problem.layout import spread_prefix, working_dtype
 from jaxdescent.problem.objective import describe
 from jaxdescent.problem.ties import check_ties
-from jaxdescent.tracing.computation import trace
+from jaxdescent.tracing.computation import Traced, trace, traced_once
 from jaxdescent.tracing.modes import has_only_forward_mode
 from jaxdescent.tracing.settings import is_jit_disabled
 from jaxdescent.tracing.sharding import mesh_of, strong, vary
@@ -197,10 +197,30 @@ def trace_constraints(
     named: list[Named], x: Any, args: tuple[Any, ...], taken: tuple[Any, ...], axes: frozenset[str]
 ) -> Constraints | None:
     """Trace at points like `x`, as a function of the arrays that the objective has `taken`."""
-    leaves, structure = jax.tree.flatten(args)
+    x = jax.tree.map(strong, x)
     data = split(taken, numbers_are_data=not is_jit_disabled())[0]
+    build = partial(_trace, named, x, args, data, axes)
+    if len(data) == len(jax.tree.leaves(args)):  # Otherwise the trace has some `args` built in.
+        functions = [each.constraint.fun for each in named]
+        build = partial(traced_once, functions, (x, *args), Constraints, build)
+    traced, returned, is_forward = build()
+    outputs, nesting = jax.tree.flatten(returned)
+    if not sum(output.size for output in outputs):
+        return None
+    dtype = jax.dtypes.canonicalize_dtype(working_dtype(x))
+    sides = [_sides(*pair, dtype) for pair in zip(named, returned, strict=True)]
+    lower, upper = (_joined(side) for side in zip(*sides, strict=True))
+    shapes = Shapes(nesting, tuple(output.shape for output in outputs))
+    return Constraints(traced, lower, upper, shapes, is_forward)
+
+
+def _trace(
+    named: list[Named], x: Any, args: tuple[Any, ...], data: list[Any], axes: frozenset[str]
+) -> tuple[Traced, list[Any], bool]:
+    """Give the trace, the types that each constraint returns, and whether it needs forward mode."""
+    leaves, structure = jax.tree.flatten(args)
     places = _places(leaves, len(data))
-    arrays, skeleton = split(jax.tree.map(strong, x))
+    arrays, skeleton = split(x)
     if axes:
         arrays = jax.eval_shape(partial(vary, axes=axes), arrays)
     returned: list[Any] = []
@@ -215,22 +235,15 @@ def trace_constraints(
         returned[:] = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), found)
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(found)] or [np.zeros(0)])
 
+    copies = [arrays] * len(named)
     with mesh_of(split((x, args))[0]):
         try:
-            traced = trace(partial(values, True), [arrays] * len(named), data=data)
+            traced = trace(partial(values, True), copies, data=data)
         except (TypeError, IndexError):  # A Python number may set a shape or a branch.
-            traced = trace(partial(values, False), [arrays] * len(named), data=data)
+            traced = trace(partial(values, False), copies, data=data)
     check_ties(traced, len(arrays) * len(named))
     check_indices(traced, len(arrays) * len(named), data)
-    outputs, nesting = jax.tree.flatten(returned)
-    if not sum(output.size for output in outputs):
-        return None
-    dtype = jax.dtypes.canonicalize_dtype(working_dtype(x))
-    sides = [_sides(*pair, dtype) for pair in zip(named, returned, strict=True)]
-    lower, upper = (_joined(side) for side in zip(*sides, strict=True))
-    shapes = Shapes(nesting, tuple(output.shape for output in outputs))
-    is_forward = has_only_forward_mode(traced, [arrays] * len(named), data)
-    return Constraints(traced, lower, upper, shapes, is_forward)
+    return traced, returned, has_only_forward_mode(traced, copies, data)
 
 
 def _places(leaves: list[Any], count: int) -> list[int]:
@@ -301,7 +314,7 @@ def _side(name: str, side: Any, returned: Any, no_limit: float, dtype: Any) -> A
         library = _library(entry)
         try:
             with np.errstate(over="ignore"):
-                pieces.append(library.broadcast_to(library.asarray(entry, dtype), leaf.shape))
+                pieces.append(library.full(leaf.shape, entry, dtype))
         except ValueError:
             raise ValueError(
                 f"{name} must broadcast to the shape {leaf.shape} that its function returns; got "

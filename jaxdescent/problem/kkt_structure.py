@@ -106,14 +106,17 @@ def _pattern_products(settings: Any, args: tuple[Any, ...]) -> tuple[Operator, A
     away, rest = (abs(x) + 1) * scattered(x, 0), jnp.ones(constraints.shapes.size + 1, x.dtype)
     points = jnp.stack([jnp.concatenate([each, rest]) for each in (x, x + away, x - away)])
 
-    def product(vector: Array) -> Array:
-        def at(point: Array) -> Array:
-            # A row that is NaN for any vector is outside its function's domain.
-            images = lax.map(constraints.kkt_products(objective, point), vectors)
-            return where(jnp.isnan(images[0]), 0, images[1])
+    def linearise(point: Array) -> tuple[Operator, Array]:
+        # A row that is NaN for any vector is outside its function's domain.
+        operator = constraints.kkt_products(objective, point)
+        return operator, jnp.isnan(operator(jnp.zeros_like(point[:-1])))
 
-        vectors = jnp.stack([jnp.zeros_like(vector), vector])
-        return jnp.sum(lax.map(at, points), axis=0)
+    # JAX's linearised functions are pytrees, so the three can be stacked.
+    operators = lax.map(linearise, points)
+
+    def product(vector: Array) -> Array:
+        images = lax.map(lambda each: where(each[1], 0, each[0](vector)), operators)
+        return jnp.sum(images, axis=0)
 
     like, has_l1 = points[0, :-1], settings[-1]
     if has_l1:

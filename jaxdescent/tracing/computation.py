@@ -99,6 +99,20 @@ def trace(function: Callable[..., Any], *args: Any, data: Sequence[Any] = ()) ->
     return capture(jax.make_jaxpr(flat)(*arrays, *data))
 
 
+def traced_once(functions: Sequence[Any], args: Any, key: Any, build: Callable[[], Any]) -> Any:
+    """Give `build()`, which follows from the traces of the `functions` of `args`.
+
+    If all are jitted, the answer is kept under `key` for as long as JAX reuses those traces.
+    """
+    caches: list[Any] = [known_trace(function, *args) for function in functions]
+    if None in caches:
+        return build()
+    first, tokens = caches[0], [cache.setdefault("token", object()) for cache in caches]
+    if key not in first or first[key][0] != tokens:
+        first[key] = tokens, build()
+    return first[key][1]
+
+
 def known_trace(function: Any, *args: Any) -> dict[Any, Any] | None:
     """Give a cache for what follows from a jitted function's trace, for as long as JAX reuses it.
 

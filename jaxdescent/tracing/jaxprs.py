@@ -7,12 +7,13 @@ from typing import Any
 import jax
 from jax.extend import core
 
+_JAXPRS = core.Jaxpr, core.ClosedJaxpr
 _IS_MERGED = core.Jaxpr is core.ClosedJaxpr
 """Whether a jaxpr holds its own constants, as it does from JAX 0.12."""
 
 
 def is_jaxpr(value: Any) -> bool:
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+    return isinstance(value, _JAXPRS)
 
 
 def _body(jaxpr: Any) -> Any:
@@ -45,7 +46,8 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def bodies(eqn: Any) -> list[Any]:
-    return list(filter(is_jaxpr, jax.tree.leaves(list(eqn.params.values()))))
+    groups = (value if isinstance(value, tuple) else (value,) for value in eqn.params.values())
+    return [value for group in groups for value in group if isinstance(value, _JAXPRS)]
 
 
 def is_counted_loop(scan: Any) -> bool:
