@@ -1,6 +1,7 @@
 """Keeping the types of arrays consistent under meshes and `shard_map`."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -53,7 +54,12 @@ def type_of(kind: Any) -> jax.ShapeDtypeStruct:
 
 def row_type(array: Any) -> Any:
     """Give the type of one row, as `vmap` would show it."""
-    kind = jax.typeof(array)
+    return _row_of(jax.typeof(array))
+
+
+@functools.lru_cache(maxsize=256)
+def _row_of(kind: Any) -> Any:
+    """It is cached, since making a type takes a tenth of a tiny solve's time."""
     sharding = kind.sharding.update(spec=PartitionSpec(*kind.sharding.spec[1:]))
     return type_of(kind.update(shape=kind.shape[1:], sharding=sharding, weak_type=False))
 
