@@ -188,3 +188,18 @@ def test_a_mistake_names_its_constraint(wrong, error, words):
 def test_a_mistake_names_its_option(wrong):
     with pytest.raises((ValueError, TypeError), match=f"^{next(iter(wrong))} must"):
         jd.minimize(jnp.sum, np.ones(2), **wrong)
+
+
+def test_jitted_constraints_are_traced_once_and_still_see_new_args_sides_and_partners(monkeypatch):
+    def nearest(point, *constraints):
+        return jd.minimize(distance, np.zeros(2), point, constraints=constraints).x
+
+    first, second, total = map(jax.jit, (lambda x, _: x[0], lambda x, _: x[1], lambda x, _: sum(x)))
+    pair = jd.Constraint(first, upper=1), jd.Constraint(second, upper=1)
+    assert_allclose(nearest(np.array([2.0, 3]), *pair), [1, 1])
+    with monkeypatch.context() as patch:
+        patch.delattr("jaxdescent.problem.constraints.trace")
+        moved = nearest(np.array([0.5, 3]), pair[0], jd.Constraint(second, upper=2))
+    assert_allclose(moved, [0.5, 2])
+    other = nearest(np.array([3.0, 3]), pair[0], jd.Constraint(total, upper=3))
+    assert_allclose(other, [1, 2])

@@ -15,7 +15,10 @@ from support import QUICK, distance, rosenbrock
 import jaxdescent as jd
 from jaxdescent.native import llvm
 from jaxdescent.native.mapping import Map
+from jaxdescent.options.options import Options
+from jaxdescent.run.job import Job
 from jaxdescent.run.native import stages
+from jaxdescent.run.native.choice import choose_width
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (37, 2))
 
@@ -199,3 +202,18 @@ def test_it_needs_no_instructions_beyond_the_first_x86_64s(monkeypatch, width):
 def test_it_leaves_the_threads_arithmetic_as_it_was():
     doubled()
     assert np.float64(1e-310) * np.float64(0.5) > 0
+
+
+def test_a_large_sweep_of_a_short_objective_takes_two_registers_and_ends_alike():
+    starts = np.random.default_rng(0).uniform(-2, 2, (1024, 2))
+
+    def width(fun, count):
+        options = Options.read(fun).for_start(starts[0]).traced(starts[0], ())[0]
+        return choose_width(Job(options, starts[0], None, None), count)
+
+    one = llvm.register_bytes() // 8
+    assert (width(rosenbrock, 1024), width(rosenbrock, 100)) == (2 * one, one)
+    assert width(lambda x: jnp.sum(jnp.cos(x[0] * np.arange(500))), 1024) == one
+    results = jd.multistart(rosenbrock, starts).results
+    assert results.success.all()
+    assert_allclose(results.x, 1, atol=1e-6)

@@ -13,9 +13,11 @@ from jax import lax
 from jax.experimental import ode
 from jax.scipy import linalg, special, stats
 
+from jaxdescent.linear.filled import combine_filled, project_filled
 from jaxdescent.native import kernel
 from jaxdescent.native.mapping import Map
 from jaxdescent.native.program import Unsupported
+from jaxdescent.tracing.branches import Style, styled
 
 ROWS = 11  # More than the lanes, and no multiple of them.
 FLOATS = [np.float32, np.float64]
@@ -313,6 +315,39 @@ def test_products_of_one_item_in_tiles(shape):
     )
 
 
+def test_a_product_of_one_item_with_few_columns():
+    functions = {
+        "right": lambda s, a: jnp.sin(a) @ s,
+        "left": lambda s, a: jnp.einsum("kj,ik->ji", 2 * s, a),
+        "gradient": jax.grad(lambda s, a: jnp.sum(jax.nn.logsumexp(a @ s, axis=1))),
+    }
+    check(functions, normal(50, 37), shared=(normal(37, 3)[0],), widths=(1,))
+
+
+@pytest.mark.parametrize("width", [1, 4])
+def test_extremes_keep_nan_and_put_minus_zero_below_zero(width):
+    a, b = (each.ravel() for each in np.meshgrid(*[awkward(np.float64)] * 2))
+    high, low = natively(lambda a, b: (lax.max(a, b), lax.min(a, b)), a, b, width=width)
+    np.testing.assert_array_equal([high, low], [np.maximum(a, b), np.minimum(a, b)])
+    zeros, signs = (a == 0) & (b == 0), np.signbit([a, b])
+    assert np.signbit(high[zeros]).tolist() == signs.all(0)[zeros].tolist()
+    assert np.signbit(low[zeros]).tolist() == signs.any(0)[zeros].tolist()
+
+
+def test_products_with_the_filled_rows_of_a_table():
+    filled = np.int32([0, 1, 3, 4, 5, 8, 15, 16, 17, 18, 25])
+    rows = normal(18, 7) * (np.arange(18) < filled[:, None])[..., None]
+    vectors, weights = normal(7, seed=1), normal(18, seed=2)
+
+    def products(rows, filled, vector, weights):
+        with styled(Style.BRANCHING):
+            return project_filled(rows, filled, vector), combine_filled(weights, rows, filled)
+
+    overlaps, sums = natively(products, rows, filled, vectors, weights)
+    np.testing.assert_allclose(overlaps, np.einsum("sij,sj->si", rows, vectors), atol=1e-13)
+    np.testing.assert_allclose(sums, np.einsum("sij,si->sj", rows, weights), atol=1e-13)
+
+
 def test_reductions_over_an_empty_axis_and_over_several():
     functions = {
         "empty": lambda s, a: (a[:0].sum(), a[:0].prod(), jnp.tensordot(s[:, :0], a[:0], 3)),
@@ -399,6 +434,12 @@ def test_each_lane_takes_its_own_way_through_loops_and_branches(size):
 
         return lax.cond(a[0] > 0, count_down, lambda: a[1])
 
+    def count_to_its_own(s, a):
+        """A lane that has left would pass this test again, since the others go on counting."""
+        end = (3 * abs(a[0])).astype(int)
+        add = lambda c: (c[0] + 1, c[1] + s[c[0]] * a[c[0]])  # noqa: E731
+        return lax.while_loop(lambda c: c[0] != end, add, (0, a))[1]
+
     def change(i, pair):
         return pair[0].at[i].add(pair[1][0]) - 1, pair[0][::-1]
 
@@ -410,6 +451,7 @@ def test_each_lane_takes_its_own_way_through_loops_and_branches(size):
 
     functions = {
         "while": halve,
+        "shared counter": count_to_its_own,
         "endless": endless_unless_chosen,
         "scan": scan,
         "through a scan": lambda s, a: jax.grad(lambda a: scan(s, a)[0][1][0].sum() ** 2)(a),
