@@ -24,12 +24,12 @@ from jaxdescent.problem.starts import warn_of_integers
 from jaxdescent.result import Result
 from jaxdescent.run.capacity import check_capacity
 from jaxdescent.run.job import Job
+from jaxdescent.run.outer_loops import loop_for
 from jaxdescent.run.primitive import solve_alone
 from jaxdescent.run.task import Resume, Resumption, Task
 from jaxdescent.status import Status
 from jaxdescent.storage.archive import FilePath
 from jaxdescent.storage.states import load_state, save_state
-from jaxdescent.sweep.constrained_walk import loop_for
 from jaxdescent.tracing.computation import without_derivatives
 from jaxdescent.tracing.programs import Programs
 from jaxdescent.tracing.sharding import typed_like

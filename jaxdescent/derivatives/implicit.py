@@ -1,4 +1,4 @@
-"""Derivatives of a solution, by the implicit function theorem.
+"""The implicit function theorem gives the derivatives of a solution.
 
 At a minimum the gradient g(x, θ) of the free variables is 0, so H dx = −(∂g/∂θ) dθ.
 The loop is never differentiated: these derivatives are attached to its outcome.
@@ -78,7 +78,7 @@ def stationary_point(
 
         x, theta = stop_if_failed(point.x), [stop_if_failed(captured[i]) for i in moving]
         d_theta = [mask(tangents[0][i]) for i in moving]
-        free, d_held = _held_motion(box, tangents[1], point)
+        free, d_held = _bound_tangents(box, tangents[1], point)
         d_held = None if d_held is None else mask(d_held)
 
         at, has_forward, has_reverse = Modes.of(evaluate, x, theta)
@@ -98,7 +98,7 @@ def stationary_point(
         dx = dx if d_held is None else dx + d_held
         total = push(at, x, theta, dx, d_theta)
         causes = [tangents[0][i] for i in moving] + list(filter(_is_perturbed, tangents[1] or ()))
-        unknown = _nan_unless_zero(_mixture(causes, x.dtype), sound, jnp.isfinite(point.value))
+        unknown = _nan_unless_zero(_weighted_sum(causes, x.dtype), sound, jnp.isfinite(point.value))
 
         def tangent(leaf: Any, d: Any) -> Any:
             if not (is_inexact(leaf) and leaf.size):
@@ -125,7 +125,7 @@ def _nan_unless_zero(change: Array, sound: Array, is_finite: Array) -> Array:
     return lax.custom_linear_solve(lambda change: change, change, nan_if_used, symmetric=True)
 
 
-def _mixture(changes: list[Array], dtype: Any) -> Array:
+def _weighted_sum(changes: list[Array], dtype: Any) -> Array:
     sums = (jnp.sum(_weights(change) * change).real.astype(dtype) for change in changes)
     return sum((total * (2 + place) ** 0.5 for place, total in enumerate(sums)), dtype.type(0))
 
@@ -143,7 +143,7 @@ def _is_perturbed(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def _held_motion(box: Box | None, d_box: Any, point: Point) -> tuple[Any, Array | None]:
+def _bound_tangents(box: Box | None, d_box: Any, point: Point) -> tuple[Any, Array | None]:
     """Say which variables are free, and how the others move with their bounds, if they do."""
     if box is None:
         return True, None

@@ -1,4 +1,4 @@
-"""Derivatives of a constrained solution and its multipliers, from the optimality conditions.
+"""The optimality conditions give the derivatives of a constrained solution and its multipliers.
 
 With the active constraints and the signs of the variables held as they are, (x, λ) is a
 stationary point of the Lagrangian. So the rule for a minimum serves for it too.

@@ -1,4 +1,4 @@
-"""The linear solve of implicit differentiation, where the method had a sparse factor."""
+"""Where the method had a sparse factor, the linear solve for derivatives uses one too."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,8 +10,8 @@ from jaxdescent.linear.singular import solve_symmetric
 from jaxdescent.linear.vectors import Operator, ratio, where
 
 _MOST_STEPS = 100
-"""The most steps of conjugate gradients. The Hessian's own factor needs two or three, and that of
-JᵀJ more as the residuals grow. One that needs more than this is a poor preconditioner."""
+"""Conjugate gradients take at most this many steps. The Hessian's own factor needs two or three,
+and that of JᵀJ more as the residuals grow. One that needs more is a poor preconditioner."""
 _TOLERANCE = 0.8
 """The residual is to fall by this power of ε, as in the solve that has no factor."""
 

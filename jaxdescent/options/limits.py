@@ -1,4 +1,4 @@
-"""The user's tolerances and budgets for stopping."""
+"""A run stops when it meets one of the user's tolerances, or uses up a budget."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ _EVALUATIONS_PER_ITERATION = 1000
 
 
 class Limits(NamedTuple):
-    """The user's tolerances and budgets. None is a test that is off."""
+    """The user sets these tolerances and budgets. None turns a test off."""
 
     gtol: Any
     gtol_norm: float

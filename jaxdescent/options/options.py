@@ -1,4 +1,4 @@
-"""The options that `minimize`, `Solver` and `multistart` share, checked and put in one form."""
+"""`minimize`, `Solver` and `multistart` share these options, and the code that checks them."""
 
 import functools
 import inspect
@@ -38,10 +38,10 @@ _LARGEST_COUNT = 2**30
 
 
 class Options(NamedTuple):
-    """The options, as a pytree whose arrays are data and whose other leaves select the program."""
+    """The options are a pytree whose arrays are data, and whose other leaves select the program."""
 
     function: Any
-    """The objective: a `Recipe`, and once that is traced a `Function`."""
+    """The objective is a `Recipe` until it is traced, and then a `Function`."""
     method: Method | None
     limits: Limits
     history_rows: int
@@ -54,31 +54,31 @@ class Options(NamedTuple):
     fixed: Any
     max_step: Any
     postprocess: Callable[..., Any] | None = None
-    """A function of the machine, the last point and the result, whose value replaces `aux`."""
+    """It takes the machine, the last point and the result, and its value replaces `aux`."""
     compiler: str | None = None
     constraints: Any = None
-    """The constraints: a list of `Named` ones, and once they are traced their `Constraints`."""
+    """The constraints are a list of `Named` ones until they are traced, and then `Constraints`."""
     ctol: Any = None
     l1: Any = None
     stated_limits: Limits | None = None
-    """The user's own numbers, if SciPy's meaning has changed them. A checkpoint records these."""
+    """A checkpoint records the user's own numbers, kept here if SciPy's meaning changed them."""
     pattern: Any = None
-    """The pattern that `jac_sparsity` gave, until the function is traced."""
+    """The user's `jac_sparsity` waits here until the function is traced."""
     sparsity: Any = None
-    """The structure of the method's matrix, once traced, if it is to have a sparse factor."""
+    """Tracing finds this structure of the method's matrix, if that is to have a sparse factor."""
     kkt: Any = None
-    """The structure of the KKT matrix, once traced, if the interior-point method is to run."""
+    """Tracing finds this structure of the KKT matrix, if the interior-point method is to run."""
     multipliers: Any = None
-    """A first guess at the multipliers. Once the constraints are traced, each leaf has an array."""
+    """The multipliers start from this guess. Once traced, each constraint's leaf has an array."""
 
     @property
     def is_constrained(self) -> bool:
-        """Whether one smooth solve within bounds is not enough."""
+        """With constraints or an ℓ₁ term, one smooth solve within bounds is not enough."""
         return self.constraints is not None or self.l1 is not None
 
     @property
     def has_effects(self) -> bool:
-        """Whether an iteration has side effects, or may have, since its function was not traced."""
+        """Callbacks and progress bars are side effects, and an untraced function may have some."""
         traces = self.function.outputs, *([self.constraints.values] if self.constraints else ())
         computations = (getattr(traced, "computation", None) for traced in traces)
         is_watched = self.callback is not None or self.progress
@@ -86,7 +86,7 @@ class Options(NamedTuple):
 
     @property
     def calls_back(self) -> bool:
-        """Whether an iteration calls Python, or has another side effect."""
+        """An iteration calls Python, or has any side effect other than a progress bar."""
         has_effects = self._replace(progress=False).has_effects
         return has_effects or bool(self.function.outputs.computation.fingerprint.callbacks)
 

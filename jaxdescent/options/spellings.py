@@ -1,4 +1,4 @@
-"""The translation of SciPy's names for options into this library's."""
+"""SciPy's names for options are translated into this library's."""
 
 import dataclasses
 import math
@@ -12,7 +12,7 @@ from jaxdescent.methods.lbfgs import LBFGS
 from jaxdescent.searches.wolfe import Wolfe
 
 MEANT = "_meant"
-"""The key for tolerances that replace those given, where SciPy's name means another test."""
+"""Where SciPy's name means another test, this key holds tolerances to replace those given."""
 
 _METHODS = {
     "trust-exact": "newton",

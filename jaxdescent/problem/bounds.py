@@ -1,4 +1,4 @@
-"""Box bounds: reading what the user wrote, and the box that the machine stays in."""
+"""Bounds are read in any form that the user may write, and become a box around the flat vector."""
 
 import math
 import numbers

@@ -16,7 +16,7 @@ from jaxdescent.tracing.skeleton import split
 
 
 class ConstraintFunction:
-    """This is c in lower ≤ c(x) ≤ upper. If it `is_forward`, it may have no reverse mode."""
+    """Constraints require lower ≤ c(x) ≤ upper. If c `is_forward`, it may have no reverse mode."""
 
     def __init__(self, given: Any, layout: Layout, args: tuple[Any, ...], is_forward: bool) -> None:
         self._given, self._layout, self._args = given, layout, args

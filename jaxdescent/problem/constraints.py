@@ -1,4 +1,4 @@
-"""General constraints: reading what the user wrote, and tracing them into one vector."""
+"""Constraints are read in this library's form or SciPy's, and traced into one vector."""
 
 import contextlib
 import dataclasses
@@ -37,7 +37,7 @@ _OF_ARGS = (
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Constraint:
-    """The constraint `lower <= fun(x, *args) <= upper`. Equal sides make an equality.
+    """A constraint requires `lower <= fun(x, *args) <= upper`. Equal sides make an equality.
 
     Args:
         fun: Gets the call's `args`, and returns a real array or any pytree of them.
@@ -52,7 +52,7 @@ class Constraint:
 
 @jax.tree_util.register_static
 class Shapes(NamedTuple):
-    """The structure and the shapes of what the constraints return."""
+    """The constraints return a list with this structure, whose leaves have these shapes."""
 
     structure: Any
     leaves: tuple[tuple[int, ...], ...]
@@ -72,7 +72,7 @@ class Shapes(NamedTuple):
 
 
 class Constraints(NamedTuple):
-    """All of a call's constraints, as `lower <= values(copies, *args) <= upper`.
+    """Together, a call's constraints require `lower <= values(copies, *args) <= upper`.
 
     Each has its own copy of the arrays of x, so that its gradient can be told from the others'.
     """
@@ -82,19 +82,19 @@ class Constraints(NamedTuple):
     upper: Any
     shapes: Shapes
     is_forward: bool
-    """Whether they can be differentiated in forward mode only."""
+    """If true, they can be differentiated in forward mode only."""
 
     def function(self, *context: Any) -> ConstraintFunction:
         return ConstraintFunction(self, *context)
 
     @property
     def axes(self) -> frozenset[str]:
-        """The axes of an enclosing `shard_map` over which the constraints differ."""
+        """The constraints differ over these axes of an enclosing `shard_map`."""
         return self.values.computation.jaxpr.outvars[0].aval.manual_axis_type.varying
 
 
 class Named(NamedTuple):
-    """One constraint before it is traced, with its name for messages."""
+    """Until it is traced, a constraint goes with the name that messages call it by."""
 
     name: str
     constraint: Constraint

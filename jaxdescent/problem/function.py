@@ -1,4 +1,4 @@
-"""The user's function, traced as it is at this call."""
+"""The user's function is traced as it is at this call, and what it returns is checked."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -26,13 +26,13 @@ from jaxdescent.tracing.skeleton import NUMBERS, is_array, split
 
 
 class Recipe(NamedTuple):
-    """The user's way to get a value and a gradient: `minimize`'s arguments of the same names."""
+    """A recipe says how to get a value and a gradient, by `minimize`'s arguments of these names."""
 
     fun: Callable[..., Any]
     jac: Any
     has_aux: bool
     checks_args: bool = True
-    """Whether to check what narrowing does to the `args`, which the caller may have done."""
+    """If false, the caller answers for checking what 32-bit types do to the `args`."""
 
     @classmethod
     def read(cls, fun: Any, jac: Any, has_aux: bool) -> "Recipe":
@@ -47,12 +47,12 @@ class Recipe(NamedTuple):
 
     @property
     def owner(self) -> Any:
-        """The user's own function. A `SumOfSquares` around it may be new in each call."""
+        """The user's own function owns the programs. A `SumOfSquares` may be new in each call."""
         return self.fun.residuals if isinstance(self.fun, SumOfSquares) else self.fun
 
     @property
     def differentiates(self) -> bool:
-        """Whether the gradient is left to autodiff."""
+        """Autodiff gives the gradient, unless the user has supplied it or the Jacobian."""
         given = self.fun.jac if isinstance(self.fun, SumOfSquares) else self.jac
         return given is None or isinstance(given, str)
 

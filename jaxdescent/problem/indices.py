@@ -1,4 +1,4 @@
-"""Refusing an index past the end of the variables, which JAX would clamp to the last of them."""
+"""An index past the end of the variables is refused, since JAX would clamp it to the last one."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from jaxdescent.tracing.graph import RESHAPING, Graph, Step
 from jaxdescent.tracing.jaxprs import equations
 
 _VARIABLES = object()
-"""A marker for an array of x, or a view of one. Known integers are arrays, and the rest None."""
+"""This marks an array of x, or a view of one. Known integers are arrays, and the rest None."""
 _INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": lambda _, a, b: a + b,
     "sub": lambda _, a, b: a - b,
@@ -21,7 +21,7 @@ _INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "concatenate": lambda eqn, *parts: np.concatenate(parts, eqn.params["dimension"]),
     "broadcast_in_dim": lambda eqn, a: _broadcast(a, **eqn.params),
 }
-"""The operations that `jax.numpy` applies to an index before it uses it."""
+"""`jax.numpy` applies these operations to an index before it uses it."""
 
 
 def check_indices(traced: Traced, variables: int, arrays: Sequence[Any]) -> None:

@@ -1,4 +1,4 @@
-"""This finds whether a constrained problem has a Hessian, and the structure of its factor."""
+"""The interior point needs the Lagrangian's Hessian, and a dense or sparse factor that fits."""
 
 import functools
 from typing import Any

@@ -1,4 +1,4 @@
-"""The boundary between the user's pytree and the machine's real vector."""
+"""The user's pytree is flattened into the real vector that the machine works on, and rebuilt."""
 
 import copy
 import dataclasses
@@ -141,7 +141,7 @@ def _completed(name: str, prefix: Any, tree: Any, default: Any) -> Any:
 
 
 class _Slot(NamedTuple):
-    """The place of one leaf: in the vector, among the held arrays, or here as a constant."""
+    """A leaf lies in the vector, among the held arrays, or in its slot as a constant."""
 
     shape: tuple[int, ...] = ()
     dtype: Any = None
@@ -164,12 +164,12 @@ class _Slot(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The map from pytrees like `x0` to vectors, and back. A complex leaf takes two reals."""
+    """A layout maps pytrees like `x0` to vectors, and back. A complex leaf takes two reals."""
 
     held: list[Any]
-    """For each leaf, the array that supplies whatever the vector does not."""
+    """An array leaf that is not wholly in the vector is kept here. Any other has None."""
     masks: list[Array | None]
-    """For each leaf that is fixed in part, which of its elements are."""
+    """A leaf that is fixed in part has a mask of its fixed elements. Any other has None."""
     slots: tuple[_Slot, ...] = dataclasses.field(metadata={"static": True})
     structure: Any = dataclasses.field(metadata={"static": True})
 
@@ -209,17 +209,17 @@ class Layout:
 
     @property
     def dtype(self) -> Any:
-        """The type of the vector: the widest of the leaves."""
+        """The vector has the real dtype of the widest free leaf."""
         return min((jnp.finfo(slot.dtype) for slot in self.free_slots), key=lambda i: i.eps).dtype
 
     @property
     def eps(self) -> float:
-        """The precision of the coarsest leaf."""
+        """The coarsest free leaf sets the precision."""
         return max(float(jnp.finfo(slot.dtype).eps) for slot in self.free_slots if slot.size)
 
     @property
     def movable(self) -> Array | None:
-        """A mask of the places in the vector that are not fixed, or None if none is fixed."""
+        """The mask is True where the vector is free. It is None if no leaf is partly fixed."""
         if all(mask is None for mask in self.masks):
             return None
         return self.spread("fixed", [1.0] * len(self.slots), 0.0) > 0

@@ -1,4 +1,4 @@
-"""Telling a model's parameters from its other arrays."""
+"""Only a model's parameters are optimised. Its other arrays are held fixed."""
 
 import sys
 from typing import Any

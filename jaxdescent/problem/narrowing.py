@@ -1,4 +1,4 @@
-"""Telling the user when JAX's 32-bit types damage data that came in 64."""
+"""The user is told when JAX's 32-bit types damage data that came in 64."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,15 +13,15 @@ from jaxdescent.tracing.computation import Traced
 _SINGLE = np.finfo(np.float32)
 _LEAST, _GREATEST = float(_SINGLE.tiny), float(_SINGLE.max)
 HALF_THE_DIGITS = float(_SINGLE.eps) ** 0.5
-"""The share of a variable's spread whose rounding leaves half of float32's digits to work with."""
+"""Rounding by this share of a variable's spread leaves half of float32's digits to work with."""
 _PLAINLY_SPREAD = 0.01
 """A few points that span this share of their size show that a series has no large offset."""
 _ROUND_OFF = 64 * float(np.finfo(float).eps)
 """A series that varies by no more than this share of its size is a constant."""
 _MOST_COLUMNS = 16
-"""The most columns that are read as variables, of which one may be a time. More are points."""
+"""Up to this many columns are read as variables, of which one may be a time. More are points."""
 _SAMPLE = 256
-"""The most points, and series, to sample. Means of so many are good to a few per cent."""
+"""At most this many points, and series, are sampled. Means of so many are good to a few percent."""
 _TURN_ON = 'turn on 64-bit types with jax.config.update("jax_enable_x64", True).'
 
 

@@ -1,4 +1,4 @@
-"""The user's function as a function of one vector, with its gradient."""
+"""Methods see the user's function as a function of one vector, with its derivatives."""
 
 import copy
 from collections.abc import Callable
@@ -28,36 +28,36 @@ class Point(NamedTuple):
     grad: Array
     aux: Any
     factor: Factor | None = None
-    """The factor of the residuals' Jacobian, for a method that steps by it."""
+    """Only a method that steps by the residuals' Jacobian has its factor here."""
 
 
 class Outputs(NamedTuple):
     value: Array
     grad: Any
-    """The gradient, or None if it is left to autodiff."""
+    """It is None if the gradient is left to autodiff."""
     aux: Any
     terms: Terms | None
-    """The residuals and their weights, if the objective is a sum of squares."""
+    """Only a sum of squares has these residuals and their weights."""
 
 
 class Function(NamedTuple):
     outputs: Callable[..., Outputs]
-    """The function of a pytree like `x0` and of the `args`."""
+    """It takes a pytree like `x0`, and then the `args`."""
     is_forward: bool
-    """Whether the function can be differentiated in forward mode only."""
+    """If true, the function is differentiated in forward mode only."""
     eps: float
-    """The precision of the value."""
+    """The value's dtype has this machine epsilon."""
     axes: frozenset[str]
-    """The axes of an enclosing `shard_map` over which a solve differs."""
+    """A solve differs over these axes of an enclosing `shard_map`."""
     is_given: bool
-    """Whether the user has supplied the derivatives."""
+    """If true, the user has supplied the derivatives."""
 
     def objective(self, *context: Any) -> "Objective":
         return Objective(self, *context)
 
 
 class Objective:
-    """The function being minimised, in terms of the flat vector that methods work on."""
+    """An objective evaluates the function to be minimised at the flat vector that methods use."""
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class Objective:
         self.layout = layout
         self.box = box
         self.sparsity: Any = None
-        """The structure of the matrix that the method factorises, if one has been found."""
+        """The matrix that the method factorises has this structure, if one has been found."""
         self.eps = max(layout.eps, function.eps)
         self._outputs = partial(_outputs, function, layout, args)
         # Jitted, so that it is differentiated once however often it is used.

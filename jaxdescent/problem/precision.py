@@ -26,15 +26,15 @@ _NARROW_TYPE = re.compile(r"(float|int|\b[fisu])32|complex64")
 
 @dataclasses.dataclass
 class _Call:
-    """A public call whose start asks for float64."""
+    """A public call whose start asks for float64 notes here what stands in the way."""
 
     tie: str | None = None
-    """The reason why the call computes in float32 all the same."""
+    """If the call computes in float32 all the same, this says why."""
     damage: str | None = None
-    """The harm that float32 does to the call's data."""
+    """If float32 harms the call's data, this says how."""
     has_called_back: bool = False
     mistake: Exception | None = None
-    """The error that ended the try in 64 bits, if it seems to have nothing to do with widths."""
+    """This error ended the try in 64 bits, and seems to have nothing to do with widths."""
 
 
 _call: ContextVar[_Call | None] = ContextVar("call", default=None)

@@ -1,4 +1,4 @@
-"""The structure of an objective's JᵀJ or Hessian, where a sparse factor of that would pay."""
+"""The pattern of an objective's JᵀJ or Hessian is found, where a sparse factor would pay."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""`SumOfSquares`: an objective that remembers its residuals."""
+"""A `SumOfSquares` is an objective that remembers its residuals, so that a method can use them."""
 
 import dataclasses
 from collections.abc import Callable
@@ -23,17 +23,17 @@ LOSSES: dict[str, Callable[[Array], Array] | None] = {
 
 
 class Terms(NamedTuple):
-    """A sum of squares' terms. Its gradient is Jᵀ(slopes·r), and its Hessian about JᵀWJ."""
+    """A sum of squares has the gradient Jᵀ(slopes·r), and a Hessian of about JᵀWJ."""
 
     given: Any
-    """The residuals as the user's function returned them."""
+    """The user's function returned the residuals in this form."""
     residuals: Array
-    """The residuals as one real vector, r."""
+    """The residuals are joined into one real vector, r."""
     slopes: Array | None
     weights: Array | None
-    """The derivatives ρ′ of the loss, and the diagonal of W. None stands for 1."""
+    """`slopes` holds the loss's derivatives ρ′, and this the diagonal of W. None stands for 1."""
     jacobian: Any = None
-    """The user's J, like `x0` with a leading axis, in `jax.grad`'s convention; or else None."""
+    """A J from the user is like `x0` with a leading axis, in `jax.grad`'s convention."""
 
     @property
     def scaled_residuals(self) -> Array:
@@ -48,7 +48,7 @@ class Terms(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SumOfSquares:
-    """The objective ½ΣC²ρ(r²/C²), where r = `residuals(x, *args)` and C = `f_scale`.
+    """The objective is ½ΣC²ρ(r²/C²), where r = `residuals(x, *args)` and C = `f_scale`.
 
     With `method=None`, any entry point minimises it by `LevenbergMarquardt`.
 
@@ -88,8 +88,8 @@ class SumOfSquares:
         z = jnp.concatenate(
             [jnp.tile(s, len(_real_parts(a))) for s, a in zip(squares, leaves, strict=True)]
         )
-        slopes, bends = jax.jvp(jax.grad(lambda z: self._rho(z).sum()), (z,), (jnp.ones_like(z),))
-        return value, Terms(given, residuals, slopes, slopes + 2 * z * bends)
+        slopes, second = jax.jvp(jax.grad(lambda z: self._rho(z).sum()), (z,), (jnp.ones_like(z),))
+        return value, Terms(given, residuals, slopes, slopes + 2 * z * second)
 
     def _rho(self, z: Array) -> Array:
         values = jnp.asarray((self.loss if callable(self.loss) else LOSSES[self.loss])(z))  # type: ignore[misc]

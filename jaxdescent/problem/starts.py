@@ -1,4 +1,4 @@
-"""Interpreting a start, where only the function can tell what it means."""
+"""Sometimes only the function can tell what a start means, as when it holds integers."""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,4 @@
-"""Finding what ties a function to 32 bits, so that in 64 it would not be what its author runs."""
+"""A function is tied to 32 bits if in 64 it would not be what its author runs."""
 
 from typing import Any
 

@@ -1,1 +1,1 @@
-"""Driving the machine: compiled, in slices of time, in lanes, on threads and on devices."""
+"""The machine is compiled and run here: in slices of time, in lanes, on threads and on devices."""

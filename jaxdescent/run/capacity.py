@@ -1,4 +1,4 @@
-"""Refusing a run that needs too much memory, before anything is allocated."""
+"""A run that needs too much memory is refused before anything is allocated."""
 
 from jaxdescent.common.checks import check_bytes
 from jaxdescent.machine.machine import Machine

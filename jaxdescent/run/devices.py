@@ -1,4 +1,4 @@
-"""A sweep as one compiled program, on one device or across a mesh."""
+"""A traced or multi-host sweep runs as one compiled program, on one device or across a mesh."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Choosing how to run a call: as part of the caller's program, or eagerly by either compiler."""
+"""A call runs either as part of the caller's program, or eagerly by one of the two compilers."""
 
 import contextlib
 from collections.abc import Callable
@@ -33,12 +33,12 @@ from jaxdescent.run.job import (
 )
 from jaxdescent.run.native.choice import choose_width, device_of_call, try_natively
 from jaxdescent.run.native.engine import NativeEngine, NativeSolve
+from jaxdescent.run.outer_loops import loop_for
 from jaxdescent.run.primitive import solve_alone
 from jaxdescent.run.results import to_result
 from jaxdescent.run.xla.slices import XlaSolve
 from jaxdescent.run.xla.workers import XlaEngine
 from jaxdescent.storage.journal import OtherStarts
-from jaxdescent.sweep.constrained_walk import loop_for
 from jaxdescent.sweep.sweep import Sweep
 from jaxdescent.tracing.backend import default_workers
 from jaxdescent.tracing.computation import without_derivatives

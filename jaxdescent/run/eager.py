@@ -1,4 +1,4 @@
-"""An eager sweep from end to end: its checkpoint, its hosts, and its results so far."""
+"""An eager sweep shares its starts among hosts, keeps a checkpoint, and gives results so far."""
 
 import contextlib
 from functools import partial

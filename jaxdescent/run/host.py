@@ -1,4 +1,4 @@
-"""The loop that watches an eager call between its slices, for Ctrl-C, callbacks and checkpoints."""
+"""Between the slices of an eager call, Python sees to Ctrl-C, callbacks and checkpoints."""
 
 import contextlib
 import time
@@ -16,7 +16,7 @@ SECONDS_BETWEEN_SAVES = 2.0
 
 
 class SlicedSolve(Protocol):
-    """One run, which either compiler takes forward a slice at a time."""
+    """Either compiler takes a single run forward through this interface, a slice at a time."""
 
     @property
     def has_begun(self) -> bool: ...
@@ -51,12 +51,12 @@ def follow(solve: SlicedSolve, callback: Any, shows_progress: bool) -> Result:
 
 
 class SlicedSweep(NamedTuple):
-    """Some starts, which the workers of either compiler have under way."""
+    """The host drives either compiler's workers through these two functions."""
 
     advance: Callable[[], bool]
-    """A function that goes on for a slice of time, and says whether there is more to do."""
+    """It goes on for a slice of time, and says whether there is more to do."""
     write_tables: Callable[[], None] = lambda: None
-    """A function that brings the tables up to date, unless the workers keep them so."""
+    """It brings the tables up to date, unless the workers keep them so."""
 
 
 def follow_sweep(sweep: SlicedSweep, tables: Tables) -> None:

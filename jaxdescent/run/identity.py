@@ -1,4 +1,4 @@
-"""The identity that a checkpoint records of a sweep, to tell it from any other.
+"""A checkpoint records the identity of its sweep, to tell that from any other.
 
 All of it comes from what the user gave, and none from the machine, whose insides may change.
 """

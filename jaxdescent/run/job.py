@@ -1,4 +1,4 @@
-"""Splitting a sweep's inputs into what all starts share and what each has of its own."""
+"""A sweep's inputs are split into what all starts share and what each has of its own."""
 
 import contextlib
 import dataclasses
@@ -21,21 +21,21 @@ from jaxdescent.tracing.skeleton import is_array, is_key, split
 
 @dataclasses.dataclass(frozen=True)
 class _Own:
-    """The mark for a leaf that differs from start to start. PRNG keys travel as their raw bits."""
+    """A mark stands for a leaf that differs from start to start. PRNG keys travel as raw bits."""
 
     type: Any
     key_kind: Any
 
 
 class Job(NamedTuple):
-    """A batch of solves, with marks for the per-start arrays, which go separately as `rows`."""
+    """A job is a batch of solves. Marks stand for its per-start arrays, which go as `rows`."""
 
     options: Options
     start: Any
     lanes: int | None
     outer: OuterLoop
     carry: Any = jax.tree.structure(None)
-    """The structure of the carry that the starts go on from. Its leaves are the last `rows`."""
+    """The starts go on from a carry of this structure, whose leaves are the last `rows`."""
     kind: type[Task] = Task
 
     @classmethod
@@ -58,7 +58,7 @@ class Job(NamedTuple):
 
     @property
     def point(self) -> Any:
-        """The variables of one start, or marks for them."""
+        """In a batch, marks stand for these variables of one start."""
         return self.kind.point_of(self.start)
 
     def as_batch(self, convert: Callable[[Any], Any] = strong) -> tuple["Job", list[Any]]:

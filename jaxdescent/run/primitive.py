@@ -1,4 +1,4 @@
-"""A batch of solves as one JAX primitive. A single solve is a batch of one.
+"""A batch of solves is one JAX primitive. A single solve is a batch of one.
 
 `vmap` adds to the batch, so it makes a sweep. On the CPU the primitive lowers to a custom call of
 the native kernels, and anywhere else to the loop that defines it.
@@ -41,19 +41,18 @@ members take turns, and so long a sweep keeps the lanes busy by itself."""
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Batch(Keyed):
-    """The parameter of the primitive, whose operands are the arrays of a job, `args` and carry."""
+    """The primitive takes this parameter, and as operands the arrays of a job, `args` and carry."""
 
     inputs: Skeleton
     is_own: tuple[bool, ...]
-    """Whether each operand has a row for each start."""
+    """An operand is marked True if it has a row for each start."""
     record_types: tuple[Any, ...]
-    """The types of one start's results."""
     compiler: str | None
     lanes: int | None
-    """The XLA loop's lanes on each device of a mesh. The user's own choice is in the job."""
+    """XLA's loop has this many lanes on each device of a mesh. The user's choice is in the job."""
     workers: int | None
     as_caller: Callable[..., Any]
-    """A caller of functions, with JAX's settings as they were when the solve was traced."""
+    """It calls a function with JAX's settings as they were when the solve was traced."""
 
     @property
     def key(self) -> Any:

@@ -1,11 +1,11 @@
-"""Progress bars."""
+"""A progress bar shows the steps of one solve, or how far a sweep has come."""
 
 import threading
 from typing import Any
 
 
 class Bar:
-    """A tqdm bar that opens on its first update, so that compiled code can drive it too."""
+    """The tqdm bar opens on its first update, so that compiled code can drive it too."""
 
     def __init__(self, unit: str, total: int | None = None) -> None:
         from tqdm.auto import tqdm  # Slow to import.

@@ -1,4 +1,4 @@
-"""Converting outcomes to a `Result` or a `Sweep`."""
+"""The machine's outcomes become the `Result` or the `Sweep` that the user gets."""
 
 import dataclasses
 from collections.abc import Callable

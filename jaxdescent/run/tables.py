@@ -1,4 +1,4 @@
-"""An eager sweep's results on the host, and their copy on disk."""
+"""An eager sweep gathers its results on the host, and copies them to its checkpoint."""
 
 import math
 import threading
@@ -13,11 +13,11 @@ from jaxdescent.storage.journal import Journal
 
 
 class Tables:
-    """An array for each leaf of the results, with a row for each start."""
+    """Each leaf of the results has an array, with a row for each start."""
 
     def __init__(self, size: int, journal: Journal | None) -> None:
         self.marked: Any = None
-        """The results, with marks for their arrays."""
+        """The results have this structure, in which marks stand for `arrays`."""
         self.arrays: list[np.ndarray] = []
         self.has_begun = np.zeros(size, bool)
         self.is_saved = np.zeros(size, bool)

@@ -1,4 +1,4 @@
-"""The work of one start: the transitions that the native stages and XLA's loops both make."""
+"""A task is the work of one start. The native stages and XLA's loops both make its transitions."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -17,16 +17,16 @@ from jaxdescent.tracing.sharding import typed_like
 
 
 class Run(NamedTuple):
-    """All that changes as a start goes on."""
+    """A run holds all that changes as a start goes on."""
 
     carry: Any
-    """The outer loop's state."""
+    """The outer loop keeps its state here."""
     state: State
-    """The solve that is under way. Once the loop has ended, the one that would go on with it."""
+    """This solve is under way or, once the outer loop has ended, would be the next."""
 
 
 class Task:
-    """The solves from `start` until the outer loop ends. That begins from `carry`, if given."""
+    """A task solves from `start` until the outer loop ends. That begins from `carry`, if given."""
 
     may_pause: ClassVar[bool] = False
 
@@ -91,16 +91,16 @@ class Task:
 
 
 class Resume(NamedTuple):
-    """The start of a `Resumption`."""
+    """A `Resumption` takes this in place of a starting point."""
 
     state: SolverState
     steps: Array
     evaluations: Array
-    """The budget in steps and in evaluations. The run pauses once it has used up either."""
+    """The run pauses once it has used up either this many evaluations or that many `steps`."""
 
 
 class Resumption(Task):
-    """A task that goes on from a `Solver`'s state, within a budget."""
+    """This task goes on from a `Solver`'s state, within a budget."""
 
     may_pause = True
 

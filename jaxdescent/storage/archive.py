@@ -1,4 +1,4 @@
-"""Named arrays in an `.npz` file that is never half written, and holds no pickle."""
+"""Named arrays are kept in an `.npz` file that is never half written, and holds no pickle."""
 
 import json
 import os

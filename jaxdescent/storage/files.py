@@ -1,4 +1,4 @@
-"""Atomic writes, so that neither a crash nor a power cut leaves half of a file."""
+"""Writes are atomic, so that neither a crash nor a power cut leaves half of a file."""
 
 import contextlib
 import errno

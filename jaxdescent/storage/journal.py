@@ -1,4 +1,4 @@
-"""A sweep's checkpoint: a file that only grows, so that a crash can tear nothing but its end.
+"""A sweep's checkpoint is appended to or replaced whole, so a crash can tear only its end.
 
 docs/saving.md describes the format.
 """
@@ -23,16 +23,16 @@ from jaxdescent.tracing.widening import TiedTo32Bits, is_widened
 
 _MAGIC, _VERSION = b"jaxdescent checkpoint\n", 1
 _FRAME = struct.Struct("<QI")
-"""A record's length and CRC-32."""
+"""Each record begins with its length and CRC-32."""
 
 
 class Identity(NamedTuple):
     digests: dict[str, str]
     values: list[float]
-    """The objective at a few starts, which shows a change that hides in a callback."""
+    """The objective's values at a few starts show a change that hides in a callback."""
     eps: float
     program: str
-    """A digest of the traced computation, which only the same `releases` would reproduce."""
+    """Only the same `releases` would reproduce this digest of the traced computation."""
     releases: str
 
     def difference(self, saved: "Identity") -> str | None:
@@ -59,7 +59,7 @@ class _Replaced(Exception):
 
 
 class Journal:
-    """A checkpoint file. Making this checks an existing one. A new one begins when first read.
+    """A journal checks an existing checkpoint file at once, and begins a new one when first read.
 
     Anything may happen to the path between two saves, so each opens it and checks whose it is.
     """
@@ -73,10 +73,10 @@ class Journal:
         self._identity = identity
         self._header = json.dumps({"version": _VERSION, **identity._asdict()}).encode()
         self._last: tuple[int, bytes] | None = None
-        """The place and the frame of the last record that this sweep read or wrote."""
+        """The last record that this sweep read or wrote has this place and frame."""
         self._is_lost = False
         self.rows = 0
-        """The number of rows in the file, with those that later ones replace."""
+        """The file has this many rows, counting those that later ones replace."""
         with self._explained():
             if self._exists():
                 self._check()

@@ -1,4 +1,4 @@
-"""A `Solver`'s state in a file. docs/saving.md describes the formats."""
+"""A `Solver`'s state is saved to a file and loaded again. docs/saving.md describes the formats."""
 
 from collections.abc import Callable
 from typing import Any

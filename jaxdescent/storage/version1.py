@@ -1,4 +1,4 @@
-"""The first format of a state: its leaves in order, with no names."""
+"""The first format held a state's leaves in order, with no names."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from jaxdescent.storage.version2 import OldRecord, OldState
 
 
 class _Evidence(NamedTuple):
-    """The state of that release's stopping test."""
+    """That release's stopping test kept these numbers."""
 
     grad: Any
     x: Any

@@ -1,4 +1,4 @@
-"""The second format of a state, whose fields have since been renamed and regrouped."""
+"""The second format named a state's fields, which have since been renamed and regrouped."""
 
 from typing import Any, NamedTuple
 

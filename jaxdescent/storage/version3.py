@@ -1,4 +1,4 @@
-"""The third format of a state with constraints or an ℓ₁ term, from an earlier algorithm.
+"""In the third format, a state with constraints or an ℓ₁ term is from an earlier algorithm.
 
 Its outcome so far is whole, and a new round goes on from that point with those multipliers.
 """

@@ -1,6 +1,4 @@
-"""Basin hopping where each local minimum takes a sequence of solves."""
-
-from typing import Any
+"""Under constraints or an ℓ₁ term, each minimum in basin hopping takes a sequence of solves."""
 
 from jax import Array
 
@@ -9,33 +7,31 @@ from jaxdescent.constrained.penalty.rounds import SmoothRounds
 from jaxdescent.constrained.rounds import Rounds
 from jaxdescent.linear.vectors import select
 from jaxdescent.machine.machine import Machine
-from jaxdescent.machine.one_solve import OneSolve
-from jaxdescent.machine.outer_loop import OuterLoop
 from jaxdescent.machine.state import State
 from jaxdescent.options.options import Options
 from jaxdescent.sweep.walk import Walk, Walker
 from jaxdescent.tracing.sharding import typed_like
 
 
-def _rounds(options: Options) -> Rounds:
+def rounds_for(options: Options) -> Rounds:
     return SmoothRounds() if options.kkt is None else InteriorRounds()
 
 
 class ConstrainedWalk(Walk):
-    """A walk that hops each time the constrained solve in a walker's `local` state has ended."""
+    """A walker hops each time the constrained solve in its `local` state has ended."""
 
     def first(self, machine: Machine, x: Array, number: Array) -> Walker:
-        local = _rounds(machine.options).first(machine, x, number)
+        local = rounds_for(machine.options).first(machine, x, number)
         return super().first(machine, x, number)._replace(best=local.so_far, local=local)
 
     def next_solve(self, machine: Machine, x: Array, walker: Walker) -> tuple[Machine, Array]:
-        return _rounds(machine.options).next_solve(machine, x, walker.local)
+        return rounds_for(machine.options).next_solve(machine, x, walker.local)
 
     def begin(self, machine: Machine, x: Array, carry: Walker) -> State:
-        return _rounds(machine.options).begin(machine, x, carry.local)
+        return rounds_for(machine.options).begin(machine, x, carry.local)
 
     def after(self, machine: Machine, walker: Walker, state: State) -> Walker:
-        rounds = _rounds(machine.options)
+        rounds = rounds_for(machine.options)
         local = rounds.after(machine, walker.local, state)
         hopped = self.hop(machine, walker, rounds.outcome(local))
         hopped = hopped._replace(local=rounds.first(machine, hopped.start, walker.number))
@@ -45,10 +41,3 @@ class ConstrainedWalk(Walk):
 
     def progress_scale(self, starts: int) -> tuple[str, int | None]:
         return "solve", None
-
-
-def loop_for(options: Options, walk: Any = None, has_blur: bool = True) -> OuterLoop:
-    """Choose the outer loop of a sweep with these traced options, which may be a `walk`."""
-    if not options.is_constrained:
-        return walk or OneSolve(has_blur)
-    return _rounds(options) if walk is None else ConstrainedWalk(**vars(walk))

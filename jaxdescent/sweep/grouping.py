@@ -1,4 +1,4 @@
-"""The grouping of a sweep's end points by the minimum that they belong to.
+"""A sweep's end points are grouped by the minimum that they belong to.
 
 The ends are sorted by value first. A grouping is an array of *leaders*: for each end,
 the index of the first, and so the lowest, end of its group.
@@ -18,7 +18,7 @@ _WIDEST_BASIN = 0.25
 
 
 class Ends(NamedTuple):
-    """The ends of a sweep as real float64 rows, lowest first."""
+    """Each end point of a sweep is a real float64 row, and the lowest comes first."""
 
     x: np.ndarray
     fun: np.ndarray
@@ -30,9 +30,9 @@ class Ends(NamedTuple):
 def group_by_value(ends: Ends, tol: Any) -> np.ndarray:
     if tol is None:
         # A value that the remaining gradient could explain may be 0, and sets no scale.
-        doubt = np.einsum("ij,ij->i", abs(ends.grad), abs(ends.x))
-        sizes = abs(ends.fun)[abs(ends.fun) > 10 * doubt]
-        unit = np.median(sizes) if len(sizes) else max(1, doubt.max())
+        value_error = np.einsum("ij,ij->i", abs(ends.grad), abs(ends.x))
+        sizes = abs(ends.fun)[abs(ends.fun) > 10 * value_error]
+        unit = np.median(sizes) if len(sizes) else max(1, value_error.max())
         tol = max(64 * ends.eps, 1e-7) * np.maximum(abs(ends.fun[1:]), unit)
         if ends.blur is not None:
             tol = np.maximum(tol, ends.blur.fun[1:])
@@ -105,8 +105,8 @@ def _units(ends: Ends) -> np.ndarray:
     agreement = repeats.sum(axis=0) / np.maximum(is_large.sum(axis=0), 1)
 
     farthest = np.argsort(-abs(x), axis=0)[:32]
-    pulls = np.take_along_axis(np.sign(grad) * np.sign(x), farthest, axis=0)
-    leads_to_zero = (pulls >= 0).all(axis=0) & (pulls.sum(axis=0) >= 16)
+    radial_signs = np.take_along_axis(np.sign(grad) * np.sign(x), farthest, axis=0)
+    leads_to_zero = (radial_signs >= 0).all(axis=0) & (radial_signs.sum(axis=0) >= 16)
     is_scatter = leads_to_zero & (agreement < 0.9)
     return np.where(is_scatter, np.inf, np.where(agreement > 0.5, size, 1))
 

@@ -1,4 +1,4 @@
-"""`Minima`, the result of `Sweep.minima`."""
+"""`Sweep.minima` finds the distinct minima among a sweep's results, and returns `Minima`."""
 
 import dataclasses
 import operator
@@ -21,15 +21,15 @@ _ROWS_SHOWN = 8
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Minima:
-    """The distinct minima that a sweep reached, lowest first, in NumPy arrays."""
+    """A sweep reached these distinct minima, which are held in NumPy arrays, lowest first."""
 
     x: Any
-    """The lowest point found in each minimum, like `x0` with a leading axis."""
+    """Each minimum is given by the lowest point found in it, like `x0` with a leading axis."""
     fun: np.ndarray
     count: np.ndarray
-    """The number of starts that reached each minimum."""
+    """This many starts reached each minimum."""
     labels: np.ndarray
-    """For each start, the index of the minimum that it reached, or −1 if it is left out."""
+    """Each start has the index of the minimum that it reached, or −1 if it is left out."""
 
     def indices(self, minimum: int) -> np.ndarray:
         """Give the indices of the starts that reached one minimum."""

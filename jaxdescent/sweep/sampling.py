@@ -1,4 +1,4 @@
-"""`sample_starts`: starting points that fill a box."""
+"""`sample_starts` draws starting points that fill a box."""
 
 import functools
 import itertools
@@ -88,7 +88,7 @@ def _draw(kind: str, n: int, size: int, seed: Any) -> np.ndarray:
 
 
 class _Interval:
-    """The two bounds of one leaf."""
+    """An interval checks the two bounds of one leaf, and places points between them."""
 
     def __init__(self, lower: Any, upper: Any) -> None:
         lower, upper = _read_side("lower", lower), _read_side("upper", upper)

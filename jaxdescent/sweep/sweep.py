@@ -1,4 +1,4 @@
-"""`Sweep`, the result of `multistart` and `basinhopping`."""
+"""`multistart` and `basinhopping` return a `Sweep`."""
 
 import dataclasses
 from typing import Any
@@ -18,15 +18,15 @@ from jaxdescent.tracing.skeleton import split
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Sweep:
-    """The results of many starts. A pytree of arrays."""
+    """A sweep holds the results of many starts. It is a pytree of arrays."""
 
     results: Result
-    """A `Result` with a leading axis, in the order of the starts."""
+    """Each array of this `Result` has a leading axis, in the order of the starts."""
     _blur: Blur | None = None
 
     @property
     def best(self) -> Result:
-        """The lowest successful result; failing that, the lowest finite or most nearly feasible."""
+        """The best is the lowest success; failing that, the lowest finite or least infeasible."""
         arrays, skeleton = split(self.results)
         results, values = self.results, self.results.fun
         xp = np if isinstance(values, np.ndarray) else jnp

@@ -1,4 +1,4 @@
-"""Basin hopping: what a walker does between one local solve and the next."""
+"""In basin hopping, a walker accepts or rejects each local minimum, and draws the next start."""
 
 import dataclasses
 from collections.abc import Callable
@@ -28,32 +28,32 @@ _INTERVAL, _FACTOR = 50, 0.9
 
 
 class Walker(NamedTuple):
-    """The state of one walker between solves. A checkpoint names its columns after these fields."""
+    """A walker keeps this state between solves. A checkpoint names its columns after the fields."""
 
     number: Array
     solves: Array
-    """The number of solves that have ended. The first is from the start, and the rest are hops."""
+    """This many solves have ended. The first is from the start, and the rest are hops."""
     until: Array
-    """The hop after which the walker pauses."""
+    """The walker pauses after this hop."""
     accepted: Array
     nfev: Array
     stretch: Array
-    """The factor by which the step size has adapted."""
+    """The step size has adapted by this factor."""
     x: Array
     value: Array
-    """The value at `x`, the last minimum that was accepted."""
+    """The objective has this value at `x`, the last minimum that was accepted."""
     start: Array
-    """The start of the next solve."""
+    """The next solve starts here."""
     has_arrived: Array
-    """Whether the walker has reached the target."""
+    """If true, the walker has reached the target."""
     best: Outcome
     history: History | None
     local: Any = None
-    """The state of the constrained solve that finds each minimum, or None without constraints."""
+    """A constrained solve keeps its own state here. Without constraints it is None."""
 
 
 class Walk(OuterLoop):
-    """The outer loop of `basinhopping`, with its options as fields."""
+    """`basinhopping` runs this outer loop, whose fields are its options."""
 
     key: Array
     niter: Any
@@ -91,7 +91,7 @@ class Walk(OuterLoop):
             chance, (), value.dtype
         )
         is_accepted = is_found & (value <= walker.value + allowed)
-        x, height = select(is_accepted, (found.point.x, value), (walker.x, walker.value))
+        x, kept_value = select(is_accepted, (found.point.x, value), (walker.x, walker.value))
 
         is_lower = (value < best.point.value) | ~jnp.isfinite(best.point.value)
         is_best = where(is_found == is_success(best.status), is_lower, is_found)
@@ -108,7 +108,7 @@ class Walk(OuterLoop):
             nfev=jnp.minimum(walker.nfev, 2**31 - 1 - found.nfev) + found.nfev,
             stretch=stretch,
             x=x,
-            value=height,
+            value=kept_value,
             start=self._perturbed(machine, onward, x, stretch),
             has_arrived=is_found & (self.target is not None and value <= self.target),
             best=select(is_best, found, best),

@@ -1,1 +1,1 @@
-"""Running the machine as native kernels."""
+"""The library's own compiler runs the machine as native kernels."""

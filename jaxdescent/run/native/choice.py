@@ -1,4 +1,4 @@
-"""Choosing the calls that the native compiler takes, and their lanes. No timing enters."""
+"""A call's size decides whether it is compiled natively, and in how many lanes. No timing does."""
 
 import itertools
 import math
@@ -22,24 +22,24 @@ from jaxdescent.tracing.sharding import device_of
 from jaxdescent.tracing.skeleton import is_inexact
 
 _MOST_VARIABLES = 2**22
-"""The most variables. With more, the wait for XLA is little, and XLA can use several cores."""
+"""XLA takes a call with more variables: the wait for it is then little, and it uses more cores."""
 _MOST_WORK = 2**30
-"""The most operations in an evaluation. With more, too, XLA repays the wait with its cores."""
+"""XLA takes an evaluation of more operations too, and repays the wait with its cores."""
 _MOST_DENSE_WORK = 2**24
-"""The most dense algebra. Beyond it BLAS and LAPACK use the cache so well as to repay the wait."""
+"""With more dense algebra, BLAS and LAPACK use the cache so well as to repay the wait for XLA."""
 _MOST_VARIABLES_IN_LANES = 256
-"""The most variables in a lane. More fill the registers alone, and would crowd the cache."""
+"""A start with more variables gets no lanes: it fills the registers, and would crowd the cache."""
 _MOST_STEPS = 60_000
-"""The most steps, as where Python has unrolled a loop. LLVM's time grows as their square."""
+"""XLA takes code with more steps, such as an unrolled loop. LLVM's time grows as their square."""
 _MOST_MOVED_BYTES = 2**16
-"""The largest state of a run, which moves from lane to lane. A long history is more."""
+"""A state moves from lane to lane, so a larger one, as with a long history, gets a single lane."""
 _MOST_BYTES = 2**27
-"""The most memory of a worker, which holds each array once for each lane."""
+"""A worker holds each array once for each lane. If that needs more memory, it gets one lane."""
 _MOST_LANES = 32
 _FEWEST_STARTS = 3
-"""The fewest starts for lanes. With fewer, scalar code is as fast as mostly empty lanes."""
+"""With fewer starts, scalar code is as fast as mostly empty lanes."""
 _MOST_VARIABLES_DOUBLED, _MOST_NUMBERS_DOUBLED = 12, 200
-"""The largest problem for two registers of lanes, and the most numbers that its objective computes.
+"""Lanes fill two registers up to this many variables, and numbers that the objective computes.
 A short pass mostly waits for its own results, and a second register fills that wait. A longer one
 is busy already, and would only crowd the cache."""
 _FEWEST_STARTS_DOUBLED = 1024

@@ -1,4 +1,4 @@
-"""Lowering a batch of solves to a custom call of its native kernels."""
+"""On the CPU, a traced batch of solves is lowered to a custom call of its native kernels."""
 
 from typing import Any
 

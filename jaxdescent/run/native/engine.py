@@ -1,4 +1,4 @@
-"""Running a job's native kernels: a sweep on all cores, or one solve in the caller's thread."""
+"""An eager call runs native kernels: a sweep on all cores, and one solve in the caller's thread."""
 
 import contextlib
 import dataclasses
@@ -32,7 +32,7 @@ from jaxdescent.tracing.skeleton import split
 
 
 class _Execution:
-    """Some starts on their way through the kernels, and into `tables`."""
+    """A pool of workers takes the starts at `places` through the kernels, and into `tables`."""
 
     def __init__(
         self,
@@ -102,7 +102,7 @@ def map_rows(programs: Programs, function: Callable[..., Any], rows: Any, width:
 
 
 class NativeEngine:
-    """The native engine of an eager sweep. `XlaEngine` is the other."""
+    """An eager sweep runs on native kernels through this class, and on XLA through `XlaEngine`."""
 
     def __init__(
         self, owner: Any, job: Job, args: Any, size: int, place: Any, is_forced: bool
@@ -182,7 +182,7 @@ def _slice(run: _Execution, threads: ThreadPoolExecutor) -> list[int]:
 
 
 class NativeSolve:
-    """A `SlicedSolve` of the one start in `rows`, in code that is `width` lanes wide."""
+    """This `SlicedSolve` runs the one start in `rows`, in code that is `width` lanes wide."""
 
     def __init__(
         self, programs: Programs, rows: list[Any], width: int, is_forced: bool, device: Any
@@ -192,7 +192,7 @@ class NativeSolve:
         self._programs, self._device, self._may_abort = programs, device, kernels.image.may_abort
         self._run = _Execution(programs, kernels, rows, tables, None, 1)
         self._found = fill_marks(kernels.marked(programs), [t[0, ...] for t in tables]).results
-        """Views of the outputs that were last stored."""
+        """Its arrays are views, so they show the outputs that were last stored."""
 
     @property
     def has_begun(self) -> bool:

@@ -1,4 +1,4 @@
-"""Compiling a job natively: the machine once for its method, size and dtype, and the objective."""
+"""As a rule the machine is compiled once per method, size and dtype, apart from the objective."""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -26,23 +26,23 @@ from jaxdescent.tracing.programs import Programs
 from jaxdescent.tracing.skeleton import Skeleton, split
 
 _LARGEST_DENSE_KKT = 512
-"""The most variables for a dense KKT factor. With more, LAPACK's speed repays the wait for XLA."""
+"""For a dense KKT factor of more variables, LAPACK's speed repays the wait for XLA."""
 HALT = Port("halt", is_varying=False)
-"""The input that says whether a callback has stopped the run."""
+"""This input says whether a callback has stopped the run."""
 
 
 class _Exit(NamedTuple):
-    """The last stage, and its outputs."""
+    """The last stage stores a start's results, which have these types and lie in these fields."""
 
     kernel: Kernel
     types: list[Any]
     fields: list[Field]
     marked: Skeleton
-    """The results, with marks for their arrays, and fit for the cache."""
+    """The results have marks for their arrays, and are in a form that can be cached."""
 
 
 class _Machine(NamedTuple):
-    """The first stage, which settles the types. It holds nothing of the job."""
+    """The first stage settles the types for all the others. It holds nothing of the job."""
 
     run: Run
     ports: list[Port]
@@ -94,7 +94,7 @@ def _without_functions(job: Job) -> Job:
 
 
 class Kernels:
-    """All the kernels of one job. The job's `programs` keep them, and are passed to each method.
+    """A job's `programs` cache all of its kernels together, and are passed to each method.
 
     If it `is_linked` the machine is compiled without the objective, and shared with other jobs.
     """
@@ -126,7 +126,7 @@ class Kernels:
                 marked=programs.without_given(source.programs.with_given(last.marked))
             )
             self.places = {name: place for place, name in enumerate(whole.shared.names)}
-            """The index, among the job's shared arrays, of the one that each slot holds."""
+            """Each slot's name maps to the index of its array among the job's shared arrays."""
             self.places |= zip(source.shared.names, self._machines_arrays(programs), strict=False)
         self._record = Record(width, ordered, jax.tree.leaves(machine.run))
         self._objective = ObjectiveKernels(machine.run.state.point.x)

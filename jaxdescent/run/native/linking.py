@@ -1,4 +1,4 @@
-"""The objective as kernels of its own, so that one compiled machine serves every objective."""
+"""The objective has kernels of its own, so that one compiled machine serves every objective."""
 
 import copy
 import dataclasses
@@ -31,18 +31,18 @@ _CALLS: dict[str, Callable[..., Any]] = {
         *jnp.split(unknowns, [objective.layout.size])
     ),
 }
-"""The function that each named kernel computes, of the objective, the constraints and a vector."""
+"""Each named kernel computes a function of the objective, the constraints and a vector."""
 _OPERATORS: dict[str, Callable[..., Operator | None]] = {
     "exact_hessian": lambda objective, _, x: objective.exact_hessian(x),
     "hessian_products": lambda objective, _, x: objective.hessian_products(x),
     "kkt_products": lambda objective, constraints, at: constraints.kkt_products(objective, at),
 }
-"""The linear operators. Each is two kernels: one prepares at a point, and one takes a vector."""
+"""Each linear operator is two kernels: one prepares at a point, and one takes a vector."""
 _PRODUCTS = {name: f"{name} times" for name in _OPERATORS}
 
 
 class ObjectiveKernels:
-    """The objective's kernels that a machine has asked for. `x` is the type of a point."""
+    """The objective's kernels are compiled as a machine asks for them. `x` is a point's type."""
 
     def __init__(self, x: Any) -> None:
         self.kernels: dict[str, Kernel] = {}
@@ -92,7 +92,7 @@ def linked(job: Job) -> Job:
 
 @dataclasses.dataclass(frozen=True)
 class Signature:
-    """All that the machine knows of an objective. It stands in for the function's outputs."""
+    """The machine knows only this of an objective. It stands in for the function's outputs."""
 
     value: Any
     aux: tuple[Any, ...]

@@ -1,4 +1,4 @@
-"""A job as something to trace native kernels from."""
+"""Native kernels are traced from a job, with the types of one start in place of its arrays."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,15 +15,14 @@ from jaxdescent.tracing.programs import Programs
 
 class Source(NamedTuple):
     programs: Programs
-    """The programs of the job and its `args`."""
     name: str
-    """The name of the slots that the shared arrays will be in."""
+    """The slots that hold the shared arrays are named after this."""
     rows: Sequence[Any]
-    """The types of one start's own arrays."""
+    """One start's own arrays have these types."""
     row_ports: list[Port]
     width: int
     is_forced: bool
-    """Whether the user has lifted the limits on size."""
+    """The user has asked for `compiler="native"`, which lifts the limits on size."""
 
     @property
     def job(self) -> Job:
@@ -34,7 +33,7 @@ class Source(NamedTuple):
         return SharedInputs(self.name, len(self.programs.arrays))
 
     def trace(self, function: Callable[..., Any], *operands: Any) -> tuple[Block, Any]:
-        """Trace `function(job, args, row, *operands)`. Also gives the types of its results."""
+        """Trace `function(job, args, row, *operands)`. Also give the types of its results."""
 
         def flat(arrays: list[Any], *rest: Any) -> Any:
             return function(*self.programs.inputs(arrays), *rest)

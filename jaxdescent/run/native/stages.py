@@ -1,4 +1,4 @@
-"""The machine as stages for the native scheduler. Each is a function of one start's task."""
+"""The native scheduler runs the machine in stages. Each is a function of one start's task."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -23,7 +23,7 @@ UNDER_WAY, ENDED = 1, 2
 """A start's last output is 0 until it is stored, and then one of these."""
 
 Keep = Callable[[Task, Run, Array], Any]
-"""A function for what the last stage stores of a run, given whether a callback stopped it."""
+"""It gives what the last stage stores of a run, and is told whether a callback stopped that run."""
 
 
 def _enter(task: Task, _: None) -> Run:

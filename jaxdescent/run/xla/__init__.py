@@ -1,1 +1,1 @@
-"""Running the machine as a `lax.while_loop`, and rewriting that loop to suit XLA."""
+"""XLA runs the machine as a `lax.while_loop`, which is first rewritten to suit it."""

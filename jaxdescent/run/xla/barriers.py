@@ -1,4 +1,4 @@
-"""Barriers that stop XLA's CPU back end from computing a value more than once.
+"""Barriers stop XLA's CPU back end from computing a value more than once.
 
 It fuses a chain of elementwise operations into each kernel that uses the result, and so
 repeats it. A barrier makes the chain a kernel of its own, and changes no result.

@@ -1,4 +1,4 @@
-"""A `vmap` that keeps the batch axis last.
+"""Lanes are batched as by `vmap`, but with the batch axis last.
 
 `jax.vmap` moves the batch axis to the front, which leaves the innermost loop of a
 small problem two or three elements long. With the axis last, every operation is a
@@ -34,7 +34,7 @@ _MOST_TERMS = 16
 # Up to this many products, a contraction is not worth a matrix-multiplication kernel.
 _SMALL_PRODUCT = 4096
 _SMALL_OUTPUT = 256
-"""The largest output for which a product of two batched matrices needs no such kernel either."""
+"""Two batched matrices need no such kernel either, if their product has at most so many entries."""
 
 
 class _Value(NamedTuple):

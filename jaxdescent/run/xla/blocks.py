@@ -1,4 +1,4 @@
-"""The compiled programs of an eager sweep. On a mesh, each array has a row for each device."""
+"""An eager sweep runs its starts a block at a time. On a mesh, each array has a row per device."""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,12 +22,12 @@ from jaxdescent.tracing.skeleton import split
 class Setup(NamedTuple):
     job: Job
     size: int
-    """The rough number of starts."""
+    """The number of starts is rounded, so that sweeps of similar sizes share one program."""
     mesh: Mesh | None
 
 
 class BlockReport(NamedTuple):
-    """The counts from a call of `run_block`, which cross from the device as one vector."""
+    """A call of `run_block` reports these counts, which cross from the device as one vector."""
 
     passes: int
     drained: int
@@ -35,7 +35,7 @@ class BlockReport(NamedTuple):
     ended: int
     is_review_due: int
     slots: np.ndarray
-    """The row of the results that each lane is running, or -1."""
+    """Each lane has the row of the results that it is running, or -1 if it is idle."""
 
     @classmethod
     def read(cls, vector: np.ndarray) -> "BlockReport":

@@ -1,4 +1,4 @@
-"""The one loop: passes while a run steps, and a review when it asks for one."""
+"""One loop makes passes while a run steps, and a review when the run asks for one."""
 
 from collections.abc import Callable
 from functools import partial
@@ -25,7 +25,7 @@ _LONGEST_KEEPING_MEMORY = 2**16
 
 
 class Transitions(NamedTuple):
-    """The two things that can happen to a run, or to a batch of runs side by side.
+    """A run, or a batch of runs side by side, moves on by either a pass or a review.
 
     With `gtol` few runs need a review, so an eager call compiles that apart, if it comes to it.
     Each of its programs then has None for one of the two.
@@ -35,7 +35,7 @@ class Transitions(NamedTuple):
     review: Transition | None
     queues: Queues
     may_overrun: bool = False
-    """Whether a few passes may follow the one after which the loop should end."""
+    """If true, a few passes may follow the one after which the loop should end."""
 
     @classmethod
     def of(

@@ -1,4 +1,4 @@
-"""A fixed number of lanes, each refilled with the next start when its run ends.
+"""The number of lanes is fixed, and each is refilled with the next start when its run ends.
 
 Plain `vmap` runs every start for as long as the slowest, on arrays that outgrow the
 cache. Here the machine advances a few passes on all lanes, then the lanes that have
@@ -26,11 +26,11 @@ from jaxdescent.tracing.backend import platform
 from jaxdescent.tracing.branches import Style, styled
 
 _RETURN_IN_PASSES = 100
-"""The rough cost, in passes, of leaving one program for another."""
+"""Leaving one program for another costs about this many passes."""
 
 
 class Pool(NamedTuple):
-    """The runs in progress and their inputs. Each has the lanes as its last axis."""
+    """A pool holds the runs in progress and their inputs, each with the lanes as its last axis."""
 
     state: State
     inputs: list[Array]
@@ -44,19 +44,19 @@ class Pool(NamedTuple):
 class Progress(NamedTuple):
     pool: Pool
     outcomes: Any
-    """The outcomes: a row for each start in the block, then for each run the pool came with."""
+    """Each start in the block has a row, and then so does each run that the pool came with."""
     slots: Array
-    """The row of `outcomes` that each lane writes to."""
+    """Each lane writes to this row of `outcomes`."""
     taken: Array
     passes: Array
     ended: Array
-    """The number of solves that have ended."""
+    """This many solves have ended."""
     drained: Array
-    """The number of passes that came after the last start was taken."""
+    """This many passes came after the last start was taken."""
 
 
 class Lanes:
-    """The machine of a job, on `count` lanes."""
+    """A job's machine runs on `count` lanes at once."""
 
     def __init__(
         self, job: Job, args: tuple[Any, ...], count: int, only: str | None = None

@@ -1,4 +1,4 @@
-"""A batch of solves as a `lax.while_loop`. This defines what the native kernels compute."""
+"""XLA runs a batch of solves as a `lax.while_loop`, which defines what native kernels compute."""
 
 from collections.abc import Callable
 from functools import partial
@@ -18,7 +18,7 @@ from jaxdescent.status import Status
 from jaxdescent.tracing.sharding import is_split, may_be_spread, varying_axes
 
 Report = Callable[[Array], None] | None
-"""A function that is told how many solves have just ended."""
+"""A report is told how many solves have just ended."""
 
 
 def solve_in_loop(

@@ -1,4 +1,4 @@
-"""Cutting an eager run into slices of time, since compiled code cannot be interrupted."""
+"""Compiled code cannot be interrupted, so an eager run is cut into slices of time."""
 
 import time
 from typing import Any
@@ -8,7 +8,7 @@ _MOST_PASSES = 2**30
 
 
 class Pace:
-    """The number of passes of the machine that fit in a slice. It is kept in `notes[key]`."""
+    """A pace learns how many passes fit in a slice, and keeps that number in `notes[key]`."""
 
     def __init__(self, notes: dict[Any, Any], key: Any = "pace") -> None:
         self._notes, self._key = notes, key

@@ -1,4 +1,4 @@
-"""Gathering many small arrays into a few, since each that crosses a compiled call costs time."""
+"""Each array that crosses a compiled call costs time, so many small ones are packed into a few."""
 
 import dataclasses
 import itertools
@@ -18,13 +18,13 @@ _LARGEST_GATHERED = 2**10
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class PackedTree:
-    """A pytree between two compiled calls, with its small arrays in one vector per dtype."""
+    """Between two compiled calls, a pytree keeps its small arrays in one vector per dtype."""
 
     vectors: dict[str, Array]
     large: list[Array]
     structure: Any = dataclasses.field(metadata={"static": True})
     types: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
-    """The dtype and shape of each leaf, or None for one of `large`."""
+    """Each small leaf has its dtype and shape here, and each of `large` has None."""
 
     @classmethod
     def of(cls, tree: Any) -> "PackedTree":

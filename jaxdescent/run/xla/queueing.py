@@ -1,4 +1,4 @@
-"""Choosing which of the runs in a batch to review now, and which to keep waiting.
+"""Runs in a batch wait in queues, to be reviewed together.
 
 A review holds up the runs that step, and passes hold up those that wait. So one is due once
 runs have waited, between them, as long as it will cost the others. It lasts as long as its
@@ -15,11 +15,11 @@ from jaxdescent.machine.thresholds import SCALING_PRODUCTS
 from jaxdescent.methods.choice import LARGEST_DENSE
 
 _PASSES_PER_PRODUCT = 6
-"""The rough cost in passes of each product of a review, with its samples and slowest member."""
+"""Each product of a review costs about this many passes, with its samples and slowest member."""
 
 
 class Waits(NamedTuple):
-    """The total number of passes for which the runs in each queue have waited."""
+    """Each queue adds up the passes for which its runs have waited."""
 
     brief: Array
     full: Array
@@ -33,7 +33,7 @@ class Waits(NamedTuple):
 class Queues(NamedTuple):
     size: int
     overhead: int = 0
-    """The passes that each review costs on top of its own work."""
+    """Each review costs this many passes on top of its own work."""
 
     def after_passes(self, waits: Waits, state: State, passes: Array) -> Waits:
         brief, full = self._members(state)
@@ -56,7 +56,7 @@ class Queues(NamedTuple):
 
     @property
     def _products(self) -> int:
-        """The rough number of products that a review takes."""
+        """A full review takes about this many Hessian products."""
         most = 2 * LARGEST_DENSE
         return self.size if self.size <= LARGEST_DENSE else SCALING_PRODUCTS + min(self.size, most)
 

@@ -1,4 +1,4 @@
-"""Sums and maxima of vectors, in the forms that XLA's CPU back end runs best."""
+"""Sums and extremes of vectors are put in the forms that XLA's CPU back end runs best."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from jaxdescent.tracing.sharding import is_unsharded_type
 _ROW = 500
 """A long vector is reduced in rows, which bounds the round-off and lets threads share the work."""
 _SLOW_ALONE = COSTLY - {"div", "sqrt"}
-"""The functions that take more than one instruction."""
+"""These functions take more than one instruction."""
 COMBINERS: dict[str, tuple[Callable[[Array, Array], Array], float]] = {
     "reduce_sum": (lax.add, 0.0),
     "reduce_max": (lax.max, -jnp.inf),

@@ -1,4 +1,4 @@
-"""Choosing a sweep's lanes, and the size of its blocks."""
+"""A sweep's lanes and blocks are sized to suit its device, its objective and its starts."""
 
 import math
 from collections.abc import Callable

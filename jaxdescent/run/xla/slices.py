@@ -1,4 +1,4 @@
-"""An eager solve through XLA, as a series of compiled calls."""
+"""XLA runs an eager solve as a series of compiled calls, each for a slice of time."""
 
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from jaxdescent.tracing.programs import Programs, device_constant
 class _Carried(NamedTuple):
     packed: PackedTree
     memory: Any
-    """The method's memory, if it is kept apart so that it can be freed during a review."""
+    """With many variables the method's memory is kept apart, so that a review can free it."""
 
     @classmethod
     def of(cls, task: Task, run: Run) -> "_Carried":
@@ -32,7 +32,7 @@ class _Carried(NamedTuple):
 
 
 class XlaSolve:
-    """A `SlicedSolve` of the job in `programs`, whose start has no marks."""
+    """This `SlicedSolve` runs the job in `programs`, whose start has no marks."""
 
     def __init__(self, programs: Programs, job: Job) -> None:
         programs.move_to_device()

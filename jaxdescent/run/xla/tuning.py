@@ -1,4 +1,4 @@
-"""Turning plainly written loops into ones that XLA's CPU back end runs well."""
+"""Plainly written loops are turned into ones that XLA's CPU back end runs well."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -20,7 +20,7 @@ from jaxdescent.tracing.settings import is_jit_disabled
 STRIDE = 4
 _STRIDE_MARK = "jaxdescent_stride"
 _Batch = tuple[int, ...] | None
-"""The shape of the scalars. None is for code that runs so seldom that compiling it costs more."""
+"""Batched scalars have this shape. None marks code that runs too seldom to repay compiling more."""
 
 
 def tuned(function: Callable[[], Any], batch: tuple[int, ...] = ()) -> Any:

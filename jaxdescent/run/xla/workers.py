@@ -1,4 +1,4 @@
-"""Streaming starts through lanes: a worker for each core, or for each device of a mesh.
+"""Starts stream through the lanes of workers: one for each core, or for each device of a mesh.
 
 Worker w of W takes starts w, w + W, w + 2W and so on, so timing cannot move a start to
 another lane, where it might round differently. The lanes live on from one block of
@@ -30,11 +30,11 @@ from jaxdescent.tracing.sharding import spread_over
 from jaxdescent.tracing.skeleton import split
 
 _LONGEST_DRAIN = 1024
-"""The passes of a nearly empty pool that justify compiling for a single lane."""
+"""After this many passes, a nearly empty pool justifies compiling for a single lane."""
 
 
 class XlaEngine:
-    """XLA's engine of an eager sweep, on a device or a mesh. `NativeEngine` is the other."""
+    """An eager sweep runs on XLA, on a device or a mesh, unless `NativeEngine` takes it."""
 
     def __init__(self, owner: Any, job: Job, args: Any, size: int, place: Any) -> None:
         self._owner, self._args, self._size = owner, args, size
@@ -65,7 +65,7 @@ class _Worker:
     def __init__(self, queue: deque[range], carried: np.ndarray, is_shared: bool = False) -> None:
         self.queue, self.is_shared = queue, is_shared
         self.carried = carried
-        """The start that each lane is running, or -1."""
+        """Each lane has the number of the start that it is running, or -1 if it is idle."""
 
     @property
     def busy(self) -> np.ndarray:
@@ -73,7 +73,7 @@ class _Worker:
 
     @property
     def drains(self) -> bool:
-        """Whether the worker's runs are to end before it takes more starts."""
+        """If true, the worker's runs are to end before it takes more starts."""
         return self.is_shared or not self.queue
 
     def take(self) -> range:
@@ -85,7 +85,7 @@ class _Worker:
 
 
 class Workers:
-    """The workers of a sweep, which solve starts and write their results into `tables`.
+    """A sweep's workers solve its starts, and write their results into `tables`.
 
     A thread drives a group: one worker, or on a mesh all of them in one program.
     """
@@ -109,7 +109,7 @@ class Workers:
         self._places: np.ndarray | None = None
         self._stop = threading.Event()
         self._is_strict = setup.mesh is not None or tables.has_journal
-        """Whether a slow run must stay in its pool: a lane of its own would round otherwise."""
+        """If true, a slow run must stay in its pool: a lane of its own would round otherwise."""
 
     def allocate_tables(self) -> None:
         """Allocate by a slice with no starts, which shows the types of the results."""
