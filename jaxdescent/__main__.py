@@ -1,4 +1,4 @@
-"""`python -m jaxdescent`."""
+"""`python -m jaxdescent` runs the same command line as `jaxdescent`."""
 
 import sys
 

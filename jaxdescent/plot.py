@@ -1,4 +1,4 @@
-"""Pictures of solves, sweeps and fits. Each function draws on `ax` or a new figure, and returns it.
+"""Plot solves, sweeps and fits. Each function draws on `ax` or a new figure, and returns it.
 
 `runs` is a `Result` made with `history=True`, a list of them, a dict of them by label,
 or a sweep.
@@ -48,7 +48,7 @@ _OUTLIER_SHARE = 0.01
 
 
 class _Run(NamedTuple):
-    """The valid rows of one history."""
+    """A run keeps only the rows of a history up to `nit`, without the padding after them."""
 
     label: str | None
     x: Any

@@ -1,4 +1,4 @@
-"""Standard test functions, with their usual boxes and their known minima."""
+"""Each standard test function comes with its usual start and box, and its known minima."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -23,18 +23,18 @@ __all__ = [
 
 
 class Problem(NamedTuple):
-    """A function of one vector, and what is known about it."""
+    """A problem pairs a function of one vector with what is known about it."""
 
     fun: Callable[[Array], Array]
     x0: np.ndarray
-    """A customary start."""
+    """Solves of this problem customarily start here."""
     lower: np.ndarray
     upper: np.ndarray
-    """The upper corner of the box to draw starts from and to plot. The box is not a constraint."""
+    """Starts and plots use the box from `lower` to `upper`. The box is not a constraint."""
     best_value: float | None
-    """The global minimum, if known."""
+    """The global minimum has this value. None means that it is not known."""
     minimizers: np.ndarray | None
-    """The global minimisers, one a row, if they can be listed."""
+    """Each row is a global minimiser. None means that they cannot be listed."""
 
 
 def rosenbrock(n: int = 2) -> Problem:
@@ -102,7 +102,7 @@ PROBLEMS: dict[str, Callable[..., Problem]] = {
         valley,
     )
 }
-"""Each problem's maker, by its name on the command line."""
+"""Each name that the command line takes maps to the function that makes that problem."""
 
 
 def _cube(half_width: float, n: int) -> tuple[np.ndarray, np.ndarray]:

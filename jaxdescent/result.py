@@ -1,4 +1,4 @@
-"""`Result`, which a solve returns, and its parts."""
+"""A solve returns a `Result`, which prints as a short summary."""
 
 import dataclasses
 import enum
@@ -14,19 +14,19 @@ from jaxdescent.status import Status, is_success, message_for
 
 
 class History(NamedTuple):
-    """A run's accepted points, one a row. Row 0 is the start; rows past `nit` repeat the last."""
+    """Each row is an accepted point. Row 0 is the start; rows past `nit` repeat the last."""
 
     x: Any
-    """The points, like `x0` with a leading axis; or None for `history="values"`."""
+    """The points are like `x0` with a leading axis. `history="values"` gives None instead."""
     fun: Array
     grad_norm: Array
-    """The norm that `gtol` is compared with."""
+    """The gradient is measured in the norm that `gtol` is compared with."""
     step: Array
-    """The α that led to this row, and 0 in row 0."""
+    """Each row holds the α that led to it, and row 0 holds 0."""
 
 
 class Side(enum.IntEnum):
-    """The state of a variable: fixed, free, or on one of its bounds."""
+    """A variable is fixed, free, or on one of its bounds."""
 
     FIXED = 0
     FREE = 1
@@ -35,13 +35,13 @@ class Side(enum.IntEnum):
 
 
 class Blur(NamedTuple):
-    """The uncertainty in a minimum's position and value, as the convergence review measured it."""
+    """The convergence review measures how uncertain a minimum's position and value are."""
 
     x: Any
-    """The distance that each variable can move before the value changes by more than `fun`."""
+    """Each variable can move this far before the value changes by more than `fun`."""
     fun: Any
     across: Any
-    """A normal to the valley: its product with any such move is at most about √(2n·`fun`)."""
+    """This vector is normal to the valley: its product with such a move is ≲ √(2n·`fun`)."""
 
 
 class Feasibility(NamedTuple):
@@ -52,54 +52,54 @@ class Feasibility(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """The outcome of one solve, or of many along a leading axis. A pytree of arrays."""
+    """A result describes one solve, or many along a leading axis. It is a pytree of arrays."""
 
     x: Any
-    """The best accepted point, with the structure and dtypes of `x0`."""
+    """The best accepted point is returned with the structure and dtypes of `x0`."""
     fun: Array
     jac: Any
-    """The gradient at `x`. Leaves of `x0` that are not floating point hold None."""
+    """The gradient is taken at `x`. Leaves of `x0` that are not floating point hold None."""
     aux: Any
     nit: Array
-    """The number of accepted steps."""
+    """Only accepted steps count as iterations."""
     nfev: Array
-    """The number of evaluations of the value with its gradient."""
+    """The value and its gradient together count as one evaluation."""
     status: Array
-    """A `Status` code."""
+    """A `Status` code says why the run ended."""
     history: History | None = None
     residuals: Any = None
-    """The residuals of a `SumOfSquares` at `x`, from `minimize` and `least_squares`."""
+    """`minimize` and `least_squares` give the residuals at `x`, if `fun` is a `SumOfSquares`."""
     _sides: Any = None
-    """A `Side` for each variable, or None if there are no bounds and nothing is fixed."""
+    """Each variable has a `Side`. The field is None if there are no bounds and nothing is fixed."""
     _feasibility: Feasibility | None = None
     _ties: Any = None
-    """The number of a fit's variables that its constraints and its ℓ₁ term determine."""
+    """A fit's constraints and its ℓ₁ term determine this many of its variables."""
 
     @property
     def violation(self) -> Any:
-        """The most by which a constraint is missed at `x`, in that constraint's own units."""
+        """No constraint is missed at `x` by more than this, in that constraint's own units."""
         if self._feasibility is None:
             return np.zeros(np.shape(self.fun), self.fun.dtype)[()]
         return self._feasibility.violation
 
     @property
     def multipliers(self) -> list[Any]:
-        """The λ of each constraint, shaped like its values, and signed so that ∇f + Σλ∇c = 0."""
+        """Each constraint has a λ shaped like its values, and signed so that ∇f + Σλ∇c = 0."""
         return [] if self._feasibility is None else self._feasibility.multipliers
 
     @property
     def cost(self) -> Array:
-        """The value `fun`, under its name in SciPy's `least_squares`."""
+        """SciPy's `least_squares` gives this name to the value `fun`."""
         return self.fun
 
     @property
     def success(self) -> Array:
-        """Whether a convergence test holds at `x`."""
+        """A run has succeeded if a convergence test holds at `x`."""
         return is_success(self.status)
 
     @property
     def message(self) -> Any:
-        """The reason that the run ended and what to try: a string, or an array for a batch."""
+        """The message says why the run ended and what to try. A batch has an array of them."""
         if isinstance(self.status, Tracer):
             raise TypeError("message needs a concrete status: read it outside jit and vmap.")
         is_double = all(

@@ -1,11 +1,11 @@
-"""The codes and messages that say why a run ended."""
+"""Every run ends with a status, whose message says what happened and what to try."""
 
 import enum
 from typing import Any
 
 
 class Status(enum.IntEnum):
-    """The codes in `Result.status`. The first four are successes."""
+    """`Result.status` holds one of these codes. The first four are successes."""
 
     CONVERGED = 0
     CONVERGED_GTOL = 1
@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """A description of what happened, and of what to try."""
+        """The message says what happened and what to try, with any advice for float32."""
         return message_for(self, is_float64=False)
 
 

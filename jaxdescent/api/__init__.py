@@ -1,1 +1,1 @@
-"""The public calls, each in the file of its name."""
+"""Each public call here has a file of its name, except `interval`, which is in uncertainty.py."""

@@ -1,4 +1,4 @@
-"""`as_optax`: a method and its line search as an optax transformation."""
+"""`as_optax` turns a method and its line search into an optax transformation."""
 
 import inspect
 from collections.abc import Callable
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class MethodState(NamedTuple):
-    """The state. `optax.value_and_grad_from_state` reads `value` and `grad` at the new point."""
+    """`optax.value_and_grad_from_state` reads `value` and `grad`, which are at the new point."""
 
     value: Array
     grad: Any

@@ -1,4 +1,4 @@
-"""`basinhopping`: many walkers, each hopping from one local minimum to the next."""
+"""`basinhopping` runs many walkers, each hopping from one local minimum to the next."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""`check_gradient`: a comparison of a gradient with finite differences."""
+"""`check_gradient` compares a gradient with finite differences."""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,16 +21,16 @@ from jaxdescent.tracing.programs import Programs
 _MOST_VARIABLES = 200
 _RANDOM_DIRECTIONS = 20
 _STEPS = 4.0 ** -np.arange(1, 17)
-"""The steps, relative to the size of x. Which is best depends on the function, so all are tried."""
+"""Steps are relative to the size of x. The best depends on the function, so all are tried."""
 
 
 @dataclasses.dataclass(frozen=True)
 class GradientCheck:
-    """The verdict of `check_gradient`. It is truthy if the gradient passed."""
+    """`check_gradient` returns this verdict, which is truthy if the gradient passed."""
 
     ok: bool
     error: float
-    """The largest relative difference, beyond the error of the finite differences."""
+    """No slope differs by more than this share, beyond the finite differences' own error."""
     message: str
 
     def __bool__(self) -> bool:
@@ -69,11 +69,11 @@ def _check(recipe: Recipe, x: Any, args: Any, rtol: float | None) -> GradientChe
     if not (np.isfinite(value) and np.all(np.isfinite(claimed))):
         return GradientCheck(False, np.inf, "The value or the gradient at x is not finite.")
 
-    measured, doubt = _best_differences(steps, ahead, behind, eps)
+    measured, tolerance = _best_differences(steps, ahead, behind, eps)
     if not np.all(np.isfinite(measured)):
         return GradientCheck(False, np.inf, "The function is not finite on both sides of x.")
     size = np.maximum(abs(claimed), abs(measured))
-    errors = np.maximum(abs(claimed - measured) - doubt, 0) / np.where(size > 0, size, 1)
+    errors = np.maximum(abs(claimed - measured) - tolerance, 0) / np.where(size > 0, size, 1)
     worst = int(np.argmax(errors))
     error = float(errors[worst])
     if error > (eps ** (1 / 3) if rtol is None else rtol):
@@ -119,12 +119,12 @@ def _best_differences(
         # Truncation shows as a difference from the neighbouring steps, and so does noise.
         gaps = abs(np.diff(slopes))
         rounding = eps * (abs(ahead) + abs(behind)) / steps
-        doubts = 2 * (gaps[:, 1:] + gaps[:, :-1] / 16) + 2 * rounding[:, 1:-1]
+        errors = 2 * (gaps[:, 1:] + gaps[:, :-1] / 16) + 2 * rounding[:, 1:-1]
     # A step too short to change anything looks certain, but says nothing.
     is_tiny = (ahead == behind)[:, 2:] & np.any(ahead != behind, axis=1, keepdims=True)
-    ranks = np.where(np.isfinite(doubts), np.where(is_tiny, np.finfo(float).max, doubts), np.inf)
+    ranks = np.where(np.isfinite(errors), np.where(is_tiny, np.finfo(float).max, errors), np.inf)
     rows, best = np.arange(len(slopes)), np.argmin(ranks, axis=1)
-    return np.where(np.isfinite(doubts), slopes[:, 1:-1], np.nan)[rows, best], doubts[rows, best]
+    return np.where(np.isfinite(errors), slopes[:, 1:-1], np.nan)[rows, best], errors[rows, best]
 
 
 def _name(x: Any, index: int) -> str:

@@ -1,4 +1,4 @@
-"""`curve_fit`: a model fitted to one set of data or to many, with error bars."""
+"""`curve_fit` fits a model to one set of data or to many, and gives error bars."""
 
 import dataclasses
 import math

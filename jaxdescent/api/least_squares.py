@@ -1,4 +1,4 @@
-"""`least_squares`: `minimize` for a sum of squares."""
+"""`least_squares` minimises a sum of squares, and takes the arguments of SciPy's function."""
 
 import inspect
 from collections.abc import Callable, Mapping

@@ -1,4 +1,4 @@
-"""`minimize`: one solve from one start."""
+"""`minimize` finds a local minimum from one start."""
 
 import math
 from collections.abc import Callable, Mapping

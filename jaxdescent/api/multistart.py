@@ -1,4 +1,4 @@
-"""`multistart`: one solve from each of many starts."""
+"""`multistart` runs one solve from each of many starts."""
 
 from collections.abc import Callable
 from typing import Any

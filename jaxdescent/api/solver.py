@@ -1,4 +1,4 @@
-"""`Solver`: a solve that the caller runs step by step."""
+"""`Solver` hands the state of a solve to the caller, who can step it, save it and load it."""
 
 from collections.abc import Callable
 from functools import partial
@@ -39,7 +39,7 @@ _NO_LIMIT = np.int32(2**30)
 
 
 class Solver:
-    """A solve that the caller steps, pauses and resumes. It takes `minimize`'s options.
+    """A solver lets the caller step, pause and resume a solve. It takes `minimize`'s options.
 
     Give every call the same `args`: the state holds the value and gradient that they gave.
     """

@@ -1,4 +1,4 @@
-"""`uncertainty` and `interval`: error bars from the curvature at a minimum, or from profiles."""
+"""`uncertainty` gives error bars from the curvature at a minimum, and `interval` from profiles."""
 
 import dataclasses
 import math

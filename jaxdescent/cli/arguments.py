@@ -1,4 +1,4 @@
-"""The grammar of the command line, and its help."""
+"""One parser reads the arguments of all four commands, and prints their help."""
 
 import argparse
 import re

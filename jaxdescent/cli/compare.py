@@ -1,4 +1,4 @@
-"""The command `jaxdescent compare`."""
+"""`jaxdescent compare` runs several methods from one start, and tabulates them."""
 
 import argparse
 import math

@@ -1,4 +1,4 @@
-"""`--plot`: a row of panels in one file."""
+"""`--plot` saves a row of panels in one file."""
 
 import importlib
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Methods and line searches by their names on the command line."""
+"""`--method` and `--line-search` choose from these names."""
 
 import math
 from collections.abc import Callable

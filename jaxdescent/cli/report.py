@@ -1,4 +1,4 @@
-"""A command's report, and its form in JSON."""
+"""Each command returns a report, which is printed as text or as JSON."""
 
 import json
 import math
@@ -11,7 +11,7 @@ import numpy as np
 from jaxdescent import Interrupted, Result, Status
 
 Panel = Callable[[Any, Any], Any]
-"""A function of `(jaxdescent.plot, ax)` that draws, so that only `--plot` imports matplotlib."""
+"""A panel is called with `(jaxdescent.plot, ax)`, so that only `--plot` imports matplotlib."""
 
 
 class Report(NamedTuple):

@@ -1,4 +1,4 @@
-"""The command `jaxdescent solve`."""
+"""`jaxdescent solve` minimises from one start."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""The commands `jaxdescent sweep`, which also runs with no arguments, and `jaxdescent hop`."""
+"""`jaxdescent sweep`, the default command, and `jaxdescent hop` list the minima of many starts."""
 
 import argparse
 import time

@@ -1,4 +1,4 @@
-"""The problem that the arguments name: a built-in one, or a function in the user's file."""
+"""The arguments name either a built-in problem or a function in the user's file."""
 
 import argparse
 import importlib.util
@@ -17,9 +17,9 @@ from jaxdescent.problems import PROBLEMS, Problem
 class Task(NamedTuple):
     name: str
     problem: Problem
-    """The problem. If it is a function from a file, its box is infinite."""
+    """A function from a file has an infinite box."""
     options: dict[str, Any]
-    """The options that the command passes on."""
+    """The command passes these on to `minimize`, `multistart` or `basinhopping`."""
 
     @property
     def size(self) -> int:

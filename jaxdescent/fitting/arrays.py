@@ -1,4 +1,4 @@
-"""Conversion of a user's data, in whatever container, to arrays of numbers."""
+"""A user's data may come in any container, and are converted here to arrays of numbers."""
 
 import datetime
 import reprlib

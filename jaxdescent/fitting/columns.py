@@ -1,4 +1,4 @@
-"""Pytrees of parameters as columns of numbers, in NumPy wherever that spares a compilation."""
+"""Pytrees of parameters become columns of numbers, in NumPy wherever that spares a compilation."""
 
 import math
 from typing import Any

@@ -1,4 +1,4 @@
-"""The covariance of parameters that active constraints tie together.
+"""Active constraints tie parameters together, and so change their covariance.
 
 Each independent constraint makes one parameter a function of the others. The covariance is that
 of those others, carried over to all.
@@ -27,7 +27,7 @@ _DEPENDENT = 0.75
 
 
 class _Tied(NamedTuple):
-    """The errors, and the number of variables that the constraints make dependent on others."""
+    """`ties` counts the variables that the constraints make dependent on others."""
 
     spread: Spread
     ties: Array

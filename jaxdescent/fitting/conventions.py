@@ -1,4 +1,4 @@
-"""The options of SciPy's fitting functions, where they differ from `minimize`'s."""
+"""SciPy's fitting functions have options of their own, which are translated to `minimize`'s."""
 
 from typing import Any
 

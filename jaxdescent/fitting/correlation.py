@@ -1,4 +1,4 @@
-"""The covariance and the correlation as matrices, which a large fit forms only when asked."""
+"""A large fit keeps a sparse factor, and forms its covariance and correlation only when asked."""
 
 import contextlib
 import functools
@@ -18,7 +18,7 @@ from jaxdescent.problem.precision import in_precision_of
 
 
 class SparseCorrelation(NamedTuple):
-    """A correlation matrix WF⁻¹W, with F held as a sparse factor, and W = diag(`weights`)."""
+    """The correlation matrix is WF⁻¹W, with F held as a sparse factor, and W = diag(`weights`)."""
 
     elimination: Elimination
     values: Any
@@ -66,7 +66,7 @@ def as_matrices(errors: Any, correlation: Any, xp: Any) -> tuple[Any, Any]:
 
 
 class WithMatrices:
-    """A mixin for a class that holds both matrices, or else None and a `SparseCorrelation`."""
+    """A class with this mixin holds both matrices, or else None and a `SparseCorrelation`."""
 
     _covariance: Any
     _correlation: Any

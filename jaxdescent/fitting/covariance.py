@@ -1,4 +1,4 @@
-"""The covariance of the parameters at a minimum."""
+"""The covariance of the parameters is the inverse of the curvature at a minimum."""
 
 import dataclasses
 from functools import partial
@@ -34,12 +34,12 @@ DOUBTFUL_ULPS = 16
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Uncertainty(WithMatrices):
-    """The errors of `x`. Both matrices are over its floating-point leaves, in order."""
+    """The errors of `x` are in `stderr`. The matrices cover its floating-point leaves, in order."""
 
     _covariance: Any
     _correlation: Any
     stderr: Any
-    """The standard errors, with the structure of `x`."""
+    """The standard errors have the structure of `x`."""
 
     @classmethod
     def of(cls, result: Result, spread: "Spread", scale: Any, xp: Any = jnp) -> "Uncertainty":
@@ -85,12 +85,12 @@ def scatter(value: Any, dof: Any, xp: Any = jnp) -> Any:
 
 
 class Spread(NamedTuple):
-    """(JᵀJ)⁻¹ or H⁻¹ as standard errors and correlations, which do not overflow where it would."""
+    """Errors and correlations stand for (JᵀJ)⁻¹ or H⁻¹, and do not overflow where it would."""
 
     errors: Array
-    """The roots of the diagonal: 0 for a held parameter, and infinite for an undetermined one."""
+    """An error is a diagonal entry's root: 0 for a held parameter, infinite if undetermined."""
     correlation: Any
-    """A matrix or a `SparseCorrelation`, with 0 for held and for undetermined parameters."""
+    """This matrix or `SparseCorrelation` has 0 for held and for undetermined parameters."""
 
     def correlated(self, vector: Array) -> Array:
         """Multiply `vector` by the correlation matrix."""

@@ -1,4 +1,4 @@
-"""A fit's objective and options, which it keeps for its profile intervals."""
+"""A fit keeps its objective and options, since its profile intervals need them again."""
 
 import dataclasses
 from typing import Any
@@ -20,10 +20,10 @@ _OF_ONE_CALL = ("history", "progress", "callback", "checkpoint", "mesh")
 class Criterion:
     is_poisson: bool = dataclasses.field(metadata={"static": True})
     unit: float = dataclasses.field(metadata={"static": True})
-    """The unit of the residuals that the solver sees."""
+    """The solver sees the residuals divided by this unit."""
     arrays: list[Any]
     skeleton: Skeleton
-    """The loss, its scale and the options, less their `arrays`: a traced fit holds only arrays."""
+    """The loss, its scale and the options are kept apart from `arrays`, which alone are traced."""
 
     @classmethod
     def of(

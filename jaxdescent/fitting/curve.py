@@ -1,4 +1,4 @@
-"""A model and its parameters, as `curve_fit` takes them."""
+"""`curve_fit` checks the user's model and first guess here, and turns the model into residuals."""
 
 import dataclasses
 import inspect

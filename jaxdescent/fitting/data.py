@@ -1,4 +1,4 @@
-"""The data of `curve_fit`, read and checked."""
+"""`curve_fit` checks its data here. `sigma` becomes weights, and omitted points become a mask."""
 
 import functools
 import math
@@ -22,18 +22,18 @@ _ROUNDING_AS_NOISE = 0.01
 
 
 class Data(NamedTuple):
-    """The data of a fit. In a batch, the fields that differ from fit to fit have a leading axis."""
+    """In a batch, the fields that differ from fit to fit have a leading axis."""
 
     x: Any
     y: Any
     weights: Any
-    """The weight of each point, 1/sigma; or None."""
+    """Each point has the weight 1/sigma. The field is None if sigma is absent or is a matrix."""
     whitener: Any
-    """The matrix L⁻¹, if sigma is a covariance matrix LLᵀ."""
+    """If sigma is a covariance matrix LLᵀ, the residuals are multiplied by this L⁻¹."""
     kept: Any
-    """A mask of the points that are not omitted, or None for all."""
+    """The mask is false at omitted points. None keeps them all."""
     count: Any
-    """The number of real values at the points that are kept."""
+    """The kept points hold this many real values, so a complex point counts twice."""
 
     def weigh(self, misfits: Array) -> Array:
         if self.kept is not None:
@@ -85,9 +85,9 @@ class Data(NamedTuple):
 
 class Omission(NamedTuple):
     is_present: Any
-    """A mask of the points that hold no NaN."""
+    """The mask is true at the points that hold no NaN."""
     has_predictors: Any
-    """A mask of the points with no NaN in `xdata`, or None for all. The rest hold dummy values."""
+    """The mask is false where a dummy value replaces NaN in `xdata`. It is None if none does."""
 
 
 def _largest(array: Any, axis: int | None) -> Any:
@@ -100,7 +100,7 @@ def _largest(array: Any, axis: int | None) -> Any:
 
 
 SHARED = Data(None, None, None, None, None, None)
-"""The batch axes of a single fit's data: no field has one."""
+"""A single fit uses these as its `axes`, since no field of its data has a batch axis."""
 
 
 def read_batch(batch: Any) -> frozenset[str]:

@@ -1,4 +1,4 @@
-"""The diagnosis of a fit whose data do not determine some of its parameters."""
+"""When the data do not determine some parameters, a diagnosis names them and the likely cause."""
 
 from collections.abc import Sequence
 from functools import partial

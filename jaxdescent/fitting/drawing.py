@@ -1,4 +1,4 @@
-"""The points, curve and error band that `plot.fit` draws."""
+"""`plot.fit` gets its points, its curve and its error band from here."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

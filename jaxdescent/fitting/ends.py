@@ -17,8 +17,8 @@ MOST_ROUNDS = 30
 MOST_ATTEMPTS = 3
 """One attempt starts from the minimum, and two more from beyond where the solves stalled."""
 _WEIGHT = 16
-"""The penalty's curvature, over that of a parabolic profile that ends at the aim. So the solve ends
-near its aim, yet far enough from the penalty's target to give the slope in float32."""
+"""The penalty curves this many times as much as a parabolic profile that ends at the aim. So a
+solve ends near its aim, yet far enough from the penalty's target to give the slope in float32."""
 _LEAST_SOFTNESS = _WEIGHT * 1e-4
 """With a penalty this strong, a solve ends well within the narrowest bracket."""
 _LAST_STEP = 0.02
@@ -29,14 +29,14 @@ nearer if a stronger penalty makes the slope less accurate."""
 _NARROW = 1e-3
 """A bracket of this share of the distance is an end, unless the profile jumps there."""
 _GROWTH = 8
-"""The most that a round multiplies the distance by. Up to that many first distances it only
+"""A round multiplies the distance by at most this. Up to that many first distances it only
 doubles, lest it step over another valley."""
 _BEYOND = 1.3
 """A retry starts this many times as far out, which is clear of where the solves stalled."""
 _FAR = 100
 """A profile that is level at this many times a variable's size, or its error, stays so."""
 _LEAST_FALL = 0.005
-"""The fall over a tenth of a standard error. A minimum lower by less changes no conclusion."""
+"""A minimum lower by less than this, the fall over 0.1 standard errors, changes no conclusion."""
 _SAFETY = 16
 """A fall must pass the estimate of round-off by this factor."""
 _MOST_FAILURES = 6
@@ -44,7 +44,7 @@ _MOST_FAILURES = 6
 
 
 class End(enum.IntEnum):
-    """How a search ended. Up to FIXED the end is a distance, up to OPEN a bound, and then NaN."""
+    """The code says how a search ended: to FIXED at a distance, to OPEN at a bound, then in NaN."""
 
     SOUGHT = 0
     FOUND = 1
@@ -68,17 +68,17 @@ def read_level(level: Any) -> float:
 
 
 class Setup(NamedTuple):
-    """The constants of each search, which are known before its first solve."""
+    """These constants of each search are known before its first solve."""
 
     sigmas: float
     room: Any
-    """The distance to the bound."""
+    """The bound is this far away."""
     first: Any
-    """The first distance to try, as a rule z standard errors."""
+    """The search tries this distance first, as a rule z standard errors."""
     size: Any
-    """The larger of `first` and the variable's magnitude."""
+    """The size is the larger of `first` and the variable's magnitude."""
     noise: Any
-    """The round-off in the rise."""
+    """Round-off may change the rise by this much."""
 
     @property
     def goal(self) -> float:
@@ -86,14 +86,14 @@ class Setup(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """The point of the profile at which a penalised solve ended."""
+    """Each penalised solve ends at one point of the profile."""
 
     distance: Any
     rise: Any
     slope: Any
-    """The derivative of the rise by the logarithm of the distance."""
+    """The slope is the derivative of the rise by the logarithm of the distance."""
     has_converged: Any
-    """Whether the solve converged. If not, `rise` is only an upper bound on the profile."""
+    """If the solve did not converge, `rise` is only an upper bound on the profile."""
 
     def newton(self, sigmas: float, xp: Any) -> tuple[Any, Any]:
         """Give the end's distance if the rise is a power of the distance; and half that power."""
@@ -104,17 +104,17 @@ class Sample(NamedTuple):
 class Search(NamedTuple):
     end: Any
     aim: Any
-    """The distance to try next, or the one that was found."""
+    """The search tries this distance next, or has found the end there."""
     power: Any
-    """Half the exponent of the rise as a power of the distance, near `aim`: 1 for a parabola."""
+    """Near `aim`, the rise grows as the distance to twice this power. A parabola has 1."""
     softness: Any
-    """The penalty's first weight over its present one. It falls when a solve misses its aim."""
+    """The penalty's first weight is divided by this, which falls when a solve misses its aim."""
     inner: Any
-    """The furthest distance at which the profile is known to be low enough."""
+    """The profile is known to be low enough as far out as this distance."""
     inner_rise: Any
     outer: Any
     is_bracket: Any
-    """Whether the profile is known to be too high at `outer`, rather than out of reach."""
+    """If true, the profile is known to be too high at `outer`, rather than out of reach."""
     failures: Any
 
     @classmethod
@@ -185,7 +185,7 @@ class Search(NamedTuple):
 
     @property
     def was_hard(self) -> Any:
-        """Whether a solve has missed its aim, or has failed."""
+        """A search was hard if a solve has missed its aim, or has failed."""
         return (self.softness < 1) | (self.failures > 0)
 
     def past_the_end(self, setup: Setup, xp: Any) -> "Search":

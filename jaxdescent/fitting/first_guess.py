@@ -1,4 +1,4 @@
-"""A first guess for a fit that has none, from a sweep of starts that suit the data's sizes."""
+"""A fit that has no first guess finds one by a sweep of starts that suit the data's sizes."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from jaxdescent.status import is_success
 from jaxdescent.tracing.skeleton import is_array
 
 ROUNDS = ((256, 20), (24, 200))
-"""How many of the lowest starts each round keeps, and the steps that each then gets. Most of the
+"""Each round keeps so many of the lowest starts, and gives each so many steps. Most of the
 work would otherwise go on starts that lead nowhere."""
 STARTS = ROUNDS[0][0]
 MOST_POINTS = 1024
@@ -24,8 +24,8 @@ _DECADES = (-1.5, 0.7)
 """A drawn size is one of the data's own, times ten to a power in this range. A feature is more
 often a small part of the data's span than a large multiple of it."""
 _NEGATIVE = 0.25
-"""The share of drawn sizes that are negative. Models are mostly written for positive ones."""
-_CLEARLY = 16
+"""This share of the drawn sizes is negative. Models are mostly written for positive ones."""
+_SIGNIFICANT = 16
 """A χ² lower by this many variances (4σ) is not lower by chance, even among so many starts."""
 _DIGITS_OF_ALIAS = 1
 """The next alias of a wave with over ten points a period needs at least this many more digits."""
@@ -35,15 +35,15 @@ _MOST_BYTES = 2**26
 
 
 class Search(NamedTuple):
-    """The search for the first guesses of a batch. A single fit is a batch of one."""
+    """One search finds the first guesses of a whole batch. A single fit is a batch of one."""
 
     sweep: Callable[[Options, np.ndarray, Data], Result]
-    """A function that solves from each row of the starts, with the same row of the data."""
+    """This function solves from each row of the starts, with the same row of the data."""
     options: Options
     data: Data
     axes: Data
     guess: np.ndarray
-    """The start that has already been tried. It supplies the fixed parameters."""
+    """This start has already been tried. It supplies the fixed parameters."""
 
     def ends(self, rows: np.ndarray, first: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         """Yield parts of `rows`, with the best point for each row and whether it is the `first`.
@@ -100,14 +100,14 @@ class Search(NamedTuple):
         least = values.min(axis=1, keepdims=True)
         data = self.data.take(self.axes, rows)
         count, size = (np.reshape(each, (-1, 1)) for each in (data.count, data.largest(self.axes)))
-        rounding = count * (_CLEARLY * np.finfo(values.dtype).eps * size) ** 2
+        rounding = count * (_SIGNIFICANT * np.finfo(values.dtype).eps * size) ** 2
         variance = 2 * least / np.maximum(count - x.shape[2], 1) + rounding
         with np.errstate(invalid="ignore", divide="ignore"):
-            is_close = success & (2 * (values - least) <= _CLEARLY * variance)
+            is_close = success & (2 * (values - least) <= _SIGNIFICANT * variance)
             lowest = np.min(values, axis=1, keepdims=True, where=is_close, initial=np.inf)
-            is_tied = is_close & (2 * (values - lowest) <= variance / _CLEARLY + rounding)
-            sharpness = abs(x) / errors / np.sqrt(variance)[..., None]
-            digits = np.log10(1 + np.where(errors > 0, sharpness, 0)).sum(axis=2)
+            is_tied = is_close & (2 * (values - lowest) <= variance / _SIGNIFICANT + rounding)
+            t_values = abs(x) / errors / np.sqrt(variance)[..., None]
+            digits = np.log10(1 + np.where(errors > 0, t_values, 0)).sum(axis=2)
             fewest = np.min(digits, axis=1, keepdims=True, where=is_tied, initial=np.inf)
         is_alias = is_tied & (digits > fewest + _DIGITS_OF_ALIAS)
         keys = (np.where(is_tied & ~is_alias, key, np.inf) for key in (digits, (x < 0).sum(axis=2)))

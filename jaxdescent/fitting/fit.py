@@ -1,4 +1,4 @@
-"""`Fit`, the result of `curve_fit`."""
+"""`curve_fit` returns a `Fit`, which keeps its data and model for predictions and intervals."""
 
 import dataclasses
 import math
@@ -39,7 +39,7 @@ _OF_EACH_FIT = "result _covariance _correlation stderr chisqr dof _cost _wanted"
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(WithMatrices):
-    """One fit, or many along leading axes. It unpacks as SciPy's `popt, pcov`."""
+    """A `Fit` holds one fit, or many along leading axes. It unpacks as SciPy's `popt, pcov`."""
 
     result: Result
     _covariance: Any
@@ -48,7 +48,7 @@ class Fit(WithMatrices):
     chisqr: Array
     dof: Array
     _data: Data
-    """The data, with one axis for the batch, whatever the batch's shape."""
+    """The data have one axis for the batch, whatever the batch's shape."""
     _axes: Data = dataclasses.field(metadata={"static": True})
     _curve: Curve | None = dataclasses.field(metadata={"static": True})
     _names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
@@ -56,25 +56,25 @@ class Fit(WithMatrices):
     # The pickles of release 0.1.0 lack the rest, and so take these defaults.
     _criterion: Criterion = Criterion.of(False, 1.0, "linear", 1.0)
     _cost: Any = None
-    """Half of χ² in the criterion's unit, where it does not underflow."""
+    """Half of χ² is kept in the criterion's unit, where it does not underflow."""
     _wanted: Any = None
-    """The mask that was given as `where`."""
+    """The caller gave this mask as `where`."""
 
     @property
     def redchi(self) -> Array:
-        """The reduced χ², `chisqr / dof`, or NaN if no degree of freedom is left."""
+        """The reduced χ² is `chisqr / dof`, or NaN if no degree of freedom is left."""
         xp, (chisqr, dof) = _for_arithmetic(self.chisqr, self.dof)
         each = xp.where(dof > 0, chisqr / xp.maximum(dof, 1).astype(chisqr.dtype), np.nan)
         return on_device(each, self.dof)
 
     @property
     def aic(self) -> Array:
-        """Akaike's information criterion. Of models for the same data, it prefers the lowest."""
+        """Of several models for the same data, the best has the lowest Akaike criterion."""
         return self._information(is_bayesian=False)
 
     @property
     def bic(self) -> Array:
-        """The Bayesian information criterion, which charges more for each parameter."""
+        """The Bayesian criterion charges ln(points) for each parameter, where `aic` charges 2."""
         return self._information(is_bayesian=True)
 
     def _information(self, is_bayesian: bool) -> Array:
@@ -166,7 +166,7 @@ class Fit(WithMatrices):
 
     @property
     def _mapped_axes(self) -> int:
-        """The number of axes that a `vmap` around `curve_fit` has put in front of every array."""
+        """A `vmap` around `curve_fit` has put this many axes in front of every array."""
         return self._data.count.ndim - (self._axes.count is not None)
 
     def _model(self) -> Curve:

@@ -1,4 +1,4 @@
-"""`Interval`, the result of `interval` and of `Fit.interval`."""
+"""`interval` and `Fit.interval` return an `Interval`, which prints as a table of its ends."""
 
 import dataclasses
 import math
@@ -29,7 +29,7 @@ _IN_A_BATCH = {
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Interval:
-    """Confidence intervals. They unpack as their ends, `lower, upper`, each shaped like `x`.
+    """Confidence intervals unpack as their ends, `lower, upper`, each shaped like `x`.
 
     An end that a bound stops is that bound, and one that the data leave open is infinite. It is
     NaN if the solve had failed, if a lower minimum turned up, or if the profile was lost; and
@@ -39,16 +39,16 @@ class Interval:
     lower: Any
     upper: Any
     better_x: Any
-    """A point below the minimum, to start again from. NaN where no profile met one."""
+    """If a profile met a point below the minimum, start again from here. Otherwise this is NaN."""
     _x: Any
     _kinds: Any
-    """An `End` for each side and each real variable, in the last two axes."""
+    """The last two axes hold an `End` for each side and each real variable."""
     _sigmas: float = dataclasses.field(metadata={"static": True})
     _names: tuple[str, ...] | None = dataclasses.field(metadata={"static": True})
 
     @property
     def at_bound(self) -> tuple[Any, Any]:
-        """Whether a bound stopped each end, for `lower` and for `upper`."""
+        """Two masks, for `lower` and for `upper`, are true where a bound stopped the end."""
         xp = namespace(self._kinds)
         flags = xp.asarray(self._kinds) == int(End.AT_BOUND)
         sides = (from_real_columns(flags[..., i, :], self._x, flags.ndim - 2, xp) for i in (0, 1))

@@ -1,4 +1,4 @@
-"""The removal of omitted points from a fit, so that they have no part in the model.
+"""Omitted points are removed from a fit, so that they have no part in the model.
 
 A mask gives the same if the model treats each point alone, and then compiles nothing new.
 """
@@ -126,7 +126,7 @@ def _refilled(is_present: Array, leaf: Array) -> Array:
 
 
 class _Kind(enum.Enum):
-    """A model's dependence on its set of points, as its trace with fewer of them shows."""
+    """A trace with fewer points shows how a model depends on its set of points."""
 
     POINTWISE = enum.auto()
     FIXED_SIZE = enum.auto()

@@ -1,4 +1,4 @@
-"""The options that name parameters: `fixed` and `bounds` of a fit, and those of an interval."""
+"""A fit's `fixed` and `bounds`, and an interval's `parameters`, can pick parameters by name."""
 
 import math
 import numbers

@@ -1,4 +1,4 @@
-"""The Poisson likelihood of counts, as weighted residuals for Levenberg-Marquardt."""
+"""The Poisson likelihood of counts is written as weighted residuals for Levenberg-Marquardt."""
 
 from functools import partial
 from typing import Any
@@ -22,7 +22,7 @@ ADVICE = (
 
 
 class Deviance(SumOfSquares):
-    """Half of Poisson's deviance, Σ μ − n + n·ln(n/μ), where `residuals` gives (μ, n).
+    """The value is half of Poisson's deviance, Σ μ − n + n·ln(n/μ); `residuals` gives (μ, n).
 
     Its terms are μ − n with the weights 1/μ, so JᵀWJ is Fisher's information. The roots of the
     deviance's own terms would not do: at n = 0 their slope is boundless as μ nears 0.

@@ -1,4 +1,4 @@
-"""A fitted curve, or any other function of the parameters, and its error."""
+"""A fit's errors propagate, to first order, to its curve or any function of its parameters."""
 
 import math
 from collections.abc import Callable
@@ -35,21 +35,21 @@ _FITS_AT_ONCE = 256
 
 
 class Fitted(NamedTuple):
-    """The inputs that error propagation needs, for one fit or a batch."""
+    """Error propagation needs these parts of one fit, or of a batch."""
 
     squares: SumOfSquares | None
-    """The objective that was minimised, or None if the model has been lost."""
+    """The fit minimised this objective. It is None if pickling has lost the model."""
     data: Data
     axes: Data
     result: Result
     scale: Any
-    """The error of one residual."""
+    """One residual has this standard error."""
     spread: Any
-    """The errors and their correlation, or None if the Jacobian is to give them afresh."""
+    """The pair holds the errors and their correlation. With None, the Jacobian gives them anew."""
 
 
 class _Derived(NamedTuple):
-    """A function of the parameters alone, which is called as a `Curve` is."""
+    """A function of the parameters alone is wrapped so that it can be called as a `Curve` is."""
 
     model: Callable[[Any], Any]
     jac: None = None

@@ -1,4 +1,4 @@
-"""Profile-likelihood intervals: every side of every variable of every result, in one sweep."""
+"""Profile-likelihood intervals follow both sides of every variable of every result in one sweep."""
 
 import math
 from typing import Any, NamedTuple
@@ -86,19 +86,19 @@ def profile(
 
 
 class _Minima(NamedTuple):
-    """The minima to profile, one a row. Matrices have a column for each real variable."""
+    """Each row is a minimum to profile. Matrices have a column for each real variable."""
 
     x: Any
     errors: Any
     is_free: Any
-    """Whether the variable is not fixed. It may be on a bound."""
+    """A variable counts as free unless it is fixed, even if it is on a bound."""
     lower: Any
     upper: Any
     steepness: Any
     value: Any
     scale: Any
     noise: Any
-    """The round-off in the value, in units of s²."""
+    """The value's round-off is measured in units of s²."""
     success: Any
 
     @classmethod
@@ -146,7 +146,7 @@ def _box(bounds: Any, x: Any, xp: Any) -> list[Any]:
 class _Found(NamedTuple):
     search: Search
     points: Any
-    """The last point of each search that was inside the interval."""
+    """Each search keeps the last point that was inside its interval."""
     rise: Any
 
 
@@ -167,7 +167,7 @@ def _where(xp: Any, is_new: Any, new: Any, old: Any) -> Any:
     )
 
 
-def _past(minimum: Any, last: Any, goes_on: Any, xp: Any) -> Any:
+def _retry_start(minimum: Any, last: Any, goes_on: Any, xp: Any) -> Any:
     """Give a start beyond where a search stalled, with each variable as far again if it `goes_on`.
 
     Otherwise it is back at the minimum, as is any that has diverged.
@@ -180,13 +180,13 @@ def _has_diverged(minimum: Any, last: Any) -> Any:
 
 
 class _Profiles(NamedTuple):
-    """The profiles to follow, with a row for each search."""
+    """Each row is one search, which follows a profile to one side."""
 
     sweeps: Sweeps
     like: Any
-    """The result's `x`, with its leaves that are not floats."""
+    """The result's `x` supplies the structure, and the leaves that are not floats."""
     picks: np.ndarray
-    """A mask of the variable that is penalised."""
+    """The mask is true at the variable that is penalised."""
     sign: np.ndarray
     centre: Any
     value: Any
@@ -231,7 +231,7 @@ class _Profiles(NamedTuple):
             is_further = (search.end == int(End.SOUGHT)) & new.search.outreaches(best.search, xp)
             best = _where(xp, (number == 0) | is_further, new, best)
             onward = best.search.past_the_end(self.setup, xp)
-            points = _past(starts, best.points, number % 2 == 0, xp)
+            points = _retry_start(starts, best.points, number % 2 == 0, xp)
             aimed = (self.centre + self.sign * onward.aim)[:, None]
             return onward, xp.where(self.picks, aimed, points), best, number + 1
 

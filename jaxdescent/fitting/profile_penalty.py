@@ -32,14 +32,14 @@ _OF_SWEEPS = ("mesh", "lanes", "workers")
 
 
 class Penalty(NamedTuple):
-    """A quadratic penalty, which adds half the square of its `residual` to the objective."""
+    """The penalty adds half the square of its `residual` to the objective."""
 
     weights: Any
-    """The root of the weight for each real variable. All but one are 0."""
+    """Each real variable has the square root of its weight here. All but one are 0."""
     target: Any
-    """The value of that variable at which the penalty is 0. NaN ends the solve at once."""
+    """The penalty is 0 where that variable has this value. NaN ends the solve at once."""
     zeros: Any = None
-    """A mask of the variables that an ℓ₁ term has made 0, or None. The objective sees 0 there."""
+    """The objective sees 0 at these variables, which an ℓ₁ term has made 0. None masks nothing."""
 
     def masked(self, x: Any) -> Any:
         if self.zeros is None:
@@ -58,14 +58,14 @@ class Penalty(NamedTuple):
 
 
 class Sweeps(NamedTuple):
-    """An objective whose last argument is a `Penalty`, and the data of a batch of results."""
+    """A sweep minimises the objective on each result's data. Its last argument is a `Penalty`."""
 
     options: Options
     of_sweep: dict[str, Any]
     marked: Any
-    """The `args`, with placeholders for the `rows`."""
+    """Placeholders stand for the `rows` in this copy of the `args`."""
     rows: list[Any]
-    """The arrays that have a row for each result."""
+    """These arrays have a row for each result."""
 
     @classmethod
     def of(
@@ -125,7 +125,7 @@ class Sweeps(NamedTuple):
 
 
 class _TracedOnce(Recipe):
-    """A recipe that reuses its first trace: rounds differ only in data, and tracing is slow."""
+    """This recipe reuses its first trace: rounds differ only in data, and tracing is slow."""
 
     def trace(self, x: Any, args: Any, *rest: Any) -> tuple[Function, tuple[Any, ...]]:
         leaves = jax.tree.leaves(args)
@@ -161,7 +161,7 @@ def _with_penalty(recipe: Recipe) -> tuple[Callable[..., Any], Any]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Squares(SumOfSquares):
-    """The residuals of `inner`, and the penalty's as one more, to which no loss applies."""
+    """The penalty joins the residuals of `inner` as one more, to which no loss applies."""
 
     inner: Any = None
 

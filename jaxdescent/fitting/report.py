@@ -1,4 +1,4 @@
-"""The printed summary of a fit."""
+"""A fit prints as a table of its parameters and errors, with χ² and any strong correlations."""
 
 import math
 import sys

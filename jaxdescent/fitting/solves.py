@@ -1,4 +1,4 @@
-"""The solves of a call of `curve_fit`: from its first guess, and from any that a search finds."""
+"""`curve_fit` solves from its first guess, and again from any better start that a search finds."""
 
 import contextlib
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ class Solves(NamedTuple):
     data: Data
     axes: Data
     of_batch: dict[str, Any]
-    """The options of `multistart` that `minimize` lacks."""
+    """`multistart` takes these options, and `minimize` does not."""
 
     def one(self, guess: Any, shared_with: int = 1) -> Result:
         return solve_one(self.options, guess, (self.data,), shared_with)

@@ -1,4 +1,4 @@
-"""The errors of one large fit, from a sparse factor of JᵀJ, with no matrix of n² numbers."""
+"""One large fit gets its errors from a sparse factor of JᵀJ, with no matrix of n² numbers."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ from jaxdescent.result import Result, Side
 from jaxdescent.tracing.programs import Programs
 
 _RIDGE = 2e-12
-"""The ridge added to a unit diagonal, so that a singular JᵀJ has a factor. It is above float64's
+"""Adding this ridge to a unit diagonal gives a singular JᵀJ a factor. It is above float64's
 round-off in long sums, and the square of float32's in J's own entries."""
 _LEAST_RIDGE = 2.0**-50
 """This ridge is tried first: a long chain is well determined, yet has far smaller eigenvalues."""

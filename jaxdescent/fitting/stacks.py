@@ -1,4 +1,4 @@
-"""A batch of fits with any number of axes, some of which `where` may skip."""
+"""A batch of fits may have any number of axes, and `where` may skip some of its fits."""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,9 +21,9 @@ from jaxdescent.tracing.skeleton import is_array, is_inexact
 
 class Stack(NamedTuple):
     shape: tuple[int, ...] | None
-    """The shape of the batch, or None to leave it the one axis that it has."""
+    """Results are reshaped to this batch shape. None leaves them the one axis that they have."""
     wanted: Any
-    """A mask of the rows to fit, or None for all."""
+    """The mask is true at the rows to fit. None fits them all."""
 
     @classmethod
     def read(

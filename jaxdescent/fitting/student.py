@@ -1,4 +1,4 @@
-"""Student's t, for errors that the scatter of a few points has set."""
+"""Student's t widens the intervals whose errors come from the scatter of a few points."""
 
 import math
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 _DEGREES = np.r_[np.inf, np.geomspace(2**14, 2**7, 29).round(), 127:0:-1]
-"""The degrees of freedom that are tabulated. Past 100 or so, t is nearly linear in 1/dof."""
+"""The table covers these degrees of freedom. Past 100 or so, t is nearly linear in 1/dof."""
 
 
 def widening(sigmas: float, dof: Any, xp: Any) -> Any:

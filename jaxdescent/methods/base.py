@@ -1,4 +1,4 @@
-"""The interface between the solver's loop and a method."""
+"""The solver's loop shows a method each accepted point, and gets a direction back."""
 
 import abc
 import dataclasses
@@ -14,52 +14,52 @@ from jaxdescent.searches.base import LineSearch
 
 
 class Attempt(NamedTuple):
-    """The last trial, for a method that chooses anew after a rejection too."""
+    """A method that chooses anew after a rejection too is shown how the last trial went."""
 
     s: Array
     y: Array
     change: Array
-    """The change in the value."""
+    """The value changed by this much over the step `s`."""
     is_taken: Array
     retreat: Array
-    """The share of `s` that the search would try next."""
+    """The search would try this share of `s` next."""
     noise: Array
 
 
 class Iterate(NamedTuple):
-    """An accepted point, as flat real vectors."""
+    """A method sees each accepted point in this form, as flat real vectors."""
 
     x: Array
     value: Array
     grad: Array
-    """The gradient, with zeros at variables that a bound holds."""
+    """The gradient has zeros at the variables that a bound holds."""
     s: Array
-    """The step from the last point. Zero on a restart."""
+    """This step led here from the last point. It is zero on a restart."""
     y: Array
-    """The change in the whole gradient since the last point. Zero on a restart."""
+    """The whole gradient has changed by this since the last point. It is zero on a restart."""
     restart: Array
-    """True at the start and after a convergence review: the method should forget its past."""
+    """If true, at the start or after a convergence review, the method should forget its past."""
     scale: Array
-    """A multiple of the gradient that makes a sensible step when nothing else is known."""
+    """This multiple of the gradient makes a sensible step when nothing else is known."""
     scales: Array
-    """The `scale` of each variable. They differ once a convergence review has measured units."""
+    """Each variable has a `scale`. They differ once a convergence review has measured units."""
     free: Array | None
-    """Which variables no bound holds, or None without bounds."""
+    """The mask is true where no bound holds a variable. Without bounds it is None."""
     factor: Factor | None = None
     attempt: Attempt | None = None
-    """The last trial. It and `factor`, the Jacobian's QR factor, are for trust regions."""
+    """Trust regions use the last trial, and also `factor`, the Jacobian's QR factor."""
     is_measured: Any = False
-    """Whether the method last restarted from curvature that a convergence review had measured."""
+    """If true, the method last restarted from curvature that a convergence review had measured."""
 
 
 class Method(Component, abc.ABC):
-    """A rule for search directions. Subclasses are dataclasses, and need a `line_search` field."""
+    """A method chooses directions. Subclasses are dataclasses, and need a `line_search` field."""
 
     is_scaled: ClassVar[bool] = False
-    """Whether a direction is a whole step, so that a search should try α = 1 first."""
+    """If true, a direction is a whole step, so a search should try α = 1 first."""
 
     needs_restart: ClassVar[bool] = True
-    """Whether to signal a restart after a review. If not, fresh memory learns from its step."""
+    """If true, a review signals a restart. If not, fresh memory learns from the review's step."""
 
     if TYPE_CHECKING:
         # Hidden from the dataclass machinery, so that subclasses order their own fields.
@@ -119,7 +119,7 @@ class Method(Component, abc.ABC):
 
 
 class Preconditioned(Method):
-    """A method with a `preconditioner` field, which the solver applies for it."""
+    """Subclasses have a `preconditioner` field, which the solver applies for them."""
 
     if TYPE_CHECKING:
         preconditioner: Any = dataclasses.field(init=False)

@@ -1,4 +1,4 @@
-"""BFGS with a dense inverse Hessian."""
+"""BFGS keeps a dense estimate of the inverse Hessian, and updates it after each step."""
 
 from typing import Any, NamedTuple
 
@@ -15,20 +15,20 @@ from jaxdescent.tracing.sharding import whole
 
 _MOST_BOOST = 1e6
 _MOST_MEASURED_BOOST = 2.0
-"""The most that a step scales up an H that a review has measured: one flat step says little."""
+"""A step scales up an H that a review has measured by at most this: one flat step says little."""
 
 
 class _Memory(NamedTuple):
     inverse: Array
-    """The inverse Hessian. Under bounds, of the free variables, and zero elsewhere."""
+    """Under bounds, the inverse Hessian is that of the free variables, and is zero elsewhere."""
     is_guess: Array
-    """Whether no step has yet set the scale of `inverse`."""
+    """This stays true until a step has set the scale of `inverse`."""
     scale: Any
-    """The latest sᵀy / yᵀPy, for variables that a bound releases. None without bounds."""
+    """Variables that a bound releases start from this latest sᵀy / yᵀPy. None means no bounds."""
 
 
 class BFGS(QuasiNewton):
-    """BFGS: d = −Hg, with H₊ = (I − ρsyᵀ)H(I − ρysᵀ) + ρssᵀ and ρ = 1/sᵀy. It takes O(n²).
+    """BFGS takes d = −Hg, with H₊ = (I − ρsyᵀ)H(I − ρysᵀ) + ρssᵀ and ρ = 1/sᵀy. It costs O(n²).
 
     H starts as the preconditioner, or without one as sᵀy/yᵀy times the identity. BFGS
     is slow to correct an H that is too small, so H is first scaled up whenever

@@ -1,4 +1,4 @@
-"""The choice of a method from the `method` argument."""
+"""The `method` argument names a method, or leaves the choice to the objective and its size."""
 
 from typing import Any
 

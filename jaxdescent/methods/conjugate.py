@@ -1,4 +1,4 @@
-"""Nonlinear conjugate gradients."""
+"""Nonlinear conjugate gradient methods differ in their rule for β, and in when they restart."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from jaxdescent.searches.wolfe import Wolfe
 
 
 class _Terms(NamedTuple):
-    """The new and the old gradient g, the same preconditioned (z), and the old direction."""
+    """A rule for β sees the new and old gradients g, the same preconditioned (z), and the old d."""
 
     g: Array
     z: Array
@@ -60,12 +60,12 @@ class _Memory(NamedTuple):
     z: Array
     d: Array
     age: Array
-    """The number of directions since the last restart."""
+    """The age counts the directions since the last restart."""
     free: Array | None
 
 
 class ConjugateGradient(Preconditioned):
-    """Nonlinear conjugate gradients: d₊ = −g₊ + βd, starting from d = −g.
+    """Nonlinear conjugate gradients search along d₊ = −g₊ + βd, starting from d = −g.
 
     `beta` names a rule, or is a function of the flat vectors `(g_new, g_old, d_old)`.
     `restart` sets β to 0 with a period, every `"n"` steps, when successive gradients

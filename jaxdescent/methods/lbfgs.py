@@ -1,4 +1,4 @@
-"""Limited-memory BFGS."""
+"""Limited-memory BFGS stores the last few steps and changes of gradient, in place of H."""
 
 from typing import Any, NamedTuple
 
@@ -17,22 +17,22 @@ from jaxdescent.tracing.rings import write_row
 
 
 class _Memory(NamedTuple):
-    """Pairs (s, y) in ring buffers. Nothing here depends on the order of the rows."""
+    """Ring buffers hold the pairs (s, y). Nothing here depends on the order of the rows."""
 
     steps: Array
     changes: Array
     inverse: Array
-    """The matrix R⁻¹, where Rᵢⱼ = sᵢᵀyⱼ unless pair i is newer than j. Unused rows are zero."""
+    """This inverts R, where Rᵢⱼ = sᵢᵀyⱼ unless pair i is newer than j. Unused rows are zero."""
     curvatures: Array
     overlaps: Array
-    """The product Sg at the last point."""
+    """The product Sg is kept from the last point, so that a subtraction gives Sy."""
     scale: Array
     pairs: Array
-    """The number of pairs stored since the last restart."""
+    """This many pairs have been stored since the last restart, overwritten ones included."""
 
 
 class LBFGS(QuasiNewton):
-    """The BFGS direction of the last `memory` steps, in O(memory·n) time and space.
+    """L-BFGS takes the BFGS direction of the last `memory` steps, in O(memory·n) time and space.
 
     It is the compact form of Byrd, Nocedal and Schnabel (1994), arranged as
 

@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt steps for a sum of squares."""
+"""Levenberg-Marquardt minimises a sum of squares by damped Gauss-Newton steps."""
 
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ _MOST_DAMPINGS, _USUAL_DAMPINGS = 12, 3
 
 
 class LevenbergMarquardt(TrustRegion):
-    """Steps that solve (JᵀJ + λDᵀD)d = −Jᵀr, with the λ that keeps ‖Dd‖ within a trust region.
+    """Each step solves (JᵀJ + λDᵀD)d = −Jᵀr, with the λ that keeps ‖Dd‖ within a trust region.
 
     D holds the largest norm that each column of J has had, so no unit affects a step that is
     not enormous. Up to 128 variables J is factorised. With more, JᵀJ is if it proves to be large
@@ -73,7 +73,7 @@ class _Damping(NamedTuple):
     step: Array
     length: Array
     damping: Array
-    """The λ to try next."""
+    """This λ is the one to try next, not the one that gave `step`."""
     tries: Array
 
 

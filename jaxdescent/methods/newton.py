@@ -1,4 +1,4 @@
-"""Newton's method in a trust region."""
+"""Newton's method uses the exact Hessian, and a trust region copes with negative curvature."""
 
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ _MOST_EXCESS = 100
 
 
 class Newton(TrustRegion, Preconditioned):
-    """The step that minimises gᵀd + ½dᵀHd within a trust region, with H from autodiff.
+    """Each step minimises gᵀd + ½dᵀHd within a trust region, with H from autodiff.
 
     Up to 128 variables it forms H. With more it factorises H if that proves to be large and sparse.
     Otherwise, or with `matrix_free`, it uses truncated conjugate gradients on Hessian-vector
@@ -94,12 +94,12 @@ def _scales(hessian: Array) -> Array:
 
 
 class _Eigen(NamedTuple):
-    """The solution of (H + λP⁻¹)d = −g, in the eigenvectors of H."""
+    """This model solves (H + λP⁻¹)d = −g in the eigenvectors of the scaled H."""
 
     grad: Array
     hessian: Array
     shape: Array
-    """The matrix P, which shapes the region."""
+    """This matrix P shapes the region, whose norm is that of P⁻¹."""
 
     def curvature(self, step: Array) -> Array:
         return dot(whole(step), project(self.hessian, whole(step)))
@@ -121,7 +121,7 @@ def _minimiser(values: Array, slopes: Array, radius: Array) -> Array:
     eps, top, lowest = jnp.finfo(values.dtype).eps, largest(values), jnp.minimum(values[0], 0)
     floor = eps * top + jnp.finfo(values.dtype).tiny ** 0.5
     # A symmetry, such as a cluster's rotations, curves down slightly near a minimum.
-    is_ridge = (lowest < -(eps**0.25) * top) & (abs(slopes[0]) <= 4 * eps * largest(slopes))
+    is_saddle = (lowest < -(eps**0.25) * top) & (abs(slopes[0]) <= 4 * eps * largest(slopes))
     by_sizes = norm(slopes / jnp.maximum(abs(values), eps**0.5 * top + floor))
     radius = where(
         (radius < jnp.inf) | (values[0] > floor),
@@ -129,12 +129,12 @@ def _minimiser(values: Array, slopes: Array, radius: Array) -> Array:
         jnp.minimum(by_sizes, 1e3 * norm(slopes) / (top + floor)),
     )
     # If all the slope lies along flat directions, only the radius can limit the step.
-    is_ramp = largest(where(abs(values) > floor, slopes, 0)) < eps**0.5 * largest(slopes)
+    is_flat = largest(where(abs(values) > floor, slopes, 0)) < eps**0.5 * largest(slopes)
     floor = where(
-        is_ramp & (radius < jnp.inf), jnp.minimum(floor, ratio(norm(slopes), radius, floor)), floor
+        is_flat & (radius < jnp.inf), jnp.minimum(floor, ratio(norm(slopes), radius, floor)), floor
     )
     # A slight slope must not get the whole radius, which grew for larger gains elsewhere.
-    gaps = values - where(is_ridge, lowest, 2 * lowest) + floor
+    gaps = values - where(is_saddle, lowest, 2 * lowest) + floor
 
     def shifted(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         weights = slopes / (gaps + carry[0])
@@ -153,5 +153,5 @@ def _minimiser(values: Array, slopes: Array, radius: Array) -> Array:
         jnp.maximum(1 - ratio(norm(where(is_lowest, 0, weights)), radius) ** 2, 0)
     )
     onward = where(slopes[0] > 0, -spare, spare)
-    is_hard = is_ridge & (shift == 0) & is_lowest
+    is_hard = is_saddle & (shift == 0) & is_lowest
     return where(is_hard, onward, weights)

@@ -1,4 +1,4 @@
-"""Preconditioners: positive definite approximations of the inverse Hessian."""
+"""A preconditioner is a positive definite approximation of the inverse Hessian."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,7 @@ from jaxdescent.problem.layout import Layout, is_number_list
 from jaxdescent.tracing.sharding import whole
 from jaxdescent.tracing.skeleton import is_array
 
-_INERTIA = 15
+_ADAPTATION_STEPS = 15
 """A measured scale takes about this many steps to change."""
 _ACCEPTED = (
     "preconditioner must be a positive diagonal (shaped like x0, or flat), a positive definite "
@@ -70,4 +70,4 @@ def adapt_scales(scales: Array, s: Array, y: Array) -> Array:
     """Move a diagonal preconditioner a little towards |sᵢ/yᵢ|, most where the step was large."""
     roots = jnp.sqrt(scales)
     weights = [ratio(vector, norm(vector)) ** 2 * s.size for vector in (s / roots, y * roots)]
-    return scales * jnp.sqrt((_INERTIA + weights[0]) / (_INERTIA + weights[1]))
+    return scales * jnp.sqrt((_ADAPTATION_STEPS + weights[0]) / (_ADAPTATION_STEPS + weights[1]))

@@ -1,4 +1,4 @@
-"""The base of the quasi-Newton methods: secant updates, in the variables that no bound holds."""
+"""BFGS and L-BFGS both learn from secant pairs (s, y), in the variables that no bound holds."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple
@@ -17,11 +17,11 @@ class Secant(NamedTuple):
     s: Array
     y: Array
     curvature: Array
-    """The curvature |sᵀy|, or 1 if that is within its own round-off."""
+    """The curvature is |sᵀy|, or 1 if that is within its own round-off."""
     is_measured: Array
-    """Whether sᵀy is larger than its own round-off."""
+    """A pair is measured if |sᵀy| is larger than its own round-off."""
     is_convex: Array
-    """Whether sᵀy is also positive, so that the pair can be used."""
+    """A pair can be used only if sᵀy is also positive."""
 
     @classmethod
     def of(cls, s: Array, y: Array) -> "Secant":
@@ -32,7 +32,7 @@ class Secant(NamedTuple):
 
     @property
     def scaled_y(self) -> Array:
-        """The vector y/|sᵀy|. It has none of the objective's units, whose square could overflow."""
+        """The vector y/|sᵀy| has none of the objective's units, whose square could overflow."""
         return self.y * (1 / self.curvature)
 
     def scale(self, objective: Objective, otherwise: Array) -> Array:
@@ -43,7 +43,7 @@ class Secant(NamedTuple):
 
 
 class QuasiNewton(Preconditioned):
-    """A method with d = −Hg, where each step improves H, an estimate of the inverse Hessian."""
+    """The direction is d = −Hg, and each step improves H, an estimate of the inverse Hessian."""
 
     is_scaled: ClassVar[bool] = True
     needs_restart: ClassVar[bool] = False

@@ -1,4 +1,4 @@
-"""A trust region's step from sparse factors of H + λD², by Moré and Sorensen's method."""
+"""Moré and Sorensen's method finds a trust region's step from sparse factors of H + λD²."""
 
 from typing import NamedTuple
 
@@ -14,11 +14,11 @@ from jaxdescent.methods.trust_region import Region
 from jaxdescent.tracing.sharding import fit_to_carry, typed_like
 
 _MOST_SHIFTS = 12
-"""The most values of λ to try. Two or three are usual. A step still too long is shortened."""
+"""At most this many λ are tried; two or three are usual. A step still too long is shortened."""
 _LONGEST, _SHORTEST = 1.2, 0.5
 """A step of between these shares of the radius is as good as one that ends on the edge."""
 _FIRST_SHIFT, _GROWTH = 1e-3, 16
-"""The first λ to try where H is not positive definite, beside a unit diagonal; and its growth."""
+"""If H is not positive definite, these give the first λ, beside a unit diagonal, and its growth."""
 _FLOOR = 0.75
 """The factor alone is shifted by this power of ε, so that a singular H has one. That is above the
 round-off of a long sum, and below the curvatures that the dtype resolves."""
@@ -27,21 +27,21 @@ round-off of a long sum, and below the curvatures that the dtype resolves."""
 class _Search(NamedTuple):
     step: Array
     length: Array
-    """The norm of the last step that could be solved for."""
+    """The length is that of the last step that could be solved for."""
     shift: Array
-    """The λ to try next."""
+    """This λ is the one to try next, not the one that gave `step`."""
     low: Array
     high: Array
-    """The bracket on λ: `low` has proved too small, and `high` too large."""
+    """These bracket λ: `low` has proved too small, and `high` too large."""
     left: Array
 
 
 class Shifted(NamedTuple):
-    """A quadratic model with a sparse H. The norm is ‖Dp‖, with the `scales` in D."""
+    """This quadratic model has a sparse H. The norm is ‖Dp‖, with the `scales` in D."""
 
     grad: Array
     product: Operator
-    """The product with H itself, which checks each solve by the factor of the `matrix`."""
+    """Products with H itself check each solve by the factor of the `matrix`."""
     matrix: Matrix
     scales: Array
     tolerance: Array

@@ -1,4 +1,4 @@
-"""Steepest descent."""
+"""Steepest descent follows the gradient alone, in the ℓ₁, ℓ₂, ℓ∞ or a quadratic norm."""
 
 import math
 from typing import Any
@@ -15,7 +15,7 @@ from jaxdescent.searches.base import LineSearch
 
 
 class SteepestDescent(Preconditioned):
-    """The direction of unit `norm` along which the objective falls fastest.
+    """Each step follows the direction of unit `norm` along which the objective falls fastest.
 
     ℓ₂ gives −g/‖g‖₂, ℓ₁ moves the one variable with the largest |gᵢ|, and ℓ∞ gives
     −sign(g). Unless `normalize` is set, that is multiplied by the dual norm of g, so

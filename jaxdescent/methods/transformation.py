@@ -1,4 +1,4 @@
-"""An optax transformation as a method."""
+"""Any optax transformation can serve as a method."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from jaxdescent.searches.fixed import FixedStep
 
 
 class Transformation(Method):
-    """A method that takes each update of an optax `GradientTransformation` as a whole step."""
+    """Each update of an optax `GradientTransformation` is taken as a whole step."""
 
     transformation: Any
     line_search: LineSearch = FixedStep(1.0)

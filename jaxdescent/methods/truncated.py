@@ -1,4 +1,4 @@
-"""A trust region's step from products with H alone, in O(n) memory."""
+"""Truncated conjugate gradients find a trust region's step from products with H, in O(n) memory."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ class _Path(NamedTuple):
     residual: Array
     direction: Array
     rho: Array
-    """The product rᵀPr."""
+    """With r the residual and P the preconditioner, ρ is rᵀPr."""
     square: Array
     overlap: Array
     reach: Array
@@ -32,12 +32,12 @@ def tolerance_of(region: Region, iterate: Iterate) -> Array:
 
 
 class Truncated(NamedTuple):
-    """Steihaug's conjugate gradients, which stop at the edge, or run to it if H curves down."""
+    """Steihaug's conjugate gradients stop at the region's edge, or run to it if H curves down."""
 
     grad: Array
     product: Operator
     precondition: Operator
-    """The product with P. The norm is that of P⁻¹."""
+    """This multiplies by P. The region's norm is that of P⁻¹."""
     tolerance: Array
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Methods that minimise a quadratic model within a radius, which each trial adjusts."""
+"""A trust-region method minimises a quadratic model within a radius, which each trial adjusts."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -17,11 +17,11 @@ from jaxdescent.tracing.sharding import fit_to_carry, typed_like
 
 _MOST_ROUNDS_AT_BOUNDS = 4
 _POOR, _GOOD = 0.25, 0.75
-"""The usual thresholds for the ratio of the actual decrease to the predicted one."""
+"""These usual thresholds on actual over predicted decrease shrink the radius, or let it grow."""
 
 
 class Model(Protocol):
-    """A quadratic model gᵀp + ½pᵀHp, with a norm for p."""
+    """A model approximates the change in value by gᵀp + ½pᵀHp, and has a norm for p."""
 
     def curvature(self, step: Array) -> Array:
         """Give pᵀHp."""
@@ -32,21 +32,21 @@ class Model(Protocol):
 
 class Region(NamedTuple):
     radius: Array
-    """The trust radius, which is 0 before the first step."""
+    """The radius is 0 before the first step."""
     length: Array
     size: Array
-    """The last step's largest element. `length` is its norm."""
+    """`size` is the last step's largest element, and `length` is its norm."""
     slope: Array
     curvature: Array
-    """The last step's pᵀHp. `slope` is its gᵀp."""
+    """`curvature` is the last step's pᵀHp, and `slope` is its gᵀp."""
     value: Array
     first_value: Array
     scales: Array
-    """The largest √|Hᵢᵢ| so far, which makes the norm independent of units."""
+    """The scales follow the largest √|Hᵢᵢ| so far, which makes the norm independent of units."""
 
 
 class TrustRegion(Method):
-    """A trust-region method. After a rejected trial it gives a new step for a smaller radius."""
+    """After a rejected trial, a trust-region method gives a new step for a smaller radius."""
 
     line_search: ClassVar[LineSearch] = Retreat()
 

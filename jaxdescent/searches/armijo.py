@@ -1,4 +1,4 @@
-"""Backtracking until Armijo's condition holds."""
+"""Backtracking shortens the step until Armijo's condition holds."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from jaxdescent.searches.base import Line, LineSearch, Trial, Verdict
 
 
 class Armijo(LineSearch):
-    """A search for the first α = s·shrinkᵐ, for m = 0, 1, …, with φ(α) ≤ φ(0) + c1·α·φ′(0).
+    """Backtracking takes the first α = s·shrinkᵐ, m = 0, 1, …, with φ(α) ≤ φ(0) + c1·α·φ′(0).
 
     With a number for `initial_step`, s is that number in every iteration. With None,
     s is predicted from the last iteration, and can grow.

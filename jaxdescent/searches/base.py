@@ -1,4 +1,4 @@
-"""The interface between the solver's loop and a line search."""
+"""The solver's loop evaluates each trial step, and a line search answers with a verdict."""
 
 import abc
 from typing import Any, ClassVar, NamedTuple
@@ -9,39 +9,39 @@ from jaxdescent.common.component import Component
 
 
 class Line(NamedTuple):
-    """The start of φ(t), the objective along a direction d.
+    """A line describes the start of φ(t), the objective along a direction d.
 
     The step t is measured along d scaled to a largest element between 1 and 2, which
     keeps slopes from overflowing.
     """
 
     value: Array
-    """The value φ(0)."""
+    """The line starts at this value, φ(0)."""
     slope: Array
-    """The slope φ′(0), which is negative."""
+    """The slope φ′(0) is negative, at least for a monotone search."""
     resolution: Array
-    """A change of step that moves a typical variable by one unit in its last place."""
+    """This change of step moves a typical variable by one unit in its last place."""
 
     @property
     def floor(self) -> Array:
-        """The shortest step worth trying. Small variables still move well below `resolution`."""
+        """No shorter step is worth trying. Small variables still move well below `resolution`."""
         return self.resolution / 1000
 
 
 class Trial(NamedTuple):
-    """One evaluation of φ."""
+    """A trial evaluates φ and its slope at one step."""
 
     step: Array
     value: Array
-    """The value φ(step), or infinity if it or the gradient there is not finite."""
+    """The value is φ(step), or infinity if it or the gradient there is not finite."""
     slope: Array
-    """The slope φ′(step), or 0 if the value is infinity."""
+    """The slope is φ′(step), or 0 if the value is infinity."""
     noise: Array
     """Differences in value up to this size may be round-off."""
     number: Array
-    """The count of trials on this line, from 1."""
+    """The trials on each line are numbered from 1."""
     bent: Any
-    """Whether a bound has bent the line before this step, so that φ has a kink."""
+    """If true, a bound has bent the line before this step, so φ has a kink."""
 
     def decreases(self, line: Line, c1: Any) -> Array:
         """Apply Armijo's test, or its equivalent in slopes once the values are lost in noise.
@@ -55,7 +55,7 @@ class Trial(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """A search's answer to a trial: accept it, give up, or try `step` next."""
+    """A search answers a trial in one of three ways: accept it, give up, or try `step` next."""
 
     accept: Any
     fail: Any
@@ -64,10 +64,10 @@ class Verdict(NamedTuple):
 
 
 class LineSearch(Component, abc.ABC):
-    """A rule for step lengths. Subclasses are dataclasses: declare options as annotated fields."""
+    """A search chooses steps. Subclasses are dataclasses: declare options as annotated fields."""
 
     monotone: ClassVar[bool] = True
-    """Whether it insists on descent. If not, it accepts its first trial, uphill or not."""
+    """A monotone search insists on descent. Any other accepts its first trial, uphill or not."""
 
     def start(self, line: Line, guess: Array, unit: Array) -> tuple[Array, Any]:
         """Give the first step to try, and any state to carry: a pytree of scalars.

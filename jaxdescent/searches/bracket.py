@@ -1,4 +1,4 @@
-"""An interval that closes in on a minimiser of φ, for the Wolfe and exact searches."""
+"""The Wolfe and exact searches both narrow an interval around a minimiser of φ."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ class End(NamedTuple):
 
 
 class Bracket(NamedTuple):
-    """Two steps: φ is low and falling at `near`, and high or rising at `far` unless that is 0."""
+    """The function φ is low and falling at `near`, and high or rising at `far` unless that is 0."""
 
     near: End
     far: End

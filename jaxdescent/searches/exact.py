@@ -1,4 +1,4 @@
-"""A search for a minimiser of φ."""
+"""An exact search minimises φ along the line, by default to round-off."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ _MOST_TRIALS = 100
 
 
 class Exact(LineSearch):
-    """A search for the first minimiser of φ that expansion brackets, as a root of φ′.
+    """The search expands until it brackets a minimiser of φ, and finds that as a root of φ′.
 
     It accepts when |φ′(α)| ≤ `tol`·|φ′(0)|, or when round-off hides any better α, which
     is the only test with `tol=None`. Steps come from the secant through the last two

@@ -1,4 +1,4 @@
-"""A step of fixed size."""
+"""A fixed step needs no search, so each iteration costs one evaluation."""
 
 from typing import Any, ClassVar
 
@@ -10,7 +10,7 @@ from jaxdescent.searches.base import Line, LineSearch, Trial, Verdict
 
 
 class FixedStep(LineSearch):
-    """A search that always takes α = `step`, even uphill. A non-finite value ends the run."""
+    """Every iteration takes α = `step`, even uphill. A non-finite value ends the run."""
 
     step: Any
 

@@ -1,4 +1,4 @@
-"""The acceptance test for a trust region's steps."""
+"""Trust-region methods use this search to accept a step, or to say how far to shrink the radius."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ _MOST_TRIALS = 40
 
 
 class Retreat(LineSearch):
-    """A search that accepts any real decrease, or else backtracks to the minimum of a parabola."""
+    """The search accepts any real decrease, or else backtracks to the minimum of a parabola."""
 
     def start(self, line: Line, guess: Array, unit: Array) -> tuple[Array, Any]:
         return unit, ()

@@ -1,4 +1,4 @@
-"""A search for a step that meets the Wolfe conditions."""
+"""The Wolfe conditions ask a step for enough decrease, and for a slope that has flattened."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ _MOST_TRIALS = 40
 
 
 class Wolfe(LineSearch):
-    """A search for an α with φ(α) ≤ φ(0) + c1·α·φ′(0) and |φ′(α)| ≤ c2·|φ′(0)|.
+    """The search accepts an α with φ(α) ≤ φ(0) + c1·α·φ′(0) and |φ′(α)| ≤ c2·|φ′(0)|.
 
     With `strong=False` the second condition is φ′(α) ≥ c2·φ′(0). That weak form also
     applies where a bound has bent the line, since a kink may have no flat step.
