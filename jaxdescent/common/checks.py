@@ -1,4 +1,4 @@
-"""Checks on arguments. Each error names the argument and says what is accepted."""
+"""Each check of an argument raises an error that names it and says what is accepted."""
 
 import math
 import numbers
@@ -14,7 +14,7 @@ _LIBRARIES = ("jaxdescent", "jax", "contextlib")
 
 
 class Hint(str):
-    """A note on an exception that says what the user should change."""
+    """A hint is a note on an exception, which tells the user what to change."""
 
 
 class TooLarge(ValueError):

@@ -1,4 +1,4 @@
-"""The base of methods and line searches."""
+"""Methods and line searches derive from `Component`."""
 
 import dataclasses
 from typing import Any, dataclass_transform
@@ -8,7 +8,7 @@ import jax
 
 @dataclass_transform()
 class Component:
-    """A base class that makes each subclass a dataclass and a pytree.
+    """Each subclass becomes a dataclass and a pytree.
 
     Array fields are therefore data: they can be traced and differentiated, and new
     values do not recompile. Any other field is part of the compiled program.
@@ -16,7 +16,7 @@ class Component:
 
     @property
     def has_users_code(self) -> bool:
-        """Whether its class is from outside this package, or it holds a function."""
+        """Say whether its class is from outside this package, or it holds a function."""
         is_ours = type(self).__module__.startswith("jaxdescent.")
         return not is_ours or any(map(callable, jax.tree.leaves(self, is_leaf=callable)))
 

@@ -1,4 +1,4 @@
-"""The exception that Ctrl-C raises."""
+"""Ctrl-C raises an exception that carries the results so far."""
 
 from typing import Any
 

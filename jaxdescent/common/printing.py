@@ -1,4 +1,4 @@
-"""Short printed forms of arrays and pytrees."""
+"""Arrays and pytrees are abridged, so that a printed result stays short."""
 
 from typing import Any
 

@@ -1,3 +1,3 @@
-"""The release. The build reads it from here too."""
+"""The version is written only here, where the build reads it too."""
 
 __version__ = "0.3.0"

@@ -1,4 +1,4 @@
-"""Colouring a sparse matrix's columns, so that one product measures all that share no row."""
+"""Sparse columns that share no row take one colour, so that one product measures them all."""
 
 from typing import Any, NamedTuple
 
@@ -21,11 +21,11 @@ def colour(conflicts: Any) -> np.ndarray:
 
 class Colouring(NamedTuple):
     colours: Any
-    """The colour of each column."""
+    """Column j has the colour `colours[j]`."""
     palette: Any
-    """The distinct colours."""
+    """The palette lists each colour once."""
     sources: Any
-    """The index of each entry in the concatenated products."""
+    """Entry i is found at `sources[i]` in the concatenated products."""
 
     @classmethod
     def of(cls, colours: np.ndarray, rows: Any, columns: Any, height: int) -> "Colouring":

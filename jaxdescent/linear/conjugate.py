@@ -1,4 +1,4 @@
-"""Conjugate gradients on exact products, so that a factor that is off costs only more of them."""
+"""Conjugate gradients use exact products, so an inaccurate factor costs only more steps."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from jaxdescent.tracing.sharding import fit_to_carry, typed_like
 class Solution(NamedTuple):
     x: Array
     is_definite: Array
-    """Whether the factor is positive definite, and no product has shown that the matrix is not."""
+    """The factor is positive definite, and no product has shown that the matrix is not."""
     is_converged: Array
 
 
@@ -22,7 +22,7 @@ class _Step(NamedTuple):
     residual: Array
     direction: Array
     energy: Array
-    """The product rᵀF⁻¹r, where r is the residual and F the factor."""
+    """The energy is rᵀF⁻¹r, where r is the residual and F the factor."""
     is_definite: Array
     taken: Array
 

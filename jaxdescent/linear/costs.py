@@ -1,11 +1,11 @@
-"""The limits in work and memory within which a sparse factor beats conjugate gradients."""
+"""A sparse factor beats conjugate gradients only within these limits on work and memory."""
 
 from jaxdescent.linear.ordering import Budget
 
 _BYTES_PER_ENTRY = 48
-"""The memory of one entry: three or four indices, and a value in each of a few copies."""
+"""An entry takes three or four indices, and a value in each of a few copies."""
 _MOST_ENTRIES = 2**30
-"""The most entries that 32-bit indices are allowed to address."""
+"""Indices have 32 bits, so a factor may have no more entries."""
 _MOST_PRODUCTS = 8
 """A factor may cost as much as this many times √n products. Conjugate gradients take about √n on
 the mesh of a surface, whose factor is within this. That of a solid or of a random graph is not."""

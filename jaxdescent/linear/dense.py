@@ -1,4 +1,4 @@
-"""Triangular factors of a linear least-squares problem, min ‖Ap + b‖.
+"""The linear least-squares problem min ‖Ap + b‖ is solved by triangular factors.
 
 They are written in array operations, which vectorise across a batch where LAPACK would be
 called once for each matrix. A is given by its columns, as the rows of an array.
@@ -27,16 +27,16 @@ _LARGEST_UNROLLED = 8
 
 
 class Factor(NamedTuple):
-    """A factorisation A = QR. A column that depends on those before it has no row in R."""
+    """A is factorised as QR. A column that depends on those before it has no row in R."""
 
     upper: Array
-    """The triangular factor R."""
+    """R is upper triangular."""
     inverse: Array
-    """The matrix R⁻ᵀ. A dependent column's row is a combination of columns that gives 0."""
+    """The inverse is R⁻ᵀ. A dependent column's row is a combination of columns that gives 0."""
     target: Array
-    """The rotated right-hand side Qᵀb."""
+    """The right-hand side is kept rotated, as Qᵀb."""
     norms: Array
-    """The norms of A's columns."""
+    """Column j of A has the norm `norms[j]`."""
 
     @classmethod
     def blank(cls, size: int, dtype: Any) -> "Factor":
@@ -49,7 +49,7 @@ class Factor(NamedTuple):
 
     @property
     def whitener(self) -> Array:
-        """The matrix W for which WᵀW is a generalised inverse of AᵀA."""
+        """Give the matrix W for which WᵀW is a generalised inverse of AᵀA."""
         return where(self.is_independent[:, None], self.inverse, 0)
 
     def solution(self) -> Array:

@@ -1,6 +1,6 @@
-"""Products with a table of which only the first rows are filled, and the rest are 0.
+"""These products take a table whose first rows are filled, and whose other rows are 0.
 
-Native code skips the empty rows. For XLA a loop would cost more than they do.
+Native code skips the empty rows. Under XLA a loop would cost more than skipping them saves.
 """
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxdescent.linear.vectors import combine, project, where
 from jaxdescent.tracing.branches import is_native
 
 _BLOCK = 4
-"""So many rows are taken at once, so that their sums do not wait for each other."""
+"""A block has this many rows, so that their sums do not wait for each other."""
 _FEWEST_ROWS = 4 * _BLOCK
 """A shorter table has too few empty blocks to repay a loop."""
 

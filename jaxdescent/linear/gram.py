@@ -1,4 +1,4 @@
-"""Measuring JᵀJ from products with a sparse J.
+"""JᵀJ is assembled from a sparse J, which is measured by products with it.
 
 A few products measure J even where JᵀJ has long rows, as those of shared parameters are.
 """
@@ -20,21 +20,21 @@ from jaxdescent.linear.vectors import Operator, ratio, scattered, where
 from jaxdescent.tracing.branches import rarely
 
 _DRAWS = 8
-"""The random products that estimate a diagonal. With one or two, some entry would nearly cancel."""
+"""A diagonal is estimated from this many random products. With one or two, an entry may cancel."""
 
 
 class Gram(NamedTuple):
-    """The pattern of J: row by row, and within a row in the order of elimination."""
+    """J's pattern is stored row by row, and within a row in the order of elimination."""
 
     elimination: Elimination
     colouring: Colouring
     starts: Any
-    """The first entry of each row, and then the end of the last row."""
+    """Row i has the entries from `starts[i]` up to `starts[i + 1]`."""
     rows: Any
     columns: Any
     column_starts: Any
     by_columns: Any
-    """The indices of the entries, one column after another."""
+    """These indices list the entries one column after another."""
 
     @classmethod
     def of(cls, pattern: Pattern, max_bytes: float) -> "Gram | None":

@@ -29,7 +29,7 @@ the digits to each. A smaller ρ would need more conjugate residuals to remove i
 LARGEST_DENSE = 2048
 """With more variables a dense step takes over a second, and a method with no factor is quicker."""
 _DENSE_COPIES = 8
-"""A step holds so many copies of W and J at once."""
+"""A step holds this many copies of W and J at once."""
 _DENSE_SPEED = 16
 """A dense factor does about this many multiplications in the time that a sparse one does one."""
 _MOST_AT_ONCE = 32
@@ -43,7 +43,7 @@ def finite(array: Array) -> Array:
 
 @jax.tree_util.register_static
 class Dense(NamedTuple):
-    """This structure assumes no zeros."""
+    """A dense structure assumes no zeros."""
 
     variables: int
 
@@ -67,7 +67,7 @@ class Dense(NamedTuple):
 class DenseMatrix(NamedTuple):
     hessian: Array
     gradients: Array
-    """This is Jᵀ."""
+    """The constraints' gradients are the columns of this matrix, Jᵀ."""
 
     def entrywise(self, function: Operator) -> "DenseMatrix":
         return DenseMatrix(*map(function, self))
@@ -108,15 +108,15 @@ class DenseMatrix(NamedTuple):
 
 
 class Sparse(NamedTuple):
-    """This structure eliminates the constraints first, but for those with many variables."""
+    """A sparse structure eliminates the constraints first, except those with many variables."""
 
     elimination: Elimination
     colouring: Colouring
     rows: Any
     columns: Any
-    """These locate each entry of a triangle. The whole diagonal comes first, in order."""
+    """Rows and columns locate the entries of one triangle. The diagonal comes first, in order."""
     places: Any
-    """Each is at this place among the factor's entries, which are several times as many."""
+    """Entry i lies at `places[i]` among the factor's entries, which are several times as many."""
     dense: Dense
 
     def measure(self, product: Operator, like: Array) -> tuple["SparseMatrix", Operator]:
@@ -126,7 +126,7 @@ class Sparse(NamedTuple):
 
 
 class SparseKind(NamedTuple):
-    """This tells `find_structure` what to make of a pattern."""
+    """Given this kind, `find_structure` makes a `Sparse` structure of the pattern."""
 
     variables: int
 
@@ -154,7 +154,7 @@ class SparseKind(NamedTuple):
 
 
 class SparseMatrix(NamedTuple):
-    """This has the methods of a `DenseMatrix`."""
+    """A sparse KKT matrix has the same methods as a `DenseMatrix`."""
 
     structure: Sparse
     values: Array

@@ -1,4 +1,4 @@
-"""A sparse symmetric matrix and its factors LDLᵀ, with no pivoting.
+"""A sparse symmetric matrix is factorised as LDLᵀ, with no pivoting.
 
 Under `vmap` the members of a batch take turns, since their loops would become scatters.
 """
@@ -15,11 +15,11 @@ from jaxdescent.linear.ordering import Elimination
 
 
 class Matrix(NamedTuple):
-    """A sparse symmetric matrix. The vectors that it takes are in the variables' own order."""
+    """The matrix is sparse and symmetric. It takes vectors in the variables' own order."""
 
     elimination: Elimination
     values: Array
-    """The matrix's value at each entry of the factor."""
+    """The matrix has a value at each entry of its factor, fill-in included."""
 
     def diagonal(self) -> Array:
         return self.values[self.elimination.starts[self.elimination.ranks]]
@@ -59,16 +59,16 @@ class Matrix(NamedTuple):
 class LDL(NamedTuple):
     elimination: Elimination
     values: Array
-    """The entries of LD."""
+    """L and D are stored as their product LD."""
 
     @property
     def pivots(self) -> Array:
-        """The diagonal D. It has as many negative entries as the matrix negative eigenvalues."""
+        """Give the diagonal D, which has a negative entry for each negative eigenvalue."""
         return self.values[self.elimination.starts[:-1]]
 
     @property
     def is_definite(self) -> Array:
-        """Whether the matrix is positive definite. Only then is the factor sure to be stable."""
+        """Say whether the matrix is positive definite. Only then is the factor surely stable."""
         return jnp.all(self.pivots > 0)
 
     def solve(self, vector: Array) -> Array:

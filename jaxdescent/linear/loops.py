@@ -1,4 +1,4 @@
-"""Scalar loops over index arrays, in the form that XLA's CPU back end compiles into one kernel."""
+"""These scalar loops over index arrays have the form that XLA compiles into one CPU kernel."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""The order in which to eliminate the variables, and where the factor then has entries."""
+"""The order in which the variables are eliminated decides where the factor has entries."""
 
 from typing import Any, NamedTuple
 
@@ -9,27 +9,26 @@ _DENSE_ROW = 10
 
 
 class Budget(NamedTuple):
-    """The most memory and work that a factor may take."""
+    """A budget limits the memory and the work that a factor may take."""
 
     entries: float
     multiplications: float
 
 
 class Elimination(NamedTuple):
-    """The lower triangle of a factor, by columns. Each column begins with its diagonal."""
+    """A factor's lower triangle is stored by columns. Each column begins with its diagonal."""
 
     order: Any
-    """The variable of each row and column."""
+    """Row and column k belong to the variable `order[k]`."""
     ranks: Any
-    """The row and column of each variable."""
+    """Variable i has the row and column `ranks[i]`."""
     starts: Any
-    """The first entry of each column, and then the end of the last column."""
+    """Column k has the entries from `starts[k]` up to `starts[k + 1]`."""
     rows: Any
     columns: Any
-    """The row and the column of each entry."""
     row_starts: Any
     by_rows: Any
-    """The indices of the entries, one row after another."""
+    """These indices list the entries one row after another."""
 
     @classmethod
     def of(cls, pattern: Any, budget: Budget, order_of: Any = None) -> "Elimination | None":

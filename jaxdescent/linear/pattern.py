@@ -1,4 +1,4 @@
-"""Finding a linear operator's sparsity pattern, from the rows that each group of columns reaches.
+"""A linear operator's sparsity pattern is found from the rows that each group of columns reaches.
 
 A column's number is written in digits. One product for each value of a digit shows which values
 occur in each row. Their combinations include every entry, and random groups rule out the rest.
@@ -10,23 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 Probe = Callable[[np.ndarray, int], np.ndarray]
-"""A map from each column's group, and a count of groups, to a word for each row. Bit i of it says
-whether group i reaches the row. A column whose group is not below the count takes no part."""
+"""A probe takes each column's group and a count of groups, and gives a word for each row. Its bit i
+says whether group i reaches the row. A column whose group is not below the count takes no part."""
 
 WORD = 32
 _BASE = 127
-"""The base of the digits: a prime, so that no stride puts all of a row's entries in one group."""
+"""The digits have a prime base, so that few strides put all of a row's entries in one group."""
 _DENSE = 96
-"""A row is dense with more entries than this, or more values of a digit of their columns."""
+"""A row is dense if it has more entries than this, or one digit of its columns has more values."""
 _GROUPS_PER_ENTRY = 4
-"""The random groups for each entry of a row, which leave a false one a chance of 1 in 4 at most."""
+"""With this many random groups for each entry of a row, a false entry seldom survives a round."""
 _SAMPLED = 8
 """A sparse row is all but sure to miss one of this many values of a digit."""
 
 
 class Pattern(NamedTuple):
     entries: Any
-    """A SciPy CSR array of booleans, with nothing in the dense rows."""
+    """The entries are a SciPy CSR array of booleans, with nothing in the dense rows."""
     is_dense: np.ndarray
 
     @classmethod

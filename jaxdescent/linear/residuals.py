@@ -19,7 +19,7 @@ from jaxdescent.linear.vectors import (
 from jaxdescent.tracing.sharding import fit_to_carry, typed_like
 
 _KEPT = 12
-"""So many directions are kept. Each mends one error of the factor, and as a rule there are few."""
+"""This many directions are kept. Each corrects one error of the factor, and most have few."""
 _MOST_STEPS = 5 * _KEPT
 """A factor that needs more is no guide, and the caller does better to take what it has."""
 

@@ -1,4 +1,4 @@
-"""The search for an operator's structure, which runs at once even while JAX is tracing.
+"""The search for an operator's structure runs at once, even while JAX is tracing.
 
 A probe puts NaN in some columns, and sees which rows it reaches. So an entry shows even where its
 value is 0, and the pattern seldom depends on the point or on the data.
@@ -26,13 +26,13 @@ from jaxdescent.tracing.sharding import device_of, is_unsharded
 from jaxdescent.tracing.skeleton import is_array, split
 
 SPARSE_SIZES = range(257, 2**19)
-"""The numbers of variables that suit a search. With fewer, products are too quick to repay it.
+"""A search suits these numbers of variables. With fewer, products are too quick to repay it.
 With more, ordering them in Python takes longer than most solves by conjugate gradients."""
 _REMEMBERED = 4
 """A structure is as large as its factor, so only the latest few are kept."""
 
 Linearisation = Callable[[Any, Any], tuple[Operator, Array]]
-"""A map from settings and args to the operator, and to a vector like those that it takes."""
+"""A linearisation takes settings and args, and gives the operator and a vector like its inputs."""
 
 _found: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.Lock()
@@ -46,7 +46,7 @@ def find_structure(
     size: int,
     max_bytes: float,
 ) -> Any:
-    """Find a structure of this `kind`, `Gram` or `Symmetric`; or None if no factor would pay.
+    """Find a structure of this `kind`, such as `Gram`, or give None if no factor would pay.
 
     `inputs` are for `linearise`, which is to be the same function from call to call. They may
     hold tracers, or only the types of arrays. `owner` is as in `Programs`.

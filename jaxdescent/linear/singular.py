@@ -1,4 +1,4 @@
-"""Solving Hx = b for a symmetric H that may be singular, given products with H."""
+"""Products with a symmetric H suffice to solve Hx = b, even where H is singular."""
 
 from typing import Any, NamedTuple
 
@@ -58,11 +58,11 @@ class _Krylov(NamedTuple):
     residual: Array
     direction: Array
     image: Array
-    """The product of H and the direction."""
+    """H maps the direction to this image."""
     energy: Array
-    """The product rᵀHr at the last residual."""
+    """The energy is rᵀHr at the last residual."""
     gain: Array
-    """The largest ‖Hr‖/‖r‖ seen, which stands in for ‖H‖."""
+    """The largest ‖Hr‖/‖r‖ so far stands in for ‖H‖."""
     steps: Array
     is_done: Array
 

@@ -1,4 +1,4 @@
-"""A sparse symmetric matrix, such as a Hessian, from products with it."""
+"""A few products measure a sparse symmetric matrix, such as a Hessian."""
 
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ class Symmetric(NamedTuple):
     elimination: Elimination
     colouring: Colouring
     is_entry: Any
-    """A mask of the factor's entries that the matrix itself has."""
+    """The mask marks the factor's entries that the matrix itself has. The others are fill-in."""
 
     @classmethod
     def of(

@@ -1,4 +1,4 @@
-"""Arithmetic that the machine and the methods share."""
+"""The solvers share this arithmetic, whose products keep full precision on any device."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

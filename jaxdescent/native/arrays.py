@@ -1,4 +1,4 @@
-"""Arrays in a function that is being written: anything that can give an element by its index.
+"""While a function is being written, an array is anything that can give an element by its index.
 
 An index is a tuple of Python's ints, for axes that are unrolled, and of registers.
 """
@@ -20,7 +20,7 @@ Getter = Callable[[Index], Register]
 
 _LONGEST_UNROLLED = 4
 LONGEST_BESIDE_A_LOOP, _LONG_LOOP = 12, 24
-"""The longest axis to unroll beside a long loop, as for a fit's parameters; and what is long."""
+"""Beside a long loop, longer axes than usual are unrolled, such as that of a fit's parameters."""
 _MOST_UNROLLED = 64
 
 
@@ -69,8 +69,8 @@ class Array:
         self.dtype: np.dtype = like.dtype
         self.is_varying: bool = like.is_varying
         self.phase, self.joins = phase, joins
-        """The first phase of the frame that can read the array; and the extents of a nest in the
-        phase before that may be able to."""
+        """The frame can read the array from `phase` on. In the phase before, a nest whose extents
+        equal `joins` may be able to."""
 
     @property
     def size(self) -> int:
@@ -98,7 +98,7 @@ def readiness(code: Code, arrays: Sequence[Array]) -> tuple[int, Any]:
 
 
 class Lazy(Array):
-    """An array whose elements are computed where they are read."""
+    """A lazy array computes its elements where they are read."""
 
     def __init__(self, code: Code, like: Any, getter: Getter, operands: Sequence[Array]) -> None:
         super().__init__(code, like, *readiness(code, operands))
@@ -132,7 +132,7 @@ class Constant(Array):
 
 
 class Stored(Array):
-    """An array that a buffer holds, until something overwrites it."""
+    """A buffer holds the array, until something overwrites it."""
 
     def __init__(self, buffer: Buffer, like: Any, phase: int = 0) -> None:
         super().__init__(buffer.code, like, phase)
@@ -149,7 +149,7 @@ class Stored(Array):
 
 
 class Placed(Array):
-    """An array that is computed once, in the current nest, and stored only if another reads it."""
+    """The array is computed once, in the current nest, and stored only if another nest reads it."""
 
     def __init__(
         self, code: Code, like: Any, elements: dict[Index, Register], new_buffer: Any

@@ -1,4 +1,4 @@
-"""Memory for arrays. The lanes of a varying element lie side by side."""
+"""Buffers hold arrays in memory, where the lanes of a varying element lie side by side."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,13 +13,13 @@ ALIGNMENT = 64
 _BYTE = np.dtype("uint8")
 _LARGEST_IN_REGISTERS = 16
 _WIDEST_STRIDE = 2
-"""The widest stride that one load covers, as for the real parts of complex numbers."""
+"""One load covers strides up to this, as for the real parts of complex numbers."""
 _SEVERAL: Any = object()
-"""A marker for a buffer that is used by several nests, or by one but not element by element."""
+"""This marks a buffer that is used by several nests, or by one but not element by element."""
 
 
 class Buffer:
-    """An array's memory. With no `pointer`, it is a temporary of the current frame."""
+    """A buffer with no `pointer` is a temporary of the current frame."""
 
     def __init__(
         self, code: Code, size: int, dtype: np.dtype, is_varying: bool, pointer: Any = None
@@ -30,10 +30,9 @@ class Buffer:
             Register(code, code.name(), POINTER, False, 0) if pointer is None else pointer
         )
         self.alias_of: Buffer | None = None
-        """The buffer whose memory this one shares, if any."""
         self.first_phase: float = np.inf
         self.is_addressed = False
-        """Whether the buffer must be in memory, since an offset into it is not a constant."""
+        """A buffer must be in memory if it escapes, or an offset into it is not a constant."""
         self._last_uses: dict[Frame, tuple[int, Nest | None]] = {}
         self._stored = _BYTE if dtype == BOOL else dtype
         self.type = code.type(self._stored, is_varying)

@@ -1,4 +1,4 @@
-"""Writing one function in LLVM's assembly language.
+"""Functions are written here in LLVM's assembly language, one at a time.
 
 The code of a block is a `Frame`. Each of its phases is some straight code and then some nests of
 loops, and all of these stay open to more instructions until the frame ends. So an operation joins
@@ -17,20 +17,20 @@ from jaxdescent.native import llvm
 from jaxdescent.native.registers import INDEX, TYPES, Ramp, Register, literal
 
 _LONGEST_SUM = 64
-"""The longest plain loop. More runs in about √n chunks, so that round-off does not grow with n."""
+"""A longer loop runs in about √n chunks, so that round-off does not grow with n."""
 _FEWEST_ROUNDS = 2
-"""The fewest registers that a loop must fill to be quicker than an element at a time."""
+"""A loop must fill this many registers to be quicker than an element at a time."""
 
 
 class Module:
-    """The definitions and settings that the functions of one compilation share."""
+    """The functions of one compilation share a module's definitions and settings."""
 
     def __init__(self, width: int, is_one_item: bool = False) -> None:
         self.width, self.is_one_item = width, is_one_item
-        """The number of lanes, and whether they share one item's loops or have an item each."""
+        """The `width` lanes either share one item's loops, or have an item each."""
         self.definitions: dict[str, str] = {}
         self.symbols: dict[str, int] = {}
-        """The address of each external function that the module calls."""
+        """The module calls external functions by these names, at these addresses."""
 
     @property
     def text(self) -> str:
@@ -41,11 +41,11 @@ class Loop:
     def __init__(self, counter: Register, first: str, end: str, stride: int) -> None:
         self.counter, self._first, self._end, self._stride = counter, first, end, stride
         self.body: list[str] = []
-        """The code that comes before the next loop inwards."""
+        """The body comes before the next loop inwards."""
         self.tail: list[str] = []
-        """The code that ends each round."""
+        """The tail ends each round."""
         self.closing: list[str] = []
-        """The code that follows the last round."""
+        """The closing code follows the last round."""
 
     def around(self, inner: list[str]) -> list[str]:
         i, label = self.counter.text, self.counter.text[1:]
@@ -63,19 +63,19 @@ class Loop:
 
 
 class Nest:
-    """A nest of loops over an array's axes."""
+    """A nest has a loop over each axis that is not unrolled, or two over a long axis."""
 
     def __init__(self, code: "Code", extents: tuple[int, ...], is_plain: bool) -> None:
         self.extents, self.has_effect = extents, False
         self.loops: list[Loop] = []
         self.counters: list[Register] = []
         self.depths = [0]
-        """For each count of leading axes, the number of loops that they take."""
+        """The first k axes take `depths[k]` loops."""
         is_long = extents[-1] >= _FEWEST_ROUNDS * code.width
         self.is_in_lanes = code.module.is_one_item and is_long and not is_plain
-        """Whether each round of the innermost loop takes an index in each lane."""
+        """If so, each round of the innermost loop takes an index in each lane."""
         self.is_new: Register | None = None
-        """The lanes whose index no earlier round had, or None for all."""
+        """It marks the lanes whose index no earlier round had. None means all."""
         for axis, extent in enumerate(extents, 1):
             first, end = "0", str(extent)
             stride = code.width if self.is_in_lanes and axis == len(extents) else 1
@@ -124,12 +124,12 @@ def in_lanes(first: Register) -> Register:
 class Frame:
     def __init__(self, outer: "Frame | None", mask: Register | None) -> None:
         self.outer, self.mask = outer, mask
-        """The lanes whose results matter, or None for all."""
+        """The mask marks the lanes whose results matter. None means all."""
         self.depth: int = 0 if outer is None else outer.depth + 1
         self.phases: list[tuple[list[str], dict[Any, Nest]]] = []
         self.phase, self.is_open = 0, True
         self.nest: Nest | None = None
-        """The nest of the current phase that is being written, or None for straight code."""
+        """Code goes into this nest of the current phase, or with None into its straight code."""
 
     def lines(self) -> list[str]:
         return [
@@ -146,7 +146,7 @@ class Code:
         self.entry: list[str] = []
         self.frame = Frame(None, None)
         self.sections: list[list[str]] = []
-        """The straight code of this phase, and the body of each loop that is being written."""
+        """The first section is this phase's straight code. The rest are the open loops' bodies."""
         self._numbers = itertools.count()
         self._known: dict[Any, tuple[Register, Frame, int]] = {}
         self.move_to(0)
@@ -159,7 +159,7 @@ class Code:
 
     @property
     def is_new(self) -> Register | None:
-        """The lanes in which what is being written may take effect, or None for all."""
+        """Give the lanes in which what is being written may take effect, or None for all."""
         return None if self.frame.nest is None else self.frame.nest.is_new
 
     def constant(self, number: Any, dtype: np.dtype) -> Register:
@@ -267,7 +267,7 @@ class Code:
 
 
 class Cell:
-    """A mutable variable of the compiled function."""
+    """A cell is a variable that the compiled function can assign to."""
 
     def __init__(self, first: Register, is_varying: bool = False) -> None:
         self._code, self._dtype = first.code, first.dtype

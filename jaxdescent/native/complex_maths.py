@@ -1,4 +1,4 @@
-"""Functions of complex numbers, each of which is two registers.
+"""These functions take complex numbers, whose two parts lie in two registers.
 
 Each is right to a few units in the last place of its modulus, and does not overflow before its
 result does. On a branch cut each takes the side that XLA does.
@@ -19,12 +19,12 @@ from jaxdescent.native.registers import Register, maximum, minimum, select
 from jaxdescent.native.scalar_calls import from_c_library
 
 _NEAR_ZERO = 0.5
-"""The distance from 0 within which a sum with 1 loses digits that `log1p` and `expm1` must keep."""
+"""Nearer to 0 than this, a sum with 1 loses digits that `log1p` and `expm1` must keep."""
 
 
 @dataclass(frozen=True)
 class Complex:
-    """A complex number in two registers. The other operand of a sum may be a real number."""
+    """The other operand of a sum may be a real number, but not that of a product or quotient."""
 
     real: Register
     imag: Register
@@ -231,4 +231,3 @@ def _rule(name: str, step: Step, *parts: Register) -> Any:
 
 
 ON_PAIRS = {on_pairs(name): partial(_rule, name) for name in (*_FUNCTIONS, "integer_pow")}
-"""The elementwise rule of each step on complex numbers."""

@@ -1,4 +1,4 @@
-"""The rule of each elementwise primitive: a function of one element of each operand."""
+"""The rule of an elementwise primitive is a function of one element of each operand."""
 
 import math
 import operator
@@ -17,7 +17,7 @@ from jaxdescent.native.registers import BOOL, Register, maximum, minimum, select
 from jaxdescent.native.scalar_calls import from_c_library, from_scipy
 
 _LARGEST_MULTIPLIED_POWER = 8
-"""The largest power to take by repeated products, whose error grows with the exponent."""
+"""Higher powers are not taken by repeated products, whose error grows with the exponent."""
 
 
 def _division(name: str, a: Register, b: Register) -> Register:
@@ -189,4 +189,4 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "round": _round,
     "reduce_precision": _reduce_precision,
 }
-"""The rule of each elementwise primitive, which takes the step and then the operands."""
+"""Each rule takes the step, and then an element of each operand."""

@@ -1,4 +1,4 @@
-"""Writing the code of a block: where each step goes, and where its results are kept."""
+"""The emitter decides where each step of a block is written, and where its results are kept."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -35,11 +35,11 @@ from jaxdescent.native.registers import Register, select
 from jaxdescent.native.views import PICKS, VIEWS, broadcast, joined_axis, needs_offsets, pieces
 
 _FIRST_PHASE = 1
-"""The first phase that computes. Phase 0 fills buffers with constants, for loops to add to."""
+"""Computing begins in phase 1. Phase 0 fills buffers with constants, for loops to add to."""
 
 
 class Emitter:
-    """The writer of one block. `carried` has the buffers for its results, which it may overwrite.
+    """An emitter writes one block. `carried` has its results' buffers, which it may overwrite.
 
     With each are the lanes that may be changed, or None for all.
     """

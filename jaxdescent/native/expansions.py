@@ -1,4 +1,4 @@
-"""Primitives that are written in plain JAX, in terms of those that have rules."""
+"""Some primitives have no rule, and are written in plain JAX in terms of those that do."""
 
 import functools
 import inspect
@@ -17,9 +17,9 @@ from jaxdescent.native.program import Unsupported
 from jaxdescent.tracing.jaxprs import equations
 
 _LONGEST_RUN = 16
-"""The longest plain running sum. More goes in blocks, so that round-off grows only as log n."""
+"""A longer running sum goes in blocks, so that round-off grows only as log n."""
 _MOST_KEPT = 256
-"""The most traced expansions to cache. An ODE solve needs thousands, but of few kinds."""
+"""This many traced expansions are cached. An ODE solve needs thousands, but of few kinds."""
 _OWN_MODULES = ("jax.", "jaxdescent.")
 OF_LAPACK = ("cholesky", "eigh", "lu", "qr", "triangular_solve")
 _ONLY_REAL = frozenset("argmax argmin cumlogsumexp cummax cummin eigh qr sort".split())

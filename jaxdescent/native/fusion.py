@@ -1,4 +1,4 @@
-"""The analysis of which values are computed where they are read, and which overwritten in place."""
+"""Fusion decides which values are computed where they are read, and which overwritten in place."""
 
 import math
 from collections import defaultdict
@@ -10,14 +10,14 @@ from jaxdescent.native.reductions import REDUCTIONS
 from jaxdescent.native.views import PICKS, VIEWS
 
 _LONGEST_CHAIN = 24
-"""The longest chain of lazy values, each of which takes a few levels of Python's stack."""
+"""A chain of lazy values ends at this length, since each takes a few levels of Python's stack."""
 
 
 class Fusion:
     def __init__(self, block: Block) -> None:
         self.steps = _with_updates_after_reads(block.steps)
         self.lazy: set[Value] = set()
-        """Views, and arrays whose elements would each be computed once at most."""
+        """Views are lazy, and so are arrays whose elements would each be computed once at most."""
         self._last_reads: dict[Value, float] = dict.fromkeys(block.outputs, math.inf)
         self._places = {step: place for place, step in enumerate(self.steps)}
         deadlines = _deadlines(self.steps)

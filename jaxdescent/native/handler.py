@@ -1,4 +1,4 @@
-"""Running an image as a custom call of XLA's, on the threads of XLA's own pool.
+"""XLA runs an image as a custom call, on the threads of its own pool.
 
 The handler is `handler.ll`, in LLVM's assembly language, so it needs no C compiler. A call's
 operands are the image's sources and slots. Its results are the tables and, last, the memory of its
@@ -24,7 +24,7 @@ from jaxdescent.native.scheduler import SHARED_STRIDE, Plan
 from jaxdescent.native.workers import address_of
 
 _MAJOR, _MINOR = 0, 1
-"""The version of XLA's interface that the handler speaks. XLA refuses one that it has dropped."""
+"""The handler uses this version of XLA's interface. XLA refuses one that it has dropped."""
 _OFFSETS = {
     "CallFrame.extension_start": 8,
     "CallFrame.api": 16,
@@ -44,7 +44,7 @@ _OFFSETS = {
     "Api_Version.major_version": 16,
     "Api_Version.minor_version": 20,
 }
-"""The offsets of the fields that the handler uses, in the structs of XLA's `c_api.h`."""
+"""The fields that the handler uses lie at these offsets in the structs of XLA's `c_api.h`."""
 _FIRST_FUNCTION = _OFFSETS["Api.internal_api"] + WORD
 _FUNCTIONS = {
     "Error_Destroy": 2,
@@ -52,17 +52,17 @@ _FUNCTIONS = {
     "Future_Create": 13,
     "Future_SetAvailable": 14,
 }
-"""The index of each function that the handler calls, in the table of `XLA_FFI_Api`."""
+"""The functions that the handler calls have these indices in the table of `XLA_FFI_Api`."""
 _METADATA_EXTENSION = 1
 _COUNTER_BYTES = 2 * SHARED_STRIDE * WORD
 _SHARED_BYTES = _COUNTER_BYTES + ALIGNMENT
-"""The size of what all workers share: counters, how many are busy, XLA's table, and the future."""
+"""All workers share the counters, the number that are busy, XLA's table and the future."""
 
 _DESCRIPTION = ("run", "head_bytes", "bank_bytes", "patches", "patches_end")
-"""The words by which the handler knows its image."""
+"""The handler learns of its image from these words, in this order."""
 
 _targets: dict[str, Any] = {}
-"""The registered handlers. They stay loaded, since an executable may outlive all our caches."""
+"""A registered handler stays loaded, since an executable may outlive all our caches."""
 _lock = threading.Lock()
 
 

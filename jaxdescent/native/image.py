@@ -1,4 +1,4 @@
-"""The memory of a worker, described so that it can be laid down at any address."""
+"""An image describes a worker's memory, so that it can be laid down at any address."""
 
 import enum
 import hashlib
@@ -17,18 +17,18 @@ PLAN_BYTES = aligned(WORD * Plan.SIZE)
 
 
 class Base(enum.IntEnum):
-    """The addresses that a word of the image can be relative to."""
+    """Each word of the image is relative to one of these addresses."""
 
     NOTHING = 0
     WORKER = enum.auto()
     COUNTERS = enum.auto()
-    """The counters that the workers of one pool share."""
+    """The workers of one pool share these counters."""
     ARRAYS = enum.auto()
-    """The first of the caller's arrays: the sources, then the `slots`, then the tables."""
+    """The caller's arrays count from here: the sources, then the `slots`, then the tables."""
 
 
 class Image:
-    """The layout of a worker's memory: its plan, banks, lists of fields, and what kernels need.
+    """A worker's memory holds its plan, its banks, lists of fields, and what the kernels need.
 
     The plan and the banks begin as zeros. Then each of the `patches` sets one word. No kernel may
     count on zeros anywhere else.
@@ -53,7 +53,7 @@ class Image:
         self.slots: list[Any] = [
             n for n in dict.fromkeys(names) if type(n) is not Scratch and n not in links
         ]
-        """The names of the arrays that all items share."""
+        """The slots name the arrays that all items share."""
         self._first_slot = Base.ARRAYS + len(record.rows)
         self._first_table = self._first_slot + len(self.slots)
         self.base_count = self._first_table + len(outputs)
@@ -73,11 +73,11 @@ class Image:
         code = [self.scheduler.digest, *(kernel.digest for kernel in self._kernels)]
         described = repr((code, self._words, self.size)).encode()
         self.digest = hashlib.blake2b(described, digest_size=16).hexdigest()
-        """A digest of what the image computes, which is the same in every process."""
+        """The digest identifies what the image computes, and is the same in every process."""
         for kernel in self._kernels:
             self._write(places[kernel], (kernel.address, Base.NOTHING))
         self.patches = np.array([(place, *word) for place, word in self._words.items()], np.int64)
-        """A row for each word: its place, a number, and the base to add to that."""
+        """Each row has a word's place, a number, and the base to add to that."""
 
     def _place_kernels(self) -> dict[Any, int]:
         """Reserve each kernel's table and scratch memory, and give their offsets."""

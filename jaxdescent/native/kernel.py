@@ -1,4 +1,4 @@
-"""A program as a function of machine code, and calls from one such to another.
+"""A kernel is a program compiled to a function of machine code, and one can call another.
 
 Every kernel is `i64 kernel(ptr table, ptr bank, i64 lanes, ptr operands...)`. Its `table` holds
 its own address and then a pointer for each of its `slots`. `lanes` has a bit for each lane in use.
@@ -29,16 +29,16 @@ _KNOWN = frozenset((*ELEMENTWISE, *PICKS, *REDUCTIONS, *STATEMENTS, *VIEWS))
 
 
 class Scratch(NamedTuple):
-    """A slot for memory that is private to a worker. With no name it is one kernel's."""
+    """Scratch memory is private to a worker. With no name, it is private to one kernel too."""
 
     name: Hashable = None
 
 
 class Port(NamedTuple):
-    """The location of a kernel's input or output."""
+    """A port locates an input or an output of a kernel."""
 
     base: Hashable
-    """The base address: `BANK`, the number of an operand, or the name of a slot."""
+    """The base is `BANK`, the number of an operand, or the name of a slot."""
     offset: int = 0
     is_varying: bool = True
 
@@ -93,7 +93,7 @@ def vary(block: Block, ports: Sequence[Port], width: int) -> None:
 
 
 class Kernel:
-    """A compiled block. An output may have the port of an input, and then replaces it."""
+    """A kernel compiles one block. An output that has the port of an input replaces it."""
 
     def __init__(
         self, block: Block, inputs: Sequence[Port], outputs: Sequence[Port], width: int
@@ -151,7 +151,7 @@ def _lanes_for_one_item(block: Block) -> int:
 
 
 class _Function:
-    """The state that the emitters of one kernel share."""
+    """The emitters of one kernel share this state."""
 
     statements = STATEMENTS
 
@@ -161,7 +161,7 @@ class _Function:
         self.arrays: dict[Value, Array] = {}
         self.slots: dict[Hashable, Register] = {}
         self.scratch: dict[Scratch, int] = {}
-        """The bytes that the kernel needs of each scratch slot."""
+        """The kernel needs this many bytes of each scratch slot."""
         self._temporaries: list[Buffer] = []
 
     def write(self, block: Block, inputs: Sequence[Port], outputs: Sequence[Port]) -> None:

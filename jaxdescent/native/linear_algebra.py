@@ -1,4 +1,4 @@
-"""Factorisations of small matrices, as loops in which all lanes take the same path.
+"""Small matrices are factorised by loops in which all lanes take the same path.
 
 Each has the arguments and the results of JAX's primitive of the same name.
 """
@@ -17,7 +17,7 @@ from jaxdescent.native.program import Unsupported
 _LARGEST_JACOBI = 16
 """Beyond this size LAPACK's eigenvalues, one matrix at a time, are the faster."""
 _MOST_SWEEPS = 30
-"""The most sweeps of Jacobi's method. It converges in under ten unless there is a NaN."""
+"""Jacobi's method converges in under ten sweeps unless there is a NaN."""
 
 
 def _of_each_matrix(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,4 +1,4 @@
-"""The call to LLVM, through llvmlite, which is imported only when it is needed."""
+"""LLVM is called through llvmlite, which is imported only when it is needed."""
 
 import contextlib
 import functools
@@ -15,7 +15,7 @@ from jaxdescent.native.program import Unsupported
 from jaxdescent.native.symbols import address_in_system, undefined_symbols
 
 EVENT = "/jaxdescent/native_compile"
-"""The event that `jax.monitoring` records for each compilation."""
+"""`jax.monitoring` records this event for each compilation."""
 _DIGEST_BYTES = 16
 
 
@@ -56,7 +56,7 @@ def _target_machine() -> Any:
 
 
 class Library:
-    """A module as machine code, which lives as long as this does.
+    """A library holds a module's machine code, which is freed with it.
 
     Another thread compiles it, while Python goes on to trace the next.
     """

@@ -1,4 +1,4 @@
-"""A function of arrays, run on each row of some tables."""
+"""A map runs a function of arrays on each row of some tables."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +14,7 @@ from jaxdescent.native.workers import WorkerPool
 
 
 class SharedInputs:
-    """The first inputs of a jaxpr, which all items share. Their slots are named after `owner`."""
+    """All items share the first inputs of a jaxpr. Their slots are named after `owner`."""
 
     def __init__(self, owner: str, count: int) -> None:
         self.names = [(owner, number) for number in range(count)]
@@ -26,7 +26,7 @@ class SharedInputs:
 
 
 class Map:
-    """A jaxpr compiled to run on each row. Its first `shared` inputs are the same for all rows."""
+    """The jaxpr is compiled to run on each row. Its first `shared` inputs serve all rows."""
 
     def __init__(self, jaxpr: Any, shared: int, width: int) -> None:
         block, self._types = read(jaxpr), [var.aval for var in jaxpr.invars]

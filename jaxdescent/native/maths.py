@@ -1,4 +1,4 @@
-"""Elementary functions as polynomials, which vectorise on any processor.
+"""Elementary functions are computed by polynomials, which vectorise on any processor.
 
 They are right to a few units in the last place. Subnormal numbers count as 0, as in XLA.
 """
@@ -19,16 +19,16 @@ from jaxdescent.native.scalar_calls import unless_rare
 _LOG_2 = Fraction("0.69314718055994530941723212145817656807550013436025525")
 _HALF_PI = Fraction("1.57079632679489661923132169163975144209858469968755291")
 _DIGITS = 40
-"""The decimal digits to which a constant is computed, which is more than two float64 hold."""
+"""A constant is computed to this many decimal digits, which is more than two float64 hold."""
 _SATURATED = 40.0
-"""The x beyond which e⁻ˣ is lost beside 1."""
+"""Beyond this x, e⁻ˣ is lost beside 1."""
 _NODES = 40
-"""The number of nodes for a Chebyshev series. None here needs thirty terms."""
+"""A Chebyshev series is fitted at this many nodes. None here needs thirty terms."""
 _TAIL_MIDDLE = 3.75
-"""The argument of erfc that Shepherd and Laframboise's (1981) map takes to 0."""
+"""Shepherd and Laframboise's (1981) map takes this argument of erfc to 0."""
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _ASYMPTOTIC = 10
-"""The x from which a series with those Bernoulli numbers gives polygamma to float64's precision."""
+"""From this x on, a series with those Bernoulli numbers gives polygamma to float64's precision."""
 
 
 def _bits(x: Register) -> Register:

@@ -1,4 +1,4 @@
-"""A complex array as two real ones, and each step on it as steps on those.
+"""A complex array becomes two real ones, and each step on it becomes steps on those.
 
 In memory, at a kernel's ports, it keeps NumPy's layout: a last axis holds the two parts.
 """
@@ -16,18 +16,18 @@ _LINEAR = frozenset(
     neg pad reduce_sum reshape rev scatter scatter-add scatter-sub select_n slice split squeeze
     stack transpose unstack""".split()
 )
-"""The primitives that act on each part alone."""
+"""These primitives act on the real and the imaginary part separately."""
 
 
 class Pair(NamedTuple):
-    """A complex array as two real ones, which stands for a `Value` while a jaxpr is read."""
+    """A pair of real arrays stands for a complex `Value` while a jaxpr is read."""
 
     real: Value
     imag: Value
 
     @property
     def constant(self) -> None:
-        """Always None, since only the parts can be known."""
+        """Give None, since only the parts can be known."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -59,7 +59,7 @@ def zeros(shape: Sequence[int], dtype: np.dtype) -> Any:
 
 
 class RealSteps:
-    """A collector of steps, which rewrites those on complex values as steps on real ones."""
+    """Steps are collected here, and those on complex values rewritten as steps on real ones."""
 
     def __init__(self) -> None:
         self.steps: list[Step] = []
@@ -176,4 +176,4 @@ _RULES: dict[str, Any] = {
     "dot_general": _product,
     "iota": _iota,
 }
-"""Special rules, which take the collector, the parameters, a model of the result, and operands."""
+"""Each rule takes the `RealSteps`, the parameters, a value like the result, and the operands."""

@@ -1,4 +1,4 @@
-"""The form in which a program is compiled: blocks of steps on arrays of fixed shapes."""
+"""A program is compiled from blocks of steps on arrays of fixed shapes."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 
 EIGENVECTORS = "eigenvectors"
-"""A step that changes nothing. It stays in a program only if `eigh`'s vectors are used."""
+"""This step changes nothing. It stays in a program only if `eigh`'s vectors are used."""
 ABORT = "abort"
-"""A step that ends the kernel, in place of a branch's callback. Error checks are written so."""
+"""This step ends the kernel. It replaces a callback in a branch, as error checks are written."""
 _UPDATES = frozenset(
     ("dynamic_update_slice", "scatter", *(f"scatter-{n}" for n in "add sub mul max min".split()))
 )
 _MOST_COLUMNS = 4
-"""The most columns that leave a product bound by memory, as with a vector, in any library."""
+"""With no more columns, a product is bound by memory in any library, as it is with a vector."""
 _ROUNDS_OF_A_LOOP = 8
-"""A guess at the rounds of a loop whose count is not known until it runs."""
+"""A loop whose count is not known until it runs is guessed to take this many rounds."""
 
 
 class Unsupported(Exception):
-    """The native compiler's refusal, whose message names what cannot be compiled."""
+    """The native compiler refuses a program. The message names what it cannot compile."""
 
 
 class Aborted(Unsupported):
@@ -31,7 +31,7 @@ class Aborted(Unsupported):
 
 
 class Value:
-    """An array. It is varying if lanes can differ in it, and otherwise they share one copy."""
+    """A value is an array. It is varying if lanes can differ in it, or else they share one copy."""
 
     __slots__ = ("constant", "dtype", "is_varying", "shape", "size")
 
@@ -44,7 +44,7 @@ class Value:
 
 
 class Step:
-    """A primitive, under JAX's name. The `blocks` of a loop or a branch can read outer values."""
+    """A step applies a primitive of JAX's. A loop's or branch's `blocks` can read outer values."""
 
     __slots__ = ("bases", "blocks", "inputs", "is_dense_algebra", "name", "outputs", "params")
 
@@ -59,9 +59,9 @@ class Step:
         self.name, self.inputs, self.outputs = name, inputs, outputs
         self.params, self.blocks = params, blocks
         self.bases = self._bases()
-        """For each output, the value that it is a changed copy of, or None."""
+        """Each output is a changed copy of its base, unless that is None."""
         self.is_dense_algebra = name == "dot_general" and self._reuses_both_operands()
-        """Whether the step is part of a factorisation, or a product of two matrices."""
+        """Dense algebra is a product of two matrices, or any part of a factorisation."""
 
     def _reuses_both_operands(self) -> bool:
         terms = self.outputs[0].size * math.prod(self.reduced_shape)
@@ -84,7 +84,7 @@ class Step:
 
     @property
     def work(self) -> int:
-        """The approximate number of operations on numbers that the step takes."""
+        """Estimate how many operations on numbers the step takes."""
         if self.blocks:
             return self.rounds * sum(block.work for block in self.blocks)
         if self.is_update:
@@ -101,7 +101,7 @@ class Step:
 
     @property
     def reduced_shape(self) -> tuple[int, ...]:
-        """The shape of the terms that make up each element of the output."""
+        """Give the shape of the terms that make up each element of the output."""
         if self.name == "dot_general":
             axes = self.params["dimension_numbers"][0][0]
         else:
@@ -123,9 +123,9 @@ class Block:
         self.inputs, self.steps, self.outputs = inputs, kept[::-1], outputs
         self.used = set(needed)
         self.free = [v for v in needed if v.constant is None and v not in inputs]
-        """The values that the block reads from the blocks around it."""
+        """The block reads these values from the blocks around it."""
         self.bases: dict[Value, Value] = {}
-        """For each updated value, the one that it began as before any step changed it."""
+        """Each updated value maps to the one that it began as, before any step changed it."""
         for step in self.steps:
             for value, base in zip(step.outputs, step.bases, strict=True):
                 if base is not None:
@@ -143,7 +143,7 @@ class Block:
 
     @property
     def dense_work(self) -> int:
-        """The part of the work that XLA would hand to BLAS or LAPACK."""
+        """Give the part of the work that XLA would hand to BLAS or LAPACK."""
         return sum(
             step.work
             if step.is_dense_algebra
@@ -194,8 +194,8 @@ def _with_fewer_outputs(step: Step, is_needed: list[bool]) -> Step:
 def _spread_through_loop(step: Step, is_read: list[bool]) -> None:
     """Mark what varies in a loop.
 
-    If lanes can leave at different rounds, each result that `is_read` does. A mere counter is the
-    same in all the lanes that are still there, so what it indexes needs no gather.
+    If lanes can leave at different rounds, each result that `is_read` afterwards varies. An unread
+    counter is the same in all the lanes that remain, so what it indexes needs no gather.
     """
     test, body = step.blocks
     marks = [value.is_varying for value in step.inputs]

@@ -1,4 +1,4 @@
-"""Reading a jaxpr as a program: calls are inlined, and what has no rule is put in other terms."""
+"""To read a jaxpr as a program, calls are inlined and what has no rule is put in other terms."""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ _IDENTITIES = frozenset(
 )
 _INDEX, _BOOL = np.dtype("int32"), np.dtype(bool)
 _BASES = range(2, 17)
-"""The bases that numbers are written in, where a logarithm's whole part counts the digits."""
+"""Numbers are written in these bases, so a logarithm's whole part must count their digits."""
 
 
 def read(jaxpr: Any) -> Block:
@@ -60,14 +60,14 @@ def _value_of(var: Any) -> Any:
 
 
 class _Reader(RealSteps):
-    """A collector of the steps of one block, which adds each only once."""
+    """A reader collects the steps of one block, and adds each only once."""
 
     def __init__(self, is_branch: bool = False) -> None:
         super().__init__()
         self._is_branch = is_branch
         self._seen: dict[Any, Any] = {}
         self._logarithms: dict[Value, Value] = {}
-        """The argument of each logarithm that has been taken."""
+        """Each logarithm that has been taken maps to its argument."""
 
     def whole(self, jaxpr: Any) -> Block:
         """Read a whole program, whose inputs and outputs are as they lie in memory."""

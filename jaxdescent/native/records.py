@@ -1,4 +1,4 @@
-"""The layout of an item's arrays in a bank."""
+"""A record lays out an item's arrays, and a bank holds one record for each lane."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -10,12 +10,12 @@ from jaxdescent.native.program import stored_type
 from jaxdescent.native.scheduler import HEADER, count_banks
 
 NEXT_STAGE = Port(BANK)
-"""The output in which a kernel names the next stage."""
+"""A kernel names the next stage in this output."""
 STAGING = Scratch("staging")
 
 
 class Field(NamedTuple):
-    """An array with a copy for each lane."""
+    """A field is an array with a copy for each lane."""
 
     offset: int
     itemsize: int
@@ -44,7 +44,7 @@ def ports_of(fields: Sequence[Field], base: Hashable = BANK) -> list[Port]:
 
 
 class Record:
-    """An item's data in a bank: its `rows` of some tables, a header, and its state.
+    """An item's record holds its `rows` of some tables, a header, and its state.
 
     The rows lie backwards from the header. So a kernel that reads only the state and the first
     few rows serves whatever the others are.
@@ -61,7 +61,7 @@ class Record:
 
     @property
     def bank_bytes(self) -> int:
-        """The size of all the banks of one worker."""
+        """Count the bytes in all the banks of one worker."""
         return count_banks(self.width) * (self.end - self.first)
 
     def moved(self, rows: Sequence[int]) -> list[Field]:

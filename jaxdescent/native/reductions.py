@@ -1,4 +1,4 @@
-"""Sums, extremes and matrix products."""
+"""Sums, extremes and matrix products are all written as reductions."""
 
 import itertools
 import operator
@@ -30,19 +30,19 @@ REDUCTIONS: dict[str, tuple[Callable[..., Register], Callable[[np.dtype], Any]]]
     "reduce_or": (operator.or_, lambda dtype: 0),
     "reduce_xor": (operator.xor, lambda dtype: 0),
 }
-"""For each reduction, how two terms combine, and the result of no terms."""
+"""Each reduction has a way to combine two terms, and a result for no terms."""
 
 
 _SIDE_BY_SIDE = (4, 3)
-"""How many of a matrix product's sums may share a loop. One would wait for each addition."""
+"""A matrix product's sums share a loop in groups of these sizes, so that additions overlap."""
 _TILE_ROWS, _TILE_SUMS = 4, 8
-"""A tile's rows and sums. With their operands they fit the smallest processors' 16 registers."""
+"""A tile's rows and sums, with their operands, fit the smallest processors' 16 registers."""
 _FEWEST_REUSES = 16
-"""A copy costs about as much as one use, and more if it keeps the operand from being fused."""
+"""An operand is copied only if reused this often. A copy costs one use, and may prevent fusion."""
 
 
 class Reduction:
-    """The writer of a reduction, whose terms have the output's axes and then the reduced ones."""
+    """The terms of a reduction have the output's axes, and then the reduced ones."""
 
     def __init__(self, code: Code, step: Step, operands: Sequence[Array]) -> None:
         self._code, self._step, self._operands = code, step, operands
@@ -52,7 +52,7 @@ class Reduction:
         self._combine, self._identity = combine, code.constant(identity(output.dtype), output.dtype)
         self._rank, self.shape = len(output.shape), (*output.shape, *step.reduced_shape)
         self._grouped: int | None = None
-        """The length of an output that `shape` has as two axes: its groups, and their members."""
+        """If set, the output has this length, and `shape` splits it into groups and members."""
         if step.name == "dot_general" and self._rank == 1 and self._is_matrix_product:
             group = min(_SIDE_BY_SIDE, key=lambda group: -output.size % group)
             self._grouped, self._rank = output.size, 2
@@ -68,7 +68,7 @@ class Reduction:
 
     @property
     def _outer_loops(self) -> int:
-        """The number of the nest's axes that run over the output."""
+        """Count the nest's axes that run over the output."""
         return sum(axis < self._rank for axis in looped_axes(self.shape))
 
     def unrolled(self) -> Getter:
@@ -161,7 +161,7 @@ class Reduction:
 
 
 class TiledProduct(Reduction):
-    """A product of one item, whose lanes lie along the output's `axis` and not along the sum.
+    """In this product of one item, the lanes lie along the output's `axis` and not along the sum.
 
     A tile of the output stays in registers. A last tile that is short begins early.
     """
@@ -216,7 +216,7 @@ def axis_for_lanes(code: Code, step: Step) -> int | None:
 
 
 def strided_axis(code: Code, step: Step, side: int) -> int | None:
-    """Find the summed axis of a product's operand, if that would repay a copy with this axis last.
+    """Find the summed axis of a product's operand, if a copy with that axis last would pay.
 
     Lanes along the sum would otherwise gather its elements one by one, each time that it is reused.
     """

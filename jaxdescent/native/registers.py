@@ -1,4 +1,4 @@
-"""Numbers in a function that is being written, with Python's operators and XLA's meanings."""
+"""A register stands for a number in the code, with Python's operators and XLA's meanings."""
 
 import operator
 import struct
@@ -30,7 +30,7 @@ def literal(number: Any) -> str:
 
 
 class Ramp(NamedTuple):
-    """An index that is known to be `first + stride·lane`, in the lanes where `guard` holds."""
+    """A ramp says that an index is `first + stride·lane`, in the lanes where `guard` holds."""
 
     first: "Register"
     stride: int
@@ -38,7 +38,7 @@ class Ramp(NamedTuple):
 
 
 class Register:
-    """A value in the code: one number for all lanes, or if it is varying one for each."""
+    """A register holds one number for all lanes, or if it is varying one for each."""
 
     __slots__ = ("code", "constant", "depth", "dtype", "is_varying", "ramp", "text")
     __array_priority__ = 100
@@ -54,7 +54,7 @@ class Register:
     ) -> None:
         self.code, self.text, self.dtype, self.is_varying = code, text, dtype, is_varying
         self.depth, self.constant = depth, constant
-        """The depth of loops at which the register is made; and its value, if that is known."""
+        """The register is made `depth` loops deep. `constant` is its value, if that is known."""
         self.ramp: Ramp | None = None
 
     @property
@@ -67,7 +67,7 @@ class Register:
 
     @property
     def suffix(self) -> str:
-        """The register's type, as the name of an intrinsic spells it."""
+        """Spell the register's type as the name of an intrinsic does."""
         kind = "f" if self.dtype.kind == "f" else "i"
         return f"v{self.code.width}" * self.is_varying + f"{kind}{8 * self.dtype.itemsize}"
 
@@ -351,8 +351,8 @@ def _extreme(test: str, a: Register, b: Register) -> Register:
 def _of_floats(test: str, a: Register, b: Register) -> Register:
     """Give the extreme of any two floats, on x86 in half the time that LLVM's own sequence takes.
 
-    There one instruction makes each `select`. The two agree but for a NaN or zeros of both signs,
-    and then the union of their bits is NaN or −0. Less their difference in bits, that is +0.
+    On x86 each `select` is one instruction. The two differ only for a NaN or zeros of both signs,
+    when the OR of their bits is NaN or −0. For a maximum, subtracting their XOR makes that −0 a +0.
     """
     if not processor()[0].startswith("x86"):
         return a.intrinsic("maximum" if test == "gt" else "minimum", b)

@@ -1,4 +1,4 @@
-"""The rarer functions, by a call for each lane: to the C standard library, or to SciPy's."""
+"""The rarer functions make a call for each lane, to the C standard library or to SciPy's."""
 
 import ctypes
 import functools

@@ -1,4 +1,4 @@
-"""The loop that takes items through stages, with every lane busy.
+"""The scheduler takes items through stages, and keeps every lane busy.
 
 A bank holds the records of as many items as there are lanes, and each item names the stage that it
 wants next. The loop picks a stage that enough items want, swaps them into one bank, and runs the
@@ -22,43 +22,43 @@ from jaxdescent.native.llvm import Library, processor
 from jaxdescent.native.registers import INDEX, POINTER, Register, maximum, minimum, select
 
 _FLUSH_ON_X86, _FLUSH_ON_ARM = 0x8040, 1 << 24
-"""The bits of the control register that take subnormal operands and results for 0."""
+"""These bits of the control register make subnormal operands and results count as 0."""
 STAGES = 5
-"""The number of stages: the first, the last, and up to three between."""
+"""Up to three stages lie between the first and the last."""
 ENTER, LEAVE = 0, STAGES - 1
-"""The end stages. A lane at ENTER is empty. A record begins with its next stage and item number."""
+"""A lane at ENTER is empty. A record's header holds its next stage and its item's number."""
 FINISHED, PAUSED = -1, -2
 ENDLESS = 2**62
-"""A budget that is never used up."""
+"""This budget is never used up."""
 HEADER = np.dtype("int32")
 SHARED_STRIDE = 16
-"""The gap that puts the two shared counters in different cache lines, as one is mostly read."""
+"""The two shared counters lie this many words apart, in two cache lines, as one is mostly read."""
 
 
 class Plan(enum.IntEnum):
-    """The places in the vector of int64 that a worker is run with."""
+    """A worker is run with a vector of int64, which has these places."""
 
     BANKS = 0
     STRIDE = enum.auto()
     COUNTERS = enum.auto()
-    """The address of two int64 for all workers: how many items are taken, and whether to pause."""
+    """It points to two int64 for all workers: how many items are taken, and whether to pause."""
     PLACES = enum.auto()
-    """The address of the items' numbers, or 0 if they count from 0."""
+    """It points to the items' numbers, or is 0 if they count from 0."""
     TOTAL = enum.auto()
     MOST_LIVE = enum.auto()
     BUDGET = enum.auto()
     ABORTED = enum.auto()
-    """A flag that is set once a kernel has aborted. Nothing more is run or stored."""
+    """This flag is set once a kernel has aborted. Nothing more is run or stored."""
     STAGING = enum.auto()
-    """The address where the last stage leaves its outputs."""
+    """The last stage leaves its outputs at this address."""
     SWAPPED = enum.auto()
     LOADED = enum.auto()
     STORED = enum.auto()
-    """Lists of fields, each an element's bytes, a count, an offset and a table. 0 ends them."""
+    """These three point to lists of fields (itemsize, count, offset, table) that end with 0."""
     TABLES = enum.auto()
-    """The address of each stage's table of slots, or 0 if it has no kernel."""
+    """Each stage has the address of its table of slots here, or 0 if it has no kernel."""
     SERVED = TABLES + STAGES  # type: ignore[operator]
-    """The number of items that each stage has run on."""
+    """Each stage counts here the items that it has run on."""
     SIZE = SERVED + STAGES
 
 

@@ -1,4 +1,4 @@
-"""JAX's `sort`, by comparisons that are fixed in advance, so that no lane needs a branch."""
+"""This `sort` does as JAX's, by comparisons that are fixed in advance, so that no lane branches."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 _LONGEST_RANKED = 100
-"""The longest sort by n² plain comparisons. A network's ½n·log₂²n exchanges cost less beyond it."""
+"""Up to this n a sort makes n² comparisons. Beyond it a network's ½n·log₂²n exchanges cost less."""
 
 
 def sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:

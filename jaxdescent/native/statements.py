@@ -1,4 +1,4 @@
-"""The rules that need more than an element at a time: loops, branches, calls and updates."""
+"""Loops, branches, calls and updates have rules that need more than an element at a time."""
 
 import operator
 from collections.abc import Callable, Iterator

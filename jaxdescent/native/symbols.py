@@ -1,4 +1,4 @@
-"""The functions that machine code calls outside itself, and where the system has them."""
+"""Machine code calls some functions outside itself, which must be found in the system."""
 
 import ctypes
 import functools
@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from jaxdescent.native.program import Unsupported
 
 _ELF, _MACH_O = b"\x7fELF\x02\x01", b"\xcf\xfa\xed\xfe"
-"""The first bytes of each format, for 64 bits and little-endian. On Windows LLVM loads ELF too."""
+"""A 64-bit little-endian object file begins with one of these. On Windows LLVM loads ELF too."""
 _SYMBOL_TABLE = 2
-"""The type of the symbol table's section in ELF, and of its command in Mach-O."""
+"""The symbol table's section in ELF and its command in Mach-O both have this type."""
 _TABLE_OF_OFFSETS = "_GLOBAL_OFFSET_TABLE_"
-"""A symbol that the loader defines itself."""
+"""The loader defines this symbol itself."""
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""The rules that only move elements about. Each gives a function from an index to an element."""
+"""These rules only move elements about. Each gives a function from an index to an element."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -246,7 +246,7 @@ VIEWS: dict[str, Callable[..., Any]] = {
     "transpose": _transpose,
     "unstack": _unstack,
 }
-"""The rules that cost nothing, and so are never stored."""
+"""A view costs nothing, and so is seldom stored."""
 PICKS: dict[str, Callable[..., Any]] = {
     "dynamic_slice": _dynamic_slice,
     "gather": _gather,

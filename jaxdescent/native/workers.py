@@ -1,4 +1,4 @@
-"""Running an image from Python. `handler.py` does the same for XLA."""
+"""Python runs an image through these workers. `handler.py` does the same for XLA."""
 
 import ctypes
 from collections.abc import Hashable, Mapping, Sequence
@@ -15,7 +15,7 @@ _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 
 
 class WorkerPool:
-    """Workers that take items in turn, each on a thread that the caller provides.
+    """The workers take items in turn, each on a thread that the caller provides.
 
     The `sources` and `tables` are in C's order. `places` are the rows to take, or None for all.
     """

@@ -1,4 +1,4 @@
-"""Compiler options and numbers of lanes, for each back end and version of XLA."""
+"""Compiler options and numbers of lanes depend on the back end and on the version of XLA."""
 
 import math
 import os
@@ -14,17 +14,17 @@ from jaxdescent.tracing.jaxprs import equations, largest_temporary
 _HAS_ONE_KERNEL = jax.__version_info__ >= (0, 12)
 _CPU_LANES, _STARTS_PER_LANE = (32, 16) if _HAS_ONE_KERNEL else (256, 4)
 _MOST_VARIABLES = 64 if _HAS_ONE_KERNEL else 256
-"""The most variables for lanes. Longer vectors vectorise alone, and one lane can skip work."""
+"""Longer vectors seldom gain from lanes: they vectorise alone, and one lane can skip work."""
 _CPU_BYTES = 2**21
-"""The rough size of a core's own cache."""
+"""A core's own cache is about this large."""
 _SHARED_BYTES = 2**24
-"""A core's rough share of the cache that it shares with others."""
+"""A core gets about this much of the cache that it shares with others."""
 _FEWEST_LANES = 16
-"""The fewest lanes. With fewer, XLA does not vectorise across them, and one lane is faster."""
+"""XLA does not vectorise across fewer lanes, and then one lane is faster."""
 _ACCELERATOR_LANES = 2**14
 _ACCELERATOR_BYTES = 2**30
 _METHOD_WORK = 40
-"""The operations that a pass makes on each variable."""
+"""A pass makes about this many operations on each variable."""
 _CPU_OPTIONS = {
     # XLA keeps to 256 bits unless asked. On a processor with no more, asking changes nothing.
     "xla_cpu_prefer_vector_width": 512,

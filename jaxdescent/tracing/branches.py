@@ -1,4 +1,4 @@
-"""Branches and short loops inside a pass, in the forms that suit a batch."""
+"""Branches and short loops inside a pass are written here in the forms that suit a batch."""
 
 import contextlib
 import enum
@@ -17,7 +17,7 @@ Tree = TypeVar("Tree")
 
 
 class Style(enum.Enum):
-    """The cost of a branch in the code that is being traced."""
+    """The style says what a branch costs in the code that is being traced."""
 
     USUAL = enum.auto()
     """XLA copies the results of a branch, so only much work is worth skipping."""

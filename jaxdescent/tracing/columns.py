@@ -1,4 +1,4 @@
-"""A Jacobian, without the products by zero that `vmap` would compute."""
+"""A small Jacobian is traced column by column, to skip the products by zero that `vmap` makes."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +16,7 @@ from jaxdescent.tracing.modes import has_forward_mode
 from jaxdescent.tracing.sharding import is_unsharded
 
 _MOST_COLUMNS, _MOST_STEPS = 8, 400
-"""The limits on tracing each column apart, which makes a copy of the function to compile."""
+"""Columns are traced apart only within these limits, as each is one more copy to compile."""
 _KEEPS_ZERO = frozenset(
     "broadcast_in_dim convert_element_type div dot_general mul neg reduce_sum transpose".split()
 )
@@ -34,7 +34,7 @@ _PICKS: dict[str, Callable[..., Any]] = {
 
 
 class _Known(NamedTuple):
-    """Part of a unit vector, or zeros."""
+    """A tangent is known while tracing if it is part of a unit vector, or zeros."""
 
     array: Any
 

@@ -1,4 +1,4 @@
-"""A function as it is at this moment: its computation, and apart from that the data it reads."""
+"""Tracing captures a function as it is now, with its computation apart from the data it reads."""
 
 import functools
 import weakref
@@ -21,7 +21,7 @@ _known: weakref.WeakKeyDictionary[Any, tuple[Any, dict[Any, Any]]] = weakref.Wea
 
 
 class Computation:
-    """A jaxpr with no constants, and the pytree that its outputs make."""
+    """A computation pairs a jaxpr that has no constants with the pytree that its outputs make."""
 
     def __init__(self, jaxpr: Any, output: Skeleton) -> None:
         self.jaxpr, self.output = jaxpr, output
@@ -65,11 +65,11 @@ def _has_vector(product: Any) -> bool:
 
 
 class Traced(NamedTuple):
-    """A traced function, to call as it was traced. Only the arrays among the arguments count."""
+    """A call repeats the function as it was traced. Only the arrays among the arguments count."""
 
     computation: Computation
     data: list[Any]
-    """The arrays that the function closes over, traced values among them."""
+    """The function closes over these arrays, which may be tracers."""
 
     def __call__(self, *args: Any) -> Any:
         arrays = eval_jaxpr(self.computation.jaxpr, (), *self.data, *split(args)[0])
@@ -100,7 +100,7 @@ def trace(function: Callable[..., Any], *args: Any, data: Sequence[Any] = ()) ->
 
 
 def traced_once(functions: Sequence[Any], args: Any, key: Any, build: Callable[[], Any]) -> Any:
-    """Give `build()`, which follows from the traces of the `functions` of `args`.
+    """Give `build()`, which must depend only on the traces of the `functions` at `args`.
 
     If all are jitted, the answer is kept under `key` for as long as JAX reuses those traces.
     """

@@ -1,4 +1,4 @@
-"""Counting the cores that the process may keep busy."""
+"""The process's affinity and a container's quota limit the cores that it may keep busy."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""A jaxpr's fingerprint: a key that is equal for equal computations and keeps nothing alive."""
+"""A jaxpr's fingerprint is a key that is equal for equal computations and keeps nothing alive."""
 
 import abc
 import hashlib
@@ -23,11 +23,11 @@ _known: weakref.WeakKeyDictionary[Any, "Fingerprint"] = weakref.WeakKeyDictionar
 
 
 class _Opaque(Exception):
-    """A parameter whose meaning only its own primitive knows."""
+    """A parameter has no key, since only its own primitive knows what it means."""
 
 
 class Keyed(abc.ABC):
-    """A parameter of this library's own primitive, which can say what it computes."""
+    """A parameter of this library's own primitive gives a key for what it computes."""
 
     @property
     @abc.abstractmethod
@@ -35,14 +35,14 @@ class Keyed(abc.ABC):
 
 
 class Fingerprint:
-    """The key of a jaxpr. It leaves out host callbacks, so that a program can take new ones."""
+    """A fingerprint leaves host callbacks out of its key, so that a program can take new ones."""
 
     def __init__(self, jaxpr: Any) -> None:
         self.places_of_rules: list[int] = []
-        """The equations whose derivatives or batches depend on more than the key shows."""
+        """The derivatives or batches of these equations depend on more than the key shows."""
         self.callbacks: list[Any] = []
         self.constant_bytes = 0
-        """The size of the data that a compiled program would have built into it."""
+        """A compiled program would have this much data built into it."""
         places = {var: i for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
         parts = [*(var.aval for var in places), *map(self._array, constants(jaxpr))]
 
@@ -63,7 +63,7 @@ class Fingerprint:
 
     @property
     def text(self) -> str:
-        """The key, in a form that another process would give too."""
+        """Give the key in a form that another process would give too."""
         return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(self.key))
 
     def _params(self, eqn: Any) -> Any:
@@ -144,7 +144,7 @@ def _is_part_of_jax(value: Any) -> bool:
 
 
 class Key:
-    """A long tuple that is hashed once."""
+    """A key wraps a long tuple, so that it is hashed only once."""
 
     def __init__(self, parts: tuple[Any, ...]) -> None:
         self._parts, self._hash = parts, hash(parts)

@@ -1,4 +1,4 @@
-"""A jaxpr as one flat list of steps, for the passes that evaluate it in their own way."""
+"""A jaxpr is flattened into one list of steps, for code that evaluates it in its own way."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -35,7 +35,7 @@ _PURE = ELEMENTWISE | RESHAPING | _REDUCING
 
 
 class Step(NamedTuple):
-    """An equation. Values are numbered, since an inlined body can appear more than once."""
+    """A step is an equation on numbered values, since an inlined body can appear more than once."""
 
     eqn: Any
     inputs: list[int]
@@ -47,7 +47,7 @@ class Step(NamedTuple):
 
 
 class Graph:
-    """A jaxpr with its calls inlined, and without dead or repeated steps."""
+    """A graph inlines a jaxpr's calls, and drops its dead and repeated steps."""
 
     def __init__(self, jaxpr: Any) -> None:
         self._count = len(jaxpr.invars)

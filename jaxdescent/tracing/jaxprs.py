@@ -1,4 +1,4 @@
-"""Reading and rewriting jaxprs, in the spellings of every supported JAX."""
+"""These functions read and rewrite jaxprs alike in every supported version of JAX."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +9,7 @@ from jax.extend import core
 
 _JAXPRS = core.Jaxpr, core.ClosedJaxpr
 _IS_MERGED = core.Jaxpr is core.ClosedJaxpr
-"""Whether a jaxpr holds its own constants, as it does from JAX 0.12."""
+"""From JAX 0.12 a jaxpr holds its own constants."""
 
 
 def is_jaxpr(value: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Finding which modes of differentiation JAX can apply to a function."""
+"""A function may allow differentiation in forward mode, in reverse mode, in both or in neither."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

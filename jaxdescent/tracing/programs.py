@@ -1,4 +1,4 @@
-"""The cache of compiled programs.
+"""Compiled programs are cached from one call to the next.
 
 A program is keyed on what it computes: the fingerprint of the objective and its custom rules, the
 types of the arrays, and the other options. Arrays are data, and so are host callbacks. An eager
@@ -30,12 +30,12 @@ from jaxdescent.tracing.skeleton import NUMBERS, Skeleton, split
 
 MOST_ENTRIES = 128
 MOST_MAPPINGS = 0.6
-"""The share of the system's memory mappings to fill. The rest are for the user's own programs."""
+"""The cache may fill this share of the system's memory mappings. The rest are for the user."""
 FEWEST_ENTRIES = 4
-"""The entries that stay even if mappings run short, or each call would compile afresh."""
+"""This many entries stay even if mappings run short, or each call would compile afresh."""
 _MOST_CONSTANT_BYTES = 2**16
 _OWN_DERIVATIVES = 1
-"""The derivatives that a program adds: Hessian products, of a gradient that is traced already."""
+"""A program adds one derivative: it takes Hessian products of a gradient that is traced already."""
 _PLAIN = frozenset((type(None), str, bool, *NUMBERS))
 
 _entries: OrderedDict[Any, "_Entry"] = OrderedDict()
@@ -43,7 +43,7 @@ _lock = threading.RLock()
 
 
 class HostFunction:
-    """Python that a program calls back. A new one compiles nothing."""
+    """A program calls this Python function back. Passing a new one compiles nothing."""
 
     def __init__(self, function: Any = None) -> None:
         self.function = function
@@ -55,16 +55,16 @@ class HostFunction:
 class _Entry:
     def __init__(self, callbacks: int) -> None:
         self.programs: dict[Any, tuple[Any, Any]] = {}
-        """The programs, each with the key of the rules that it was built from."""
+        """Each program is kept with the key of the rules that it was built from."""
         self.notes: dict[Any, Any] = {}
         self.relays = [HostFunction() for _ in range(callbacks)]
-        """The callbacks that the programs hold, which forward to the entry's current user."""
+        """The programs call these relays, which forward to the current caller's callbacks."""
         self.watchers: list[Any] = []
         self.lock = threading.RLock()
 
 
 class Programs:
-    """A context that runs functions of `(settings, args, *operands)` as cached programs.
+    """Within this context, functions of `(settings, args, *operands)` run as cached programs.
 
     Python numbers are constants in `settings`, and data in `args`. Where a program cannot help
     holding something of `owner`'s, it is kept only while `owner` lives.
@@ -124,7 +124,7 @@ class Programs:
 
     @property
     def notes(self) -> dict[Any, Any]:
-        """A place to keep what is learnt about these programs."""
+        """Give a dictionary in which to keep what is learnt about these programs."""
         return self._entry.notes
 
     def run(
@@ -156,7 +156,7 @@ class Programs:
 
     @property
     def arrays(self) -> list[Any]:
-        """The arrays of the settings, and then those of `args`."""
+        """Give the arrays of the settings, and then those of `args`."""
         return self._arrays
 
     def inputs(self, arrays: list[Any]) -> tuple[Any, Any]:
@@ -215,14 +215,14 @@ class Programs:
 
 
 class _Given:
-    """A marker in an output for a leaf of the inputs, which the cache must not hold."""
+    """This marker stands in an output for a leaf of the inputs, which the cache must not hold."""
 
     def __init__(self, index: int) -> None:
         self.index = index
 
 
 class _Identity:
-    """A weak reference that compares objects by identity, whatever their own `==` does."""
+    """These weak references compare their objects by identity, whatever `==` does for those."""
 
     def __init__(self, leaf: Any) -> None:
         is_method = isinstance(leaf, types.MethodType)

@@ -1,4 +1,4 @@
-"""Writing one row of a ring buffer in place."""
+"""A row of a ring buffer is written in place, by a mask or by its index."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,7 +8,7 @@ from jaxdescent.tracing.branches import is_native
 # Up to this size a masked write is as fast as an indexed one, and batches without a scatter.
 _LARGEST_MASKED, _MOST_MASKED_ROWS = 64, 32
 _MOST_MASKED_NATIVELY = 4
-"""The most rows to write by a mask in native code, which stores a row in place a lane at a time."""
+"""Native code masks no more rows than this, since it can store a row in place a lane at a time."""
 
 
 def write_row(rows: Array, slot: Array, row: Array, is_wanted: Array | bool) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The room that the process has left for compiled code.
+"""A process has only so much room for compiled code.
 
 On the CPU a program takes up to a thousand memory mappings, and Linux allows a process about
 65,000. Beyond that every compilation fails, however much memory is free.

@@ -1,4 +1,4 @@
-"""A key for what a jaxpr's custom rules compute.
+"""A cached program must also be keyed on what its jaxpr's custom rules compute.
 
 A rule for derivatives or for batches is Python that JAX runs only when it needs to, so a
 fingerprint cannot see it, and a compiled program has whatever it read built in. Here each rule is
@@ -20,9 +20,9 @@ from jaxdescent.tracing.jaxprs import bind, bodies
 
 _DERIVATIVE_RULES = ("custom_jvp_call", "custom_vjp_call")
 _BATCHINGS = 3
-"""The times that a program is batched: over a matrix's columns, over lanes, and by the caller."""
+"""A program is batched this often: over a matrix's columns, over lanes, and by the caller."""
 _MOST_TRIED = 8
-"""The most inputs to try one by one. More mean a library's solver, a second's tracing for each."""
+"""More inputs are not tried one by one: they mean a library's solver, a second's tracing each."""
 
 _known: weakref.WeakKeyDictionary[Any, dict[Any, Key]] = weakref.WeakKeyDictionary()
 
@@ -145,7 +145,7 @@ def _callback_key(callback: Any) -> Any:
 
 
 class _Itself:
-    """A key that compares by identity. It holds its object, whose address could be reused."""
+    """This key compares by identity. It holds its object, whose address could else be reused."""
 
     def __init__(self, held: Any) -> None:
         self._held = held

@@ -1,4 +1,4 @@
-"""The state of JAX that is not in any argument: its settings, and whether it is tracing."""
+"""Some of JAX's state is in no argument: its settings, and whether it is tracing."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""Keeping the types of arrays consistent under meshes and `shard_map`."""
+"""The types of arrays must stay consistent under meshes and `shard_map`."""
 
 import contextlib
 import functools
@@ -59,7 +59,7 @@ def row_type(array: Any) -> Any:
 
 @functools.lru_cache(maxsize=256)
 def _row_of(kind: Any) -> Any:
-    """It is cached, since making a type takes a tenth of a tiny solve's time."""
+    """Make the type of a row. It is cached, since that takes a tenth of a tiny solve's time."""
     sharding = kind.sharding.update(spec=PartitionSpec(*kind.sharding.spec[1:]))
     return type_of(kind.update(shape=kind.shape[1:], sharding=sharding, weak_type=False))
 

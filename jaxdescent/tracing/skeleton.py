@@ -1,4 +1,4 @@
-"""Splitting a pytree into its arrays, which JAX can carry, and the rest."""
+"""A pytree splits into its arrays, which JAX can carry, and the rest."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -27,11 +27,11 @@ def is_key(array: Any) -> bool:
 
 @jax.tree_util.register_static
 class Skeleton(NamedTuple):
-    """A pytree without its arrays, which `fill` puts back."""
+    """A skeleton is a pytree without its arrays, which `fill` puts back."""
 
     structure: Any
     leaves: tuple[Any, ...]
-    """The leaves, with None in the place of each array."""
+    """None stands in the place of each array."""
 
     def fill(self, arrays: Iterable[Any]) -> Any:
         arrays = iter(arrays)

@@ -1,4 +1,4 @@
-"""Computing in 64 bits for one call, in a program that is otherwise in 32.
+"""One call can compute in 64 bits, in a program that is otherwise in 32.
 
 JAX keeps one converted copy of a NumPy array for as long as any cached trace holds that copy, in
 whichever width came first. A trace in the other width then gets the wrong copy. So each cached
@@ -20,7 +20,7 @@ from jaxdescent.tracing.jaxprs import bodies, constants, equations
 Copies = list[weakref.ref[np.ndarray]]
 
 _still_shared: ContextVar[Copies | None] = ContextVar("still_shared", default=None)
-"""In a widened call, the 64-bit copies that could not be taken from their holders."""
+"""A widened call lists here the 64-bit copies that could not be taken from their holders."""
 _private: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
 
 
