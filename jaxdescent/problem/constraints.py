@@ -16,7 +16,7 @@ from jax.core import Tracer
 
 from jaxdescent.common.checks import Hint, check_function, warn
 from jaxdescent.problem.constraint_function import ConstraintFunction
-from jaxdescent.problem.indices import check_indices
+from jaxdescent.problem.indices import check_indices, check_new_indices
 from jaxdescent.problem.layout import spread_prefix, working_dtype
 from jaxdescent.problem.objective import describe
 from jaxdescent.problem.ties import check_ties
@@ -204,6 +204,7 @@ def trace_constraints(
         functions = [each.constraint.fun for each in named]
         build = partial(traced_once, functions, (x, *args), Constraints, build)
     traced, returned, is_forward = build()
+    check_new_indices(traced, len(split(x)[0]) * len(named), data)
     outputs, nesting = jax.tree.flatten(returned)
     if not sum(output.size for output in outputs):
         return None

@@ -10,7 +10,7 @@ from jax import Array
 from jax.core import Tracer
 
 from jaxdescent.common.checks import Hint, check_function
-from jaxdescent.problem.indices import check_indices
+from jaxdescent.problem.indices import check_indices, check_new_indices
 from jaxdescent.problem.layout import Layout, in_native_order, is_pandas
 from jaxdescent.problem.narrowing import check_arguments
 from jaxdescent.problem.objective import Function, Objective, Outputs, describe
@@ -69,6 +69,7 @@ class Recipe(NamedTuple):
             if key not in known:
                 known[key] = self._trace(x, args, fixed, axes)[0]
             function, arrays = known[key], tuple(jax.tree.leaves(args))
+            check_new_indices(function.outputs, len(split(x)[0]), arrays)
         else:
             function, arrays = self._trace(x, args, fixed, axes)
         self.check_narrowing(function, arrays, args)

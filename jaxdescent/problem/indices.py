@@ -32,6 +32,12 @@ def check_indices(traced: Traced, variables: int, arrays: Sequence[Any]) -> None
         Graph(jaxpr).run(inputs, _follow, _known)
 
 
+def check_new_indices(traced: Traced, variables: int, arrays: Sequence[Any]) -> None:
+    """Check a trace that has passed before. Only integers in `arrays` can have changed that."""
+    if any(_known(array) is not None for array in arrays):
+        check_indices(traced, variables, arrays)
+
+
 def _known(value: Any) -> np.ndarray | None:
     array = np.asarray(value) if isinstance(value, int | np.ndarray | np.generic) else None
     return array if array is not None and array.dtype.kind in "iub" else None

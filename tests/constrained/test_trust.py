@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 import jaxdescent as jd
+from jaxdescent.options.options import Options
 
 
 @pytest.mark.parametrize("is_double", [False, pytest.param(True, marks=pytest.mark.thorough)])
@@ -133,3 +134,12 @@ def test_a_constraint_may_solve_a_differential_equation(end):
     least = minimize_scalar(lambda b: (b / -np.expm1(-b) - 1) ** 2 + (b - 1) ** 2, (0.5, 1))
     assert result.success
     assert_allclose([result.x[1], result.fun], [least.x, least.fun], rtol=1e-5)
+
+
+def test_an_index_past_the_end_is_refused_after_a_jitted_function_has_passed_with_another():
+    pick, good, bad = jax.jit(lambda x, i: jnp.sum(x[i] ** 2)), np.array([1]), np.array([7])
+    for fun, constraints in ((pick, ()), (lambda x, i: x @ x, jd.Constraint(pick, upper=1))):
+        options = Options.read(fun, constraints=constraints).for_start(np.ones(3))
+        options.traced(np.ones(3), (good,))
+        with pytest.raises(IndexError, match="index 7"):
+            options.traced(np.ones(3), (bad,))
