@@ -86,11 +86,14 @@ _MESSAGES = {
         "The line search found no lower value where the gradient promised one. Check the "
         "gradient with check_gradient, and that the objective is smooth and deterministic. If it "
         "holds an ODE solve or another inner solver, tighten that one's tolerance. If x is at a "
-        "kink, such as that of abs or max, write it as a constraint, or a sum of abs(x) as l1=."
+        "kink, such as that of abs or max, write it as a constraint, or a sum of abs(x) as l1=. "
+        "In a network, replace relu with a smooth activation."
     ),
     Status.NON_FINITE: (
         "Met a non-finite (NaN or infinite) point, value or gradient, at x0 or at every step "
-        "tried from x. Check x0 and the objective's domain; try bounds, or a smaller fixed step."
+        "tried from x. Check x0 and the objective's domain; try bounds, or a smaller fixed step. "
+        "If the data hold NaN, replace it before any arithmetic: nansum and a later where hide it "
+        "from the value, but not from the gradient."
     ),
     Status.UNBOUNDED: (
         "The objective appears to be unbounded below: it kept falling as far as the search "

@@ -69,7 +69,9 @@ _lock = threading.Lock()
 def register(image: Image) -> str:
     """Give the name under which XLA can call the image, which must have all its stages."""
     if image.may_abort:  # Only Python could hand the call over to XLA then.
-        raise Unsupported("a check that calls back, under jit")
+        raise Unsupported(
+            "an error check of Equinox or Diffrax under jit (EQX_ON_ERROR=nan removes them)"
+        )
     name = f"jaxdescent_{image.digest}"
     with _lock:
         if name not in _targets:

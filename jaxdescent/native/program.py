@@ -27,7 +27,7 @@ class Aborted(Unsupported):
     """A kernel has reached an `ABORT`. Only XLA can call back, and so raise a check's error."""
 
     def __init__(self) -> None:
-        super().__init__("a callback that is reached, as when an error check of Equinox trips")
+        super().__init__("a callback that is reached, as when an error check of Equinox fails")
 
 
 class Value:
