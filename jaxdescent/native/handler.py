@@ -61,6 +61,11 @@ _SHARED_BYTES = _COUNTER_BYTES + ALIGNMENT
 _DESCRIPTION = ("run", "head_bytes", "bank_bytes", "patches", "patches_end")
 """The handler learns of its image from these words, in this order."""
 
+CALLBACK_UNDER_JIT = (
+    "a function that calls back under jit, as the error checks of Equinox and Diffrax do unless "
+    "EQX_ON_ERROR=nan is set"
+)
+
 _targets: dict[str, Any] = {}
 """A registered handler stays loaded, since an executable may outlive all our caches."""
 _lock = threading.Lock()
@@ -69,9 +74,7 @@ _lock = threading.Lock()
 def register(image: Image) -> str:
     """Give the name under which XLA can call the image, which must have all its stages."""
     if image.may_abort:  # Only Python could hand the call over to XLA then.
-        raise Unsupported(
-            "an error check of Equinox or Diffrax under jit (EQX_ON_ERROR=nan removes them)"
-        )
+        raise Unsupported(CALLBACK_UNDER_JIT)
     name = f"jaxdescent_{image.digest}"
     with _lock:
         if name not in _targets:

@@ -33,7 +33,7 @@ def lower_natively(
     _check_program(context.module_context)
     handler.check_interface()
     if job.options.calls_back:
-        raise Unsupported("a callback or a progress report under jit")
+        raise Unsupported(handler.CALLBACK_UNDER_JIT)
     size = rows[0].shape[0]
     # The kernels hold nothing of the program that is being lowered, so eager calls share them.
     with jax.core.eval_context(), Programs(owner, job, args) as programs:
