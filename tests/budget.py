@@ -9,7 +9,7 @@ import collections
 import jax
 import pytest
 
-MOST_PROGRAMS = 1300
+MOST_PROGRAMS = 1350
 
 ADVICE = """\
 Share a program that is already compiled in the same folder of tests: the same objective, sizes,

@@ -2,7 +2,8 @@
 
 None has a unit. A step is relative to its variable's length, a residual c − s to its constraint's
 size, and a value to the objective scale, which is how much the mean variable changes the
-Lagrangian. `Model` measures all three. tests/constrained/test_thresholds.py shows each at work.
+Lagrangian. `Model` measures all three.
+`tests/constrained/test_interior_thresholds.py` shows each at work.
 """
 
 # Scales.
