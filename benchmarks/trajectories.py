@@ -77,11 +77,23 @@ def _table(title: str, sizes: tuple[int, ...], count: int, quick: bool) -> None:
     print_table([*header, "Against Ipopt"], rows, title)
 
 
+def _growth(quick: bool) -> None:
+    """Ipopt is left out, since it takes many minutes on the longest."""
+    rows = []
+    for name, system in SYSTEMS.items():
+        for knots in (30,) if quick else (_KNOTS[-1], _MANY_KNOTS):
+            plan = partial(with_jaxdescent(system, knots), np.zeros((1, len(system.goal))))
+            wait = seconds_for(plan)
+            (warm,) = best_seconds({name: plan}, 1 if quick else ROUNDS).values()
+            rows.append([name, knots, f"{plan()[0]:.7g}", figure(wait), figure(1e3 * warm)])
+    print_table(["System", "Knots", "Cost", "First call, s", "Warm, ms"], rows, "Ten times as long")
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     rows = {
         "single": partial(_table, "One trajectory", _KNOTS, 1),
         "batch": partial(_table, f"{_BATCH} trajectories in one call", _KNOTS[:1], _BATCH),
-        "long": partial(_table, "One long trajectory", (_MANY_KNOTS,), 1),
+        "long": _growth,
     }
     run_rows(__doc__, "Trajectories", rows, ["casadi"])
